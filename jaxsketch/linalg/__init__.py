@@ -1,0 +1,1 @@
+"""Row blocks, factorizations, conjugate gradients and transforms. Nothing here knows of optimization."""

@@ -1,0 +1,82 @@
+"""Preconditioned conjugate gradients, with bounds on `bᵀH⁻¹b`."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg.curvature import Operator
+from jaxsketch.linalg.numerics import epsilon
+
+
+class Solve(NamedTuple):
+    x: Array
+    """An approximation of `H⁻¹b`. Its product with `b` is never negative."""
+    energy: Array
+    """`b·x`, a lower bound on `bᵀH⁻¹b`."""
+    bound: Array
+    """An upper bound on `bᵀH⁻¹b`, if the preconditioner overstates `H` by no more than `distortion`."""
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    residual_size: Array
+    energy: Array
+    longest_step: Array
+    count: Array
+    done: Array
+
+
+def conjugate_gradients(
+    times: Operator,
+    rhs: Array,
+    precondition: Operator,
+    *,
+    accuracy: Array | float,
+    max_iterations: Array | int,
+    threshold: Array | float = 0.0,
+    distortion: Array | float = 1.0,
+    first: Array | None = None,
+) -> Solve:
+    """Solve `H x = rhs`, where `times` multiplies by `H`.
+
+    It stops once `bound ≤ threshold`, or once `energy` is above `threshold` and has the relative `accuracy`,
+    or at a direction with no positive curvature. With no iteration done, `x` is the preconditioned `rhs`,
+    which a caller who has it already passes as `first`.
+    """
+    first = precondition(rhs) if first is None else first
+    size = rhs @ first
+
+    def bound(state: _Iterate) -> Array:
+        # A long step shows a direction in which the preconditioner overstates `H` by that much.
+        return state.energy + distortion * jnp.maximum(1.0, state.longest_step / 2) * state.residual_size
+
+    def iterate(state: _Iterate) -> _Iterate:
+        product = times(state.direction)
+        curvature = state.direction @ product
+        curved = curvature > epsilon(rhs) * state.residual_size
+        step = jnp.where(curved, state.residual_size / curvature, 0.0)
+        residual = state.residual - step * product
+        preconditioned = precondition(residual)
+        residual_size = jnp.abs(residual @ preconditioned)
+        state = _Iterate(
+            x=state.x + step * state.direction,
+            residual=residual,
+            direction=preconditioned + residual_size / state.residual_size * state.direction,
+            residual_size=residual_size,
+            energy=state.energy + step * state.residual_size,
+            longest_step=jnp.maximum(state.longest_step, step),
+            count=state.count + 1,
+            done=~curved,
+        )
+        remaining = state.longest_step * residual_size * state.count.astype(rhs.dtype)
+        accurate = (state.energy > threshold) & (remaining <= accuracy * state.energy)
+        return state._replace(done=state.done | accurate | ~(bound(state) > threshold))
+
+    zero = jnp.zeros_like(size)
+    start = _Iterate(jnp.zeros_like(rhs), rhs, first, size, zero, zero, jnp.int32(0), ~(size > 0))
+    end = lax.while_loop(lambda state: ~state.done & (state.count < max_iterations), iterate, start)
+    moved = end.energy > 0
+    return Solve(jnp.where(moved, end.x, first), jnp.where(moved, end.energy, size), bound(end))

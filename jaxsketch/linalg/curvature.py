@@ -1,0 +1,109 @@
+"""A Hessian, kept as the sum of its structured parts. A sketched Hessian has the same form."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxsketch.linalg.matrix import Matrix
+from jaxsketch.linalg.root import Root
+from jaxsketch.linalg.trees import record, static
+
+Operator = Callable[[Array], Array]
+
+# Hessian-vector products taken at once. More run faster, and each holds a copy of the function's workspace.
+_PRODUCTS_AT_ONCE = 32
+
+
+def apply_to_rows(operator: Operator, rows: Array) -> Array:
+    """`vmap(operator)(rows)` in equal batches, so that the operator is traced once."""
+    batches = -(-len(rows) // _PRODUCTS_AT_ONCE)
+    padded = jnp.pad(rows, ((0, -len(rows) % batches), (0, 0))).reshape(batches, -1, rows.shape[1])
+    return lax.map(jax.vmap(operator), padded).reshape(-1, rows.shape[1])[: len(rows)]
+
+
+@record
+class Curvature:
+    """`diag(diagonal) + Σ BᵀB + Σ matrices + Σ operators − Σ u uᵀ`, over the roots `B` and downdates `u`."""
+
+    diagonal: Array
+    roots: tuple[Root, ...] = ()
+    matrices: tuple[Array, ...] = ()
+    downdates: tuple[Array, ...] = ()
+    operators: tuple[Operator, ...] = static(default=())
+
+    @classmethod
+    def of(cls, *roots: Root) -> "Curvature":
+        return cls(jnp.zeros(roots[0].width, roots[0].dtype), roots)
+
+    @property
+    def width(self) -> int:
+        return len(self.diagonal)
+
+    @property
+    def is_low_rank(self) -> bool:
+        """Whether the matrix inversion lemma is cheaper than a `d × d` factor."""
+        return not self.matrices and sum(root.num_rows for root in self.roots) < self.width
+
+    def __add__(self, other: "Curvature") -> "Curvature":
+        return Curvature(
+            self.diagonal + other.diagonal,
+            self.roots + other.roots,
+            self.matrices + other.matrices,
+            self.downdates + other.downdates,
+            self.operators + other.operators,
+        )
+
+    def scaled(self, factor: Array) -> "Curvature":
+        def scale(operator: Operator) -> Operator:
+            return lambda vector: factor * operator(vector)
+
+        return Curvature(
+            factor * self.diagonal,
+            tuple(root.scaled(jnp.sqrt(factor)) for root in self.roots),
+            tuple(factor * matrix for matrix in self.matrices),
+            tuple(jnp.sqrt(factor) * vector for vector in self.downdates),
+            tuple(map(scale, self.operators)),
+        )
+
+    def shifted(self, shift: Array) -> Self:
+        return replace(self, diagonal=self.diagonal + shift)
+
+    def exact(self) -> Self:
+        return replace(self, roots=tuple(replace(root, exact=True) for root in self.roots))
+
+    def times(self, vector: Array) -> Array:
+        products = [root.times(vector) for root in self.roots]
+        products += [matrix @ vector for matrix in self.matrices]
+        products += [-(downdate @ vector) * downdate for downdate in self.downdates]
+        products += [operator(vector) for operator in self.operators]
+        return sum(products, self.diagonal * vector)
+
+    def to_matrix(self, dtype: DTypeLike | None = None) -> Array:
+        dtype = dtype or self.diagonal.dtype
+        parts = [root.gram(dtype) for root in self.roots] + list(self.matrices)
+        parts += [-jnp.outer(downdate, downdate) for downdate in self.downdates]
+        for operator in self.operators:
+            columns = apply_to_rows(operator, jnp.eye(self.width, dtype=self.diagonal.dtype))
+            parts.append((columns + columns.T) / 2)
+        return sum((part.astype(dtype) for part in parts), jnp.diag(self.diagonal).astype(dtype))
+
+    def stacked_rows(self) -> Array:
+        empty = jnp.zeros((0, self.width), self.diagonal.dtype)
+        return jnp.concatenate([empty, *(root.to_dense() for root in self.roots)])
+
+    def condensed(self) -> "Curvature":
+        """The same curvature in the smallest form that no longer refers to the data."""
+        if not self.is_low_rank:
+            return Curvature(jnp.zeros_like(self.diagonal), matrices=(self.to_matrix(),))
+        return replace(self, roots=(Root.of(self.stacked_rows()),) if self.roots else ())
+
+    def strengths(self) -> tuple[Array, ...] | None:
+        """Numbers in which the curvature is linear, so that their drift bounds its own; or None."""
+        if self.operators or self.downdates or not all(isinstance(r.design, Matrix) for r in self.roots):
+            return None
+        return (self.diagonal, *(root.weighting.strengths() for root in self.roots))

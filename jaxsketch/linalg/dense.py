@@ -1,0 +1,109 @@
+"""A dense matrix, read in place: no weighted, centred or padded copy is ever made."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg import platform
+from jaxsketch.linalg.matrix import Matrix
+from jaxsketch.linalg.numerics import divide, inner, when
+from jaxsketch.linalg.sharding import Shards
+from jaxsketch.linalg.trees import record, static
+
+# Rows read to estimate the columns' means and norms: enough for a few percent, too few to cost a pass.
+_SAMPLE_ROWS = 512
+
+
+@record
+class Dense(Matrix):
+    values: Array
+    center: Array | None = None
+    sizes: Array | None = None
+    intercept: bool = static(default=False)
+    shards: Shards | None = static(default=None)
+
+    @property
+    def stored_shape(self) -> tuple[int, int]:
+        return self.values.shape[0], self.values.shape[1]
+
+    def _centered(self, rows: Array) -> Array:
+        return rows if self.center is None else rows - self.center[None, :]
+
+    def _centers_entries(self, outputs: int) -> bool:
+        # Centring each entry keeps the digits that a large mean would cancel. It is slower than correcting
+        # the product afterwards, and fuses only for one output, so it is kept for where digits are scarce.
+        return self.center is not None and outputs == 1 and self.dtype == jnp.float32
+
+    def _times(self, columns: Array) -> Array:
+        if self._centers_entries(columns.shape[1]):
+            return (self._centered(self.values) * columns.T).sum(1)[:, None]
+        product = jnp.matmul(self.values, columns, precision=lax.Precision.HIGHEST)
+        return product if self.center is None else product - inner(self.center, columns)[None, :]
+
+    def _transpose_times(self, outputs: Array) -> Array:
+        if self._centers_entries(outputs.shape[1]):
+            return (self._centered(self.values) * outputs).sum(0)[:, None]
+        if outputs.shape[1] == 1:
+            product = inner(outputs[:, 0], self.values)[:, None]
+        else:
+            product = inner(outputs, self.values).T
+        return product if self.center is None else product - jnp.outer(self.center, outputs.sum(0))
+
+    def combine(self, examples: Array, coefficients: Array) -> Array:
+        groups, size, outputs = coefficients.shape
+        rounds = -(-groups // platform.tuning().fused_gathers)
+        fused = -(-groups // rounds)
+        padding = (0, rounds * fused - groups)
+        indices = jnp.pad(examples, (padding, (0, 0))).reshape(rounds, fused, size)
+        factors = jnp.pad(coefficients, (padding, (0, 0), (0, 0))).reshape(rounds, fused, size, outputs)
+
+        def add_round(step: Array | int, total: Array) -> Array:
+            for index, factor in zip(indices[step], factors[step], strict=True):
+                rows = self._centered(self.values.at[index].get(mode="promise_in_bounds"))
+                total += rows[:, :, None] * factor[:, None, :]
+            return total
+
+        zeros = jnp.zeros((size, self.stored_shape[1], outputs), self.dtype)
+        sums = add_round(0, zeros) if rounds == 1 else lax.fori_loop(0, rounds, add_round, zeros)
+        return self._flatten_rows(sums, coefficients.sum(0))
+
+    def squares_times(self, vector: Array, transpose: bool = False) -> Array:
+        entries = self._centered(self.values)
+        if transpose:
+            return (entries * entries * vector[:, None]).sum(0)
+        return (entries * entries * vector[None, :]).sum(1)
+
+    def _sample(self) -> Array:
+        """Rows from all over the matrix, and from every device, so that sorted data does not mislead."""
+        pieces = self.shards.count if self.shards else 1
+        stacked = self.values.reshape(pieces, -1, self.values.shape[1])
+        count = min(stacked.shape[1], max(1, _SAMPLE_ROWS // pieces))
+        stride = stacked.shape[1] // count
+        return stacked[:, : count * stride : stride].reshape(-1, self.values.shape[1])
+
+    def _measure_rows(self) -> Array:
+        rows = self.shape[0]
+        squares = self._centered(self._sample()) ** 2
+        # A sample cannot size a column that is rarely nonzero, and those columns matter most.
+        rare = jnp.any(jnp.sum(squares > 0, axis=0) < 8)
+        exact = lambda: self.squares_times(jnp.ones(rows, self.dtype), transpose=True)  # noqa: E731
+        return self.squares_times(divide(1.0, when(rare, exact, rows * squares.mean(0))))
+
+    def centered(self) -> Self:
+        """Subtract a typical value from each column whose mean exceeds its spread."""
+        sample = lax.stop_gradient(self._sample())
+        shifted = sample - sample[:1]
+        mean, spread = sample[0] + shifted.mean(0), shifted.std(0)
+        return replace(self, center=jnp.where((jnp.abs(mean) > spread) & (spread > 0), mean, 0.0))
+
+    def transposed(self) -> "Dense":
+        return Dense(self.values.T)
+
+    def scaled(self, rows: Array, columns: Array) -> Self:
+        return replace(self, values=self.values * rows[:, None] * columns[None, :], sizes=None)
+
+    def partition(self, by_rows: Any, whole: Any) -> Self:
+        sizes = None if self.sizes is None else by_rows
+        return replace(super().partition(by_rows, whole), values=by_rows, sizes=sizes)

@@ -1,0 +1,50 @@
+"""What the solvers ask of data: a linear map from `d` parameters to `k` outputs for each of `n` examples."""
+
+import abc
+from typing import Any, Self
+
+import jax
+from jax import Array
+
+from jaxsketch.linalg.sharding import Shards
+
+
+class Design(abc.ABC):
+    """Dense, sparse and autodiff data implement this, and nothing above them tells the three apart."""
+
+    shards: Shards | None = None
+
+    @abc.abstractmethod
+    def matvec(self, vector: Array) -> Array:
+        """Map `(d,)` to `(n, k)`."""
+
+    @abc.abstractmethod
+    def rmatvec(self, outputs: Array) -> Array:
+        """The transpose: map `(n, k)` to `(d,)`."""
+
+    @abc.abstractmethod
+    def combine(self, examples: Array, coefficients: Array) -> Array:
+        """Sum `g` examples into each of `m` rows: map `(g, m)` indices and `(g, m, k)` factors to `(m, d)`.
+
+        An example appears at most once with nonzero factors.
+        """
+
+    def take(self, examples: Array, coefficients: Array) -> Array:
+        """As `combine` for one example a row, with repeats allowed."""
+        return self.combine(examples[None], coefficients[None])
+
+    def row_sizes(self) -> Array | None:
+        """Squared row norms with every column scaled to norm 1, a cheap stand-in for leverage; or None."""
+        return None
+
+    def gram(self, weights: Array) -> Array | None:
+        """`Aᵀ diag(weights) A`, from a design that has a faster way than dense blocks; or None."""
+        return None
+
+    def entries_read(self, dense_entries: int) -> int:
+        """The time of one product, in reads of a dense entry."""
+        return dense_entries
+
+    def partition(self, by_rows: Any, whole: Any) -> Self:
+        """This tree, with `by_rows` for each leaf that has one row an example, and `whole` for the rest."""
+        return jax.tree.map(lambda _: whole, self)

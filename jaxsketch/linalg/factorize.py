@@ -1,0 +1,111 @@
+"""Factor a curvature by the quickest method that its conditioning allows."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxsketch.linalg.curvature import Curvature
+from jaxsketch.linalg.factor import Factor
+from jaxsketch.linalg.numerics import divide, epsilon, when
+
+DENSE_LIMIT = 2**15
+"""The largest `d` for which a `d × d` matrix is ever formed: 8 GiB in float64."""
+
+# Multiply-adds above which a Gram matrix is first tried in float32. Below it the saving is a few
+# milliseconds, which does not repay compiling a second Cholesky factorization.
+_SINGLE_PRECISION_WORK = 2**29
+
+
+def check_dense_size(width: int) -> None:
+    if width > DENSE_LIMIT:
+        raise ValueError(
+            f"This needs a {width} × {width} matrix, and the limit is {DENSE_LIMIT} × {DENSE_LIMIT}. "
+            "Use the default `sketch`, or one with fewer rows than there are parameters, and no `exact` term."
+        )
+
+
+def factorize(curvature: Curvature, fill: Array | float = 1.0) -> Factor:
+    """Factor `curvature`, made positive definite where it is not.
+
+    A zero on the diagonal becomes `fill`, another null direction gets a small curvature, and a negative
+    eigenvalue changes its sign. A solve therefore always gives a descent direction.
+    """
+    if curvature.is_low_rank:
+        return _by_inversion_lemma(curvature, fill)
+    check_dense_size(curvature.width)
+    dtype = curvature.diagonal.dtype
+    work = sum(root.num_rows for root in curvature.roots) * curvature.width**2
+    if dtype == jnp.float64 and work > _SINGLE_PRECISION_WORK:
+        factor, good = _by_cholesky(curvature, jnp.nan, jnp.float32)
+        factor, good = when(~good, lambda: _by_cholesky(curvature, fill, dtype), (factor, good))
+    else:
+        factor, good = _by_cholesky(curvature, fill, dtype)
+    return when(~good, lambda: _by_orthogonal_factors(curvature, fill), factor)
+
+
+def _by_cholesky(curvature: Curvature, fill: Array | float, dtype: DTypeLike) -> tuple[Factor, Array]:
+    """The factor of the Gram matrix, and whether rounding in `dtype` has left it accurate."""
+    gram = curvature.to_matrix(dtype)
+    working = curvature.diagonal.dtype
+    empty = jnp.diag(gram) == 0
+    scale = jnp.sqrt(jnp.where(empty, fill, jnp.diag(gram).astype(working)))
+    inverse = (1 / scale).astype(dtype)
+    identity = jnp.eye(curvature.width, dtype=dtype)
+    unit = jnp.where((identity > 0) & empty[:, None], 1.0, gram * inverse[:, None] * inverse[None, :])
+    lower = lax.linalg.cholesky(unit, symmetrize_input=False)
+    whitener = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True).T
+    norms = jnp.sum(whitener**2, axis=0)
+    # Rounding each entry of the Gram matrix perturbs the whitened curvature by about this much.
+    good = epsilon(gram) * jnp.sqrt(norms.sum() * norms.max()) < 0.01
+    good &= jnp.all(empty | (jnp.diag(gram) > jnp.finfo(dtype).tiny / epsilon(gram)))
+    return Factor(scale, empty, norms.sum().astype(working), whitener.astype(working)), good
+
+
+def _by_orthogonal_factors(curvature: Curvature, fill: Array | float) -> Factor:
+    """QR and an SVD of the square root: good up to the square of the conditioning that Cholesky bears."""
+    eps = epsilon(curvature.diagonal)
+    if curvature.matrices or curvature.downdates:
+        rest = Curvature(curvature.diagonal, (), curvature.matrices, curvature.downdates)
+        exact = matrix_root(rest.to_matrix())
+    else:
+        exact = jnp.diag(jnp.sqrt(curvature.diagonal))
+    rows = jnp.concatenate([*(root.compressed() for root in curvature.roots), exact])
+    norms = jnp.linalg.norm(rows, axis=0)
+    scale = jnp.where(norms == 0, jnp.sqrt(fill), norms)
+    filled = jnp.diag((norms == 0).astype(rows.dtype))
+    unit = jnp.concatenate([rows / scale[None, :], filled])
+    # LAPACK's SVD may not return on NaN. The scale keeps the NaN, and with it the evidence.
+    _, values, directions = jnp.linalg.svd(jnp.nan_to_num(jnp.linalg.qr(unit, mode="r"), posinf=0, neginf=0))
+    null = values < 32 * eps * values[0]
+    # Small enough to expose a real slope along a null direction, large enough not to magnify rounding.
+    values = jnp.where(null, eps**0.25, values)
+    return Factor(scale, null, jnp.sum(values**-2), directions.T / values[None, :])
+
+
+def matrix_root(matrix: Array) -> Array:
+    """Rows whose Gram matrix is `matrix` with its eigenvalues made non-negative."""
+    scale = jnp.sqrt(jnp.abs(jnp.diag(matrix)))
+    # An indefinite matrix can have a diagonal that says nothing of its rows.
+    bounded = jnp.all(jnp.abs(matrix) <= 2 * jnp.outer(scale, scale))
+    scale = jnp.where(bounded, scale, jnp.sqrt(jnp.abs(matrix).max(1)))
+    inverse = divide(1.0, scale)
+    values, vectors = jnp.linalg.eigh(matrix * inverse[:, None] * inverse[None, :])
+    values = jnp.abs(values)
+    values = jnp.where(values < 4 * epsilon(matrix) * values.max(), 0.0, values)
+    return jnp.sqrt(values)[:, None] * vectors.T * scale[None, :]
+
+
+def _by_inversion_lemma(curvature: Curvature, fill: Array | float) -> Factor:
+    """A diagonal factor, corrected for the few rows: no `d × d` array."""
+    rows = curvature.stacked_rows()
+    eps = epsilon(rows)
+    total = curvature.diagonal + jnp.sum(rows**2, axis=0)
+    total = jnp.where(total == 0, fill, total)
+    lifted = curvature.diagonal <= (32 * eps) ** 2 * total
+    base = jnp.where(lifted, jnp.where(jnp.any(rows != 0, axis=0), eps**0.5, 1.0) * total, curvature.diagonal)
+    factor = Factor(jnp.sqrt(total), lifted, jnp.sum(total / base), jnp.sqrt(total / base))
+    if len(rows):
+        factor = factor.plus(rows)
+    for downdate in curvature.downdates:
+        factor = factor.minus(downdate)
+    return factor

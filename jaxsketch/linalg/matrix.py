@@ -1,0 +1,77 @@
+"""Designs that are stored: the part that dense and sparse matrices share."""
+
+import abc
+import dataclasses
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg.design import Design
+
+
+class Matrix(Design):
+    """An `n × p` matrix applied to `p × k` parameters. A column of ones may follow, without being stored."""
+
+    values: Array
+    intercept: bool
+    sizes: Array | None
+
+    @property
+    @abc.abstractmethod
+    def stored_shape(self) -> tuple[int, int]: ...
+
+    @abc.abstractmethod
+    def _times(self, columns: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _transpose_times(self, outputs: Array) -> Array: ...
+
+    @abc.abstractmethod
+    def _measure_rows(self) -> Array: ...
+
+    @abc.abstractmethod
+    def transposed(self) -> "Matrix":
+        """A copy of the stored entries, transposed."""
+
+    @abc.abstractmethod
+    def scaled(self, rows: Array, columns: Array) -> Self:
+        """A copy of the stored entries, each times its row's and its column's factor."""
+
+    @abc.abstractmethod
+    def squares_times(self, vector: Array, transpose: bool = False) -> Array:
+        """The product of `vector` with the squares of the stored entries."""
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        rows, columns = self.stored_shape
+        return rows, columns + self.intercept
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.values.dtype
+
+    def matvec(self, vector: Array) -> Array:
+        columns = vector.reshape(self.shape[1], -1)
+        return self._times(columns[:-1]) + columns[-1:] if self.intercept else self._times(columns)
+
+    def rmatvec(self, outputs: Array) -> Array:
+        product = self._transpose_times(outputs).ravel()
+        return jnp.concatenate([product, outputs.sum(0)]) if self.intercept else product
+
+    def _flatten_rows(self, rows: Array, totals: Array) -> Array:
+        """Turn `(m, p, k)` sums, and the `(m, k)` sums of their factors, into `(m, d)`."""
+        if self.intercept:
+            rows = jnp.concatenate([rows, totals[:, None, :]], axis=1)
+        return rows.reshape(len(rows), -1)
+
+    def row_sizes(self) -> Array:
+        return self._measure_rows() + self.intercept / self.shape[0] if self.sizes is None else self.sizes
+
+    def measured(self) -> Self:
+        """The same matrix with its row sizes kept, so that a loop reads the data for them only once."""
+        return dataclasses.replace(self, sizes=self.row_sizes())  # type: ignore[type-var]
+
+    def to_dense(self) -> Array:
+        rows = self.shape[0]
+        return self.take(jnp.arange(rows), jnp.ones((rows, 1), self.dtype))

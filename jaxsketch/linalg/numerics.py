@@ -1,0 +1,50 @@
+"""Small numerical and control-flow idioms."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg.trees import select
+
+T = TypeVar("T")
+
+
+def epsilon(array: Any) -> float:
+    return float(jnp.finfo(array.dtype).eps)
+
+
+def divide(numerator: Array | float, denominator: Array, otherwise: Array | float = 0.0) -> Array:
+    """A quotient that is `otherwise` where the denominator is zero, and has finite derivatives there."""
+    zero = denominator == 0
+    return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1.0, denominator))
+
+
+def safe_sqrt(value: Array) -> Array:
+    """The square root, with value and derivative zero at and below zero."""
+    low = value <= 0
+    return jnp.where(low, 0.0, jnp.sqrt(jnp.where(low, 1.0, value)))
+
+
+def inner(left: Array, right: Array) -> Array:
+    """`leftᵀ right`, contracted in place: given `left.T`, XLA would copy it."""
+    return lax.dot_general(left, right, (((0,), (0,)), ((), ())), precision=lax.Precision.HIGHEST)
+
+
+@jax.custom_batching.custom_vmap
+def _in_any_lane(flag: Array) -> Array:
+    return flag
+
+
+@_in_any_lane.def_vmap
+def _(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return _in_any_lane(jnp.any(flag)), False
+
+
+def when(flag: Array | bool, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `flag`, else `otherwise`. Unlike `lax.cond`, it skips the work under `vmap` too."""
+    if isinstance(flag, bool):
+        return compute() if flag else otherwise
+    return lax.cond(_in_any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)

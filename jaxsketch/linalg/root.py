@@ -1,0 +1,158 @@
+"""A tall Hessian square root `B`, read through products and blocks of rows."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.sharding import PartitionSpec
+from jax.typing import DTypeLike
+
+from jaxsketch.linalg import platform
+from jaxsketch.linalg.dense import Dense
+from jaxsketch.linalg.design import Design
+from jaxsketch.linalg.numerics import inner
+from jaxsketch.linalg.trees import record, static
+
+T = TypeVar("T")
+
+
+@record
+class Weighting:
+    """For each example, a `k × k` square root of its loss's Hessian: `v ↦ scale ⊙ (basis v − center·v)`."""
+
+    scale: Array
+    center: Array | None = None
+    basis: Array | None = None
+
+    def apply(self, outputs: Array) -> Array:
+        mixed = outputs if self.basis is None else (self.basis * outputs[..., None, :]).sum(-1)
+        if self.center is not None:
+            mixed -= (self.center * outputs).sum(-1, keepdims=True)
+        return self.scale * mixed
+
+    def transpose(self, outputs: Array) -> Array:
+        scaled = self.scale * outputs
+        mixed = scaled if self.basis is None else (self.basis * scaled[..., None]).sum(-2)
+        return mixed if self.center is None else mixed - self.center * scaled.sum(-1, keepdims=True)
+
+    def strengths(self) -> Array:
+        """How much curvature each output of each example carries."""
+        return self.scale**2 if self.center is None else self.scale**2 * (1 - self.center)
+
+    def take(self, examples: Array) -> Self:
+        return jax.tree.map(lambda leaf: leaf.at[examples].get(mode="promise_in_bounds"), self)
+
+
+@record
+class Root:
+    """A design with each example's outputs weighted: `k` consecutive rows for each of `n` examples."""
+
+    design: Design
+    weighting: Weighting
+    width: int = static()
+    exact: bool = static(default=False)
+
+    @classmethod
+    def of(cls, rows: Array, exact: bool = True) -> "Root":
+        return cls(Dense(rows), Weighting(jnp.ones((len(rows), 1), rows.dtype)), rows.shape[1], exact)
+
+    @property
+    def num_examples(self) -> int:
+        return self.weighting.scale.shape[0]
+
+    @property
+    def num_outputs(self) -> int:
+        return self.weighting.scale.shape[1]
+
+    @property
+    def num_rows(self) -> int:
+        return self.weighting.scale.size
+
+    @property
+    def num_shards(self) -> int:
+        return self.design.shards.count if self.design.shards else 1
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.weighting.scale.dtype
+
+    def scaled(self, factors: Array) -> Self:
+        """Multiply the rows by a scalar, or by `(n, 1)` factors."""
+        return replace(self, weighting=replace(self.weighting, scale=self.weighting.scale * factors))
+
+    def times(self, vector: Array) -> Array:
+        """`BᵀB vector`."""
+        return self.design.rmatvec(self.weighting.transpose(self.weighting.apply(self.design.matvec(vector))))
+
+    def combine(self, examples: Array, signs: Array) -> Array:
+        """As `Design.combine`, where examples past the end count as zero."""
+        inside = jnp.minimum(examples, self.num_examples - 1)
+        signs = jnp.where((examples < self.num_examples)[..., None], signs, 0.0)
+        return self.design.combine(inside, self.weighting.take(inside).transpose(signs))
+
+    def take(self, rows: Array) -> Array:
+        """The rows at these indices, as a dense array. Rows past the end are zero."""
+        examples = jnp.minimum(lax.div(rows, jnp.array(self.num_outputs, rows.dtype)), self.num_examples - 1)
+        outputs = rows[:, None] - examples[:, None] * self.num_outputs
+        picks = (outputs == jnp.arange(self.num_outputs, dtype=rows.dtype)[None, :]).astype(self.dtype)
+        return self.design.take(examples, self.weighting.take(examples).transpose(picks))
+
+    def to_dense(self) -> Array:
+        return self.take(jnp.arange(self.num_rows))
+
+    def fold(self, add: Callable[[T, Array, Array], T], initial: T, block: int | None = None) -> T:
+        """Run `add(total, rows, offset)` over consecutive blocks of rows; zeros fill the last one."""
+        size = block or min(self.num_rows, platform.block_rows(self.num_rows, self.width))
+
+        def add_block(index: Array, total: T) -> T:
+            return add(total, self.take(index * size + jnp.arange(size, dtype=jnp.int32)), index * size)
+
+        if self.num_rows <= size:
+            return add_block(jnp.int32(0), initial)
+        return lax.fori_loop(jnp.int32(0), jnp.int32(-(-self.num_rows // size)), add_block, initial)
+
+    def on_each_shard(self, function: Callable[["Root", Array], Any]) -> Any:
+        """Stack `function(root of the device's own rows, device index)` over the devices that hold rows."""
+        shards = self.design.shards
+        if shards is None:
+            return jax.tree.map(lambda leaf: leaf[None], function(self, jnp.int32(0)))
+        by_rows = PartitionSpec(shards.axes)
+        local = replace(self, design=replace(self.design, shards=None))  # type: ignore[type-var]
+        specs = replace(
+            local,
+            design=local.design.partition(by_rows, PartitionSpec()),
+            weighting=jax.tree.map(lambda _: by_rows, self.weighting),
+        )
+        return shards.map(function, local, specs)
+
+    def gram(self, dtype: DTypeLike) -> Array:
+        """`BᵀB`, accumulated in `dtype`."""
+        direct = self.design.gram(self.weighting.strengths()[:, 0]) if self.num_outputs == 1 else None
+        if direct is not None:
+            return direct.astype(dtype)
+
+        def add(total: Array, rows: Array, _: Array) -> Array:
+            return total + inner(rows.astype(dtype), rows.astype(dtype))
+
+        zeros = jnp.zeros((self.width, self.width), dtype)
+        return self.on_each_shard(lambda root, _: root.fold(add, zeros, root._tall_block())).sum(0)
+
+    def compressed(self) -> Array:
+        """A few times `d` rows with the same Gram matrix, by Householder QR: nothing is squared."""
+        if self.num_rows <= 4 * self.width:
+            return self.to_dense()
+
+        def add(triangle: Array, rows: Array, _: Array) -> Array:
+            return jnp.linalg.qr(jnp.concatenate([triangle, rows]), mode="r")
+
+        zeros = jnp.zeros((self.width, self.width), self.dtype)
+        triangles = self.on_each_shard(lambda root, _: root.fold(add, zeros, root._tall_block()))
+        return triangles.reshape(-1, self.width)
+
+    def _tall_block(self) -> int:
+        """Equal blocks, tall enough to repay rewriting a `d × d` total after each."""
+        largest = max(platform.block_rows(self.num_rows, self.width), 2 * self.width)
+        return -(-self.num_rows // -(-self.num_rows // largest))

@@ -1,0 +1,113 @@
+"""A sparse matrix, in time and memory that follow its nonzeros."""
+
+from dataclasses import replace
+from typing import Self
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg.matrix import Matrix
+from jaxsketch.linalg.numerics import divide, when
+from jaxsketch.linalg.trees import record, static
+
+# A scattered update takes about as long as this many dense reads.
+_SCATTER_COST = 8
+
+
+def _gather(array: Array, index: Array) -> Array:
+    return array.at[index].get(mode="promise_in_bounds")
+
+
+def _scatter(shape: tuple[int, ...], index: Array | tuple[Array, ...], updates: Array) -> Array:
+    return jnp.zeros(shape, updates.dtype).at[index].add(updates, mode="promise_in_bounds")
+
+
+@record
+class Sparse(Matrix):
+    """Entries in order of their rows, with every index in range. Entries at one position add up."""
+
+    values: Array
+    rows: Array
+    columns: Array
+    extent: tuple[int, int] = static()
+    sizes: Array | None = None
+    intercept: bool = static(default=False)
+
+    @classmethod
+    def from_unsorted(cls, values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> "Sparse":
+        as_given = jnp.arange(len(rows), dtype=jnp.int32)
+        order = when(jnp.any(rows[1:] < rows[:-1]), lambda: jnp.argsort(rows).astype(jnp.int32), as_given)
+        return cls(values[order], rows[order], columns[order], shape)
+
+    @property
+    def stored_shape(self) -> tuple[int, int]:
+        return self.extent
+
+    def _product(self, factors: Array, source: Array, target: Array, length: int) -> Array:
+        if factors.shape[1] == 1:  # XLA scatters scalars faster than rows of length 1.
+            return _scatter((length,), target, self.values * _gather(factors[:, 0], source))[:, None]
+        return _scatter((length, factors.shape[1]), target, self.values[:, None] * _gather(factors, source))
+
+    def _times(self, columns: Array) -> Array:
+        return self._product(columns, self.columns, self.rows, self.extent[0])
+
+    def _transpose_times(self, outputs: Array) -> Array:
+        return self._product(outputs, self.rows, self.columns, self.extent[1])
+
+    def squares_times(self, vector: Array, transpose: bool = False) -> Array:
+        squares = replace(self, values=self.values**2)
+        return (squares._transpose_times if transpose else squares._times)(vector[:, None])[:, 0]
+
+    def _measure_rows(self) -> Array:
+        norms = self.squares_times(jnp.ones(self.extent[0], self.dtype), transpose=True)
+        return self.squares_times(divide(1.0, norms))
+
+    def combine(self, examples: Array, coefficients: Array) -> Array:
+        _, size, outputs = coefficients.shape
+        slots = jnp.where(jnp.any(coefficients != 0, axis=2), jnp.arange(size, dtype=jnp.int32)[None, :], 0)
+        buckets = _gather(_scatter(self.extent[:1], examples, slots), self.rows)
+        factors = _gather(_scatter((self.extent[0], outputs), examples, coefficients), self.rows)
+        sums = _scatter(
+            (size, self.extent[1], outputs), (buckets, self.columns), self.values[:, None] * factors
+        )
+        return self._flatten_rows(sums, coefficients.sum(0))
+
+    def take(self, examples: Array, coefficients: Array) -> Array:
+        wanted = examples.astype(self.rows.dtype)
+        starts, ends = jnp.searchsorted(self.rows, jnp.stack([wanted, wanted + 1]))
+
+        def add_entry(position: Array, dense: Array) -> Array:
+            entry = jnp.minimum(starts + position, len(self.values) - 1)
+            values = jnp.where(starts + position < ends, self.values[entry], 0.0)
+            return dense.at[jnp.arange(len(wanted)), self.columns[entry]].add(values)
+
+        zeros = jnp.zeros((len(wanted), self.extent[1]), self.dtype)
+        dense = lax.fori_loop(jnp.int32(0), jnp.max(ends - starts), add_entry, zeros)
+        return self._flatten_rows(dense[:, :, None] * coefficients[:, None, :], coefficients)
+
+    def gram(self, weights: Array) -> Array:
+        count, width = len(self.values), self.extent[1]
+        weighted = self.values * _gather(weights, self.rows)
+
+        def add_pairs(shift: Array, half: Array) -> Array:
+            partner = jnp.minimum(jnp.arange(count, dtype=jnp.int32) + shift, count - 1)
+            paired = (jnp.arange(count, dtype=jnp.int32) + shift < count) & (self.rows[partner] == self.rows)
+            products = jnp.where(paired, weighted * self.values[partner], 0.0)
+            return half.at[self.columns, self.columns[partner]].add(products)
+
+        longest = jnp.max(_scatter(self.extent[:1], self.rows, jnp.ones(count, jnp.int32)))
+        half = jnp.diag(self.squares_times(weights, transpose=True) / 2)
+        half = lax.fori_loop(jnp.int32(1), longest, add_pairs, half)
+        if self.intercept:
+            sums = self.rmatvec(weights[:, None]).at[width].divide(2)
+            half = jnp.pad(half, (0, 1)).at[width].set(sums)
+        return half + half.T
+
+    def entries_read(self, dense_entries: int) -> int:
+        return _SCATTER_COST * len(self.values)
+
+    def transposed(self) -> "Sparse":
+        return Sparse.from_unsorted(self.values, self.columns, self.rows, self.extent[::-1])
+
+    def scaled(self, rows: Array, columns: Array) -> Self:
+        return replace(self, values=self.values * rows[self.rows] * columns[self.columns], sizes=None)
