@@ -1,0 +1,67 @@
+"""Randomized orthonormal systems: flip signs, transform, and sample rows.
+
+A transform of length `L · B` splits into one of length `B` on each of `L` blocks, and one across the blocks.
+Only the sampled rows of the second are needed, so the cost is `n d log B` and the data streams through once.
+"""
+
+import abc
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg import platform
+from jaxsketch.linalg.hadamard import hadamard_entries, hadamard_product
+from jaxsketch.sketches.base import BuiltIn, Sketch
+
+
+class Orthonormal(BuiltIn, abc.ABC):
+    @abc.abstractmethod
+    def _sampled(self, block: Array, within: Array, across: Array, index: Array, num_blocks: int) -> Array:
+        """What block `index` adds to the unnormalized transform's rows `across · B + within`."""
+
+    def _block_rows(self, num_rows: int, width: int) -> int:
+        # Each block updates the whole sketch, so a block much shorter than the sketch would waste passes.
+        at_least = min(1 << (self._rows.bit_length() - 1), 1 << (num_rows - 1).bit_length())
+        return max(platform.block_rows(num_rows, width), at_least)
+
+    def apply_block(self, key: Array, block: Array, offset: Array, num_rows: int, step: Array) -> Array:
+        length = len(block)
+        num_blocks = 1 << (-(-num_rows // length) - 1).bit_length()
+        row_key, sign_key = jax.random.split(key)
+        rows = jax.random.randint(row_key, (self._rows,), 0, num_blocks * length, jnp.int32)
+        signs = jax.random.rademacher(jax.random.fold_in(sign_key, offset), (length, 1), block.dtype)
+        signed = block * (signs / math.sqrt(self._rows))
+        return self._sampled(signed, rows % length, rows // length, offset // length, num_blocks)
+
+
+class Hadamard(Orthonormal):
+    def _sampled(self, block: Array, within: Array, across: Array, index: Array, num_blocks: int) -> Array:
+        sampled = hadamard_product(block).at[within].get(mode="promise_in_bounds")
+        return hadamard_entries(across, index, block.dtype)[:, None] * sampled
+
+
+class Fourier(Orthonormal):
+    """The Hartley transform, `cos + sin`, with each block as one strided subsequence of the input."""
+
+    def _sampled(self, block: Array, within: Array, across: Array, index: Array, num_blocks: int) -> Array:
+        length = len(block)
+        spectrum = jnp.fft.rfft(block, axis=0)[jnp.minimum(within, length - within)]
+        imaginary = jnp.where((2 * within > length)[:, None], -spectrum.imag, spectrum.imag)
+        turns = (within * index).astype(block.dtype) / length + (across * index % num_blocks).astype(
+            block.dtype
+        )
+        angle = (2 * math.pi / num_blocks * turns)[:, None]
+        cosine, sine = jnp.cos(angle), jnp.sin(angle)
+        return (cosine + sine) * spectrum.real - (cosine - sine) * imaginary
+
+
+def hadamard(size: int | None = None) -> Sketch:
+    """The subsampled randomized Hadamard transform, for any number of rows."""
+    return Hadamard(size)
+
+
+def fourier(size: int | None = None) -> Sketch:
+    """The subsampled randomized Fourier transform, in its real (Hartley) form."""
+    return Fourier(size)

@@ -1,0 +1,52 @@
+"""Sparse signs: each row of the data is added, with a random sign, to a few rows of the sketch."""
+
+import math
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg.inputs import as_count
+from jaxsketch.linalg.root import Root
+from jaxsketch.sketches.base import BuiltIn, Sketch
+
+
+class SparseSigns(BuiltIn):
+    def __init__(self, size: int | None, nonzeros: int) -> None:
+        super().__init__(size)
+        self.nonzeros = as_count(nonzeros, "nonzeros")
+
+    def _sketch_local(self, key: Array, root: Root, step: Array) -> Array:
+        if self.nonzeros == 1:
+            return self._hash(key, root)
+        zeros = jnp.zeros((self._rows, root.width), root.dtype)
+        keys = jax.random.split(key, self.nonzeros)
+        total, _ = jax.lax.scan(lambda total, key: (total + self._hash(key, root), None), zeros, keys)
+        return total / math.sqrt(self.nonzeros)
+
+    def _hash(self, key: Array, root: Root) -> Array:
+        """Deal each group of `size` examples out to the sketch's rows, by a random affine permutation.
+
+        The sums are then gathers, which XLA runs several times faster than scatters.
+        """
+        size = self._rows
+        groups = -(-root.num_examples // size)
+        # One draw serves both the permutations and the signs: each call to the generator is slow to compile.
+        signs_per_group = size * root.num_outputs
+        bits = jax.random.bits(key, (groups, 2 + -(-signs_per_group // 32)), jnp.uint32)
+        units = [a for a in range(1, min(size, 2**31 // size, 2048) + 1) if math.gcd(a, size) == 1]
+        multipliers = jnp.array(units, jnp.uint32)[bits[:, :1] % len(units)]
+        slots = (multipliers * jnp.arange(size, dtype=jnp.uint32)[None, :] + bits[:, 1:2] % size) % size
+        examples = size * jnp.arange(groups, dtype=jnp.int32)[:, None] + slots.astype(jnp.int32)
+        flips = (bits[:, 2:, None] >> jnp.arange(32, dtype=jnp.uint32)[None, None, :]) & 1
+        flips = flips.reshape(groups, -1)[:, :signs_per_group].reshape(groups, size, root.num_outputs)
+        return root.combine(examples, 1 - 2 * flips.astype(root.dtype))
+
+
+def sparse(size: int | None = None, *, nonzeros: int = 4) -> Sketch:
+    """Sparse signs, in time linear in the input.
+
+    Each row goes to `nonzeros` rows of the sketch, for as many passes over the data. With one, two rows of
+    high leverage can cancel; with four that is very unlikely.
+    """
+    return SparseSigns(size, nonzeros)
