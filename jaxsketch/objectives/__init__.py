@@ -1,0 +1,1 @@
+"""Terms, losses, penalties, sets and constraints: values and curvature, and no iteration."""

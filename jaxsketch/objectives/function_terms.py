@@ -1,0 +1,131 @@
+"""Terms given by a formula or a function: linear, quadratic, or any smooth one."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg.curvature import Curvature
+from jaxsketch.linalg.inputs import Flaws, as_floats, finite
+from jaxsketch.linalg.numerics import epsilon
+from jaxsketch.linalg.root import Root
+from jaxsketch.linalg.trees import Function, Layout, PyTree, ravel, record
+from jaxsketch.objectives.objective import Objective, Term
+
+
+def _flat(x: PyTree, size: int, name: str) -> Array:
+    vector = ravel(x)
+    if vector.size != size:
+        raise ValueError(f"`{name}` is for {size} parameters, but `x0` has {vector.size}.")
+    return vector
+
+
+@record
+class LinearCost(Term):
+    c: Array
+
+    def value(self, image: PyTree) -> Array:
+        vector = _flat(image, self.c.size, "c")
+        return jnp.sum(self.c.astype(vector.dtype) * vector)
+
+    def curvature(self, image: PyTree) -> Curvature:
+        return Curvature(jnp.zeros_like(ravel(image)))
+
+    def flaws(self, image: PyTree | None) -> Flaws:
+        return finite(c=self.c)
+
+
+@record
+class QuadraticCost(Term):
+    P: Array
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.P.dtype
+
+    def value(self, image: PyTree) -> Array:
+        vector = _flat(image, len(self.P), "P").astype(self.dtype)
+        return jnp.sum(vector * jnp.matmul(self.P, vector, precision=lax.Precision.HIGHEST)) / 2
+
+    def curvature(self, image: PyTree) -> Curvature:
+        return Curvature(jnp.zeros(len(self.P), self.dtype), matrices=((self.P + self.P.T) / 2,))
+
+    def flaws(self, image: PyTree | None) -> Flaws:
+        # The shift forgives a negative eigenvalue that rounding could have made.
+        shift = epsilon(self.P) ** (2 / 3) * jnp.linalg.norm(self.P) + jnp.finfo(self.dtype).tiny
+        factor = jnp.linalg.cholesky(self.P + shift * jnp.eye(len(self.P), dtype=self.dtype))
+        indefinite = jnp.isnan(factor[-1, -1]) & jnp.isfinite(shift)
+        return {**finite(P=self.P), "`P` must be positive semidefinite.": indefinite}
+
+
+def hessian_operator(function: Callable[[PyTree], Array], x: PyTree) -> Curvature:
+    """The curvature of a scalar function that offers only its derivatives."""
+    layout, vector = Layout.of(x), ravel(x)
+    _, product = jax.linearize(jax.grad(lambda vector: function(layout.unravel(vector))), vector)
+    return Curvature(jnp.zeros_like(vector), operators=(product,))
+
+
+@record
+class Smooth(Term):
+    function: Function
+    root: Function | None = None
+
+    damped = True
+
+    @property
+    def has_root(self) -> bool:
+        return self.root is not None
+
+    def value(self, image: PyTree) -> Array:
+        value = self.function(image)
+        if not hasattr(value, "shape") or value.shape != ():
+            raise ValueError(f"`objective` must return a scalar, got {jax.tree.map(jnp.shape, value)}.")
+        return jnp.asarray(value, jax.tree.leaves(image)[0].dtype)
+
+    def curvature(self, image: PyTree) -> Curvature:
+        if self.root is None:
+            return hessian_operator(self.value, image)
+        vector, rows = ravel(image), jnp.asarray(self.root(image))
+        if rows.ndim != 2 or rows.shape[1] != vector.size:
+            raise ValueError(f"`hessian_sqrt` must return shape (n, {vector.size}), got {rows.shape}.")
+        return Curvature.of(Root.of(rows.astype(vector.dtype), exact=False))
+
+
+def linear_cost(c: Any) -> Objective:
+    """`c·x`, where `c` is an array with as many entries as `x`."""
+    return Objective.checked(LinearCost(as_floats(c, "c").ravel()))
+
+
+def as_square(P: Any, name: str) -> Array:
+    matrix = as_floats(P, name)
+    if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+        raise ValueError(f"`{name}` must be a square matrix, got shape {matrix.shape}.")
+    return matrix
+
+
+def quadratic_cost(P: Any) -> Objective:
+    """`½ xᵀPx`, for a positive semidefinite `P`. It is never sketched."""
+    return Objective.checked(QuadraticCost(as_square(P, "P")))
+
+
+def smooth(fn: Callable[[PyTree], Any], *, hessian_sqrt: Callable[[PyTree], Any] | None = None) -> Objective:
+    """Any smooth convex `fn(x)`.
+
+    Given `hessian_sqrt(x)`, an `(n, d)` matrix `B` with `BᵀB = ∇²fn(x)`, that matrix is sketched. Otherwise
+    the Hessian is exact up to 1024 parameters, and beyond that a Nyström approximation preconditions
+    conjugate gradients.
+
+    >>> solution = js.minimize(js.smooth(lambda x: jnp.sum(x - jnp.log(x))), jnp.full(2, 10.0))
+    >>> solution.x.round(3).tolist()
+    [1.0, 1.0]
+    """
+    root = None if hessian_sqrt is None else Function.of(hessian_sqrt, "hessian_sqrt")
+    return Objective.of(Smooth(Function.of(fn, "fn"), root))
+
+
+def as_objective(objective: Any, name: str = "objective") -> Objective:
+    return (
+        objective if isinstance(objective, Objective) else Objective.of(Smooth(Function.of(objective, name)))
+    )

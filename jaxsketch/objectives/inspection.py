@@ -1,0 +1,36 @@
+"""The dense square root of an objective's Hessian."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg.curvature import Curvature
+from jaxsketch.linalg.factorize import check_dense_size, matrix_root
+from jaxsketch.linalg.trees import cast
+from jaxsketch.objectives.function_terms import as_objective
+from jaxsketch.objectives.shapes import as_pattern
+
+
+def hessian_sqrt(objective: Any, x: Any) -> Array:
+    """A dense `B` with `BᵀB = ∇²objective(x)` over the flattened `x`, for inspection. Solvers never build it.
+
+    It has a row for each output of each example, and `d` more if any term has no tall square root. For
+    `model_loss` it is the root of the Gauss-Newton matrix.
+
+    >>> js.hessian_sqrt(js.linear_loss(js.losses.logistic, jnp.ones((3, 2)), jnp.ones(3)), jnp.zeros(2))
+    Array([[0.5, 0.5],
+           [0.5, 0.5],
+           [0.5, 0.5]], dtype=float32)
+    """
+    objective, x = as_objective(objective), as_pattern(x, "x")
+    dtype = next((t.dtype for t in objective.terms if t.dtype is not None), jax.tree.leaves(x)[0].dtype)
+    objective, x = cast((objective, x), dtype)
+    curvature = objective._curvature(tuple(term.image(x) for term in objective.terms))
+    rows = curvature.stacked_rows()
+    if all(term.has_root for term in objective.terms):
+        return rows
+    check_dense_size(curvature.width)
+    rest = Curvature(curvature.diagonal, (), curvature.matrices, curvature.downdates, curvature.operators)
+    return jnp.concatenate([rows, matrix_root(rest.to_matrix())])

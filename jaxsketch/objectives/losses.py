@@ -1,0 +1,213 @@
+"""Losses of one example, `loss(prediction, target)`. Any convex JAX function of that form can stand beside them.
+
+All but `softmax` act entry by entry on a vector prediction, and add the results.
+"""
+
+import abc
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg.inputs import Flaws, as_scalar, finite
+from jaxsketch.linalg.numerics import safe_sqrt
+from jaxsketch.linalg.root import Weighting
+from jaxsketch.linalg.trees import Function, PyTree, record
+
+__all__ = ["gamma", "huber", "logistic", "poisson", "softmax", "squared", "squared_hinge"]
+
+
+class Loss(abc.ABC):
+    @abc.abstractmethod
+    def __call__(self, prediction: Any, target: Any) -> Array: ...
+
+    def _root(self, prediction: Array, target: PyTree) -> Weighting:
+        """A square root of the Hessian in the prediction, with any negative curvature dropped."""
+        if prediction.size == 1:
+            return self._diagonal_root(prediction, target)
+        hessian = jax.hessian(self)(prediction, target).reshape(prediction.size, prediction.size)
+        values, vectors = jnp.linalg.eigh(hessian)
+        return Weighting(safe_sqrt(values), basis=vectors.T)
+
+    def _diagonal_root(self, prediction: Array, target: PyTree) -> Weighting:
+        slope = jax.grad(lambda prediction: self(prediction, target))
+        return Weighting(safe_sqrt(jax.jvp(slope, (prediction,), (jnp.ones_like(prediction),))[1]).ravel())
+
+    def _flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
+        return finite(**{name: targets})
+
+
+@record
+class UserLoss(Loss):
+    function: Function
+
+    def __call__(self, prediction: Any, target: Any) -> Array:
+        return jnp.sum(self.function(prediction, target)).astype(prediction.dtype)
+
+
+class Entrywise(Loss):
+    @abc.abstractmethod
+    def _entries(self, prediction: Array, target: Array) -> Array: ...
+
+    def _allows(self, targets: Array) -> tuple[str, Array] | None:
+        """What the targets must be, and which of them are."""
+        return None
+
+    def __call__(self, prediction: Any, target: Any) -> Array:
+        prediction = jnp.asarray(prediction)
+        prediction = (
+            prediction if jnp.issubdtype(prediction.dtype, jnp.floating) else prediction.astype(float)
+        )
+        target = jnp.asarray(target, prediction.dtype)
+        if target.size != prediction.size:
+            raise ValueError(
+                f"A prediction has shape {prediction.shape}, but its target `y` has {target.shape}."
+            )
+        return jnp.sum(self._entries(prediction, target.reshape(prediction.shape)))
+
+    def _root(self, prediction: Array, target: PyTree) -> Weighting:
+        return self._diagonal_root(prediction, target)
+
+    def _flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
+        flaws = finite(**{name: targets})
+        if rule := self._allows(jnp.asarray(targets, float)):
+            flaws[f"`{name}` must be {rule[0]} for this loss."] = ~jnp.all(rule[1] | jnp.isnan(targets))
+        return flaws
+
+
+@record
+class Squared(Entrywise):
+    """`½ (prediction − target)²`."""
+
+    def _entries(self, prediction: Array, target: Array) -> Array:
+        return (prediction - target) ** 2 / 2
+
+
+@jax.custom_jvp
+def _sigmoids(u: Array) -> tuple[Array, Array]:
+    """`σ(u)` and `σ(−u)`, each accurate however near 1 the other is, and so is their derivative."""
+    small = jnp.exp(-jnp.abs(u))
+    return jnp.where(u >= 0, 1.0, small) / (1 + small), jnp.where(u >= 0, small, 1.0) / (1 + small)
+
+
+@_sigmoids.defjvp
+def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    up, down = _sigmoids(*primals)
+    change = up * down * tangents[0]
+    return (up, down), (change, -change)
+
+
+@jax.custom_jvp
+def _cross_entropy(u: Array, chance: Array) -> Array:
+    return jnp.log1p(jnp.exp(-jnp.abs(u))) + jnp.where(u >= 0, 1 - chance, -chance) * u
+
+
+@_cross_entropy.defjvp
+def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
+    u, chance = primals
+    up, down = _sigmoids(u)
+    return _cross_entropy(u, chance), ((1 - chance) * up - chance * down) * tangents[0] - u * tangents[1]
+
+
+@record
+class Logistic(Entrywise):
+    """The cross-entropy of a logit. Targets are 0/1 or ±1; one between 0 and 1 is a proportion."""
+
+    def _entries(self, prediction: Array, target: Array) -> Array:
+        return _cross_entropy(prediction, jnp.where(target < 0, 0.0, target))
+
+    def _allows(self, targets: Array) -> tuple[str, Array]:
+        return "0/1, ±1 or a proportion", (targets == -1) | ((targets >= 0) & (targets <= 1))
+
+
+@record
+class Poisson(Entrywise):
+    """`exp(prediction) − target · prediction`: counts, with the log link."""
+
+    def _entries(self, prediction: Array, target: Array) -> Array:
+        return jnp.exp(prediction) - target * prediction
+
+    def _allows(self, targets: Array) -> tuple[str, Array]:
+        return "non-negative", targets >= 0
+
+
+@record
+class Gamma(Entrywise):
+    """`target · exp(−prediction) + prediction`: positive amounts, with the log link."""
+
+    def _entries(self, prediction: Array, target: Array) -> Array:
+        return target * jnp.exp(-prediction) + prediction
+
+    def _allows(self, targets: Array) -> tuple[str, Array]:
+        return "positive", targets > 0
+
+
+@record
+class SquaredHinge(Entrywise):
+    """`max(0, 1 − label · prediction)²`. Targets are 0/1 or ±1."""
+
+    def _entries(self, prediction: Array, target: Array) -> Array:
+        shortfall = 1 - jnp.where(target > 0, prediction, -prediction)
+        return jnp.where(shortfall <= 0, 0.0, shortfall) ** 2
+
+    def _allows(self, targets: Array) -> tuple[str, Array]:
+        return "0/1 or ±1", (targets == 0) | (jnp.abs(targets) == 1)
+
+
+@record
+class Huber(Entrywise):
+    delta: Array
+
+    def _entries(self, prediction: Array, target: Array) -> Array:
+        residual, delta = prediction - target, self.delta.astype(prediction.dtype)
+        return jnp.where(jnp.abs(residual) <= delta, residual**2 / 2, delta * (jnp.abs(residual) - delta / 2))
+
+    def _flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
+        return {"`delta` must be positive.": ~(self.delta > 0), **finite(**{name: targets})}
+
+
+@record
+class Softmax(Loss):
+    """The cross-entropy of a vector of logits. Targets are integer labels from 0."""
+
+    def __call__(self, prediction: Any, target: Any) -> Array:
+        if jnp.ndim(prediction) != 1 or jnp.size(target) != 1:
+            shapes = f"{jnp.shape(prediction)} and {jnp.shape(target)}"
+            raise ValueError(
+                f"`softmax` takes a vector of logits (`x` of shape (d, k)) and a label, got {shapes}."
+            )
+        chosen = jnp.arange(len(prediction), dtype=jnp.int32) == jnp.asarray(target, jnp.int32).reshape(())
+        margins = prediction - jnp.where(chosen, prediction, 0.0).sum()
+        top = lax.stop_gradient(margins.max())
+        # The label's own term stays out of the sum, so that a small loss keeps its digits.
+        loss = top + jnp.log1p(jnp.where(chosen, 0.0, jnp.exp(margins - top)).sum() + jnp.expm1(-top))
+        return jnp.where(chosen.any(), loss, jnp.nan)
+
+    def _root(self, prediction: Array, target: PyTree) -> Weighting:
+        chances = jax.nn.softmax(prediction)
+        return Weighting(jnp.sqrt(chances), center=chances)
+
+    def _flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
+        labels = jnp.asarray(targets, float)
+        valid = (labels >= 0) & (labels == jnp.round(labels)) & (labels < (outputs or jnp.inf))
+        return {
+            f"`{name}` must hold integer labels from 0 to one less than the number of classes.": ~valid.all()
+        }
+
+
+squared = Squared()
+logistic = Logistic()
+poisson = Poisson()
+gamma = Gamma()
+squared_hinge = SquaredHinge()
+softmax = Softmax()
+
+
+def huber(delta: Any) -> Loss:
+    """`½ r²` for a residual `|r| ≤ delta`, and `delta (|r| − ½ delta)` beyond.
+
+    >>> float(js.losses.huber(1.0)(3.0, 0.0))
+    2.5
+    """
+    return Huber(as_scalar(delta, "delta"))

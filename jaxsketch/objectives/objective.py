@@ -1,0 +1,138 @@
+"""An objective: a weighted sum of terms, each of which knows its value and its curvature."""
+
+import abc
+import functools
+import operator
+from dataclasses import replace
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg.curvature import Curvature
+from jaxsketch.linalg.inputs import Flaws, as_scalar, is_traced, non_negative, raise_flaws
+from jaxsketch.linalg.trees import PyTree, ravel, record, static
+
+
+class Term(abc.ABC):
+    """A function `value(image(x))` with a linear `image`. Solvers keep the image and update it along lines."""
+
+    convex: ClassVar[bool] = True
+    """Whether values may be compared as those of a convex function."""
+    damped: ClassVar[bool] = False
+    """Whether the curvature can mislead enough to call for damping."""
+
+    def image(self, x: PyTree) -> PyTree:
+        return x
+
+    def pull(self, cotangent: PyTree) -> Array:
+        """The transpose of `image`, as a flat vector."""
+        return ravel(cotangent)
+
+    @abc.abstractmethod
+    def value(self, image: PyTree) -> Array: ...
+
+    @abc.abstractmethod
+    def curvature(self, image: PyTree) -> Curvature:
+        """The Hessian with respect to the flat parameters."""
+
+    @property
+    def dtype(self) -> jnp.dtype | None:
+        """The dtype of the term's data, if that should set the solver's."""
+        return None
+
+    @property
+    def has_root(self) -> bool:
+        """Whether the curvature has a tall square root to sketch."""
+        return False
+
+    def flaws(self, image: PyTree | None) -> Flaws:
+        """Bad values in the term's arguments. Without an image, those that do not depend on `x`'s shape."""
+        return {}
+
+    def measured(self) -> Self:
+        """The same term, holding what every sketch of it would otherwise compute again."""
+        return self
+
+    def leave_kink(self, gradient: Array, scale: Array) -> tuple[Array, Array] | None:
+        """For a term that is not smooth at zero: the best subgradient of the sum there, and a way down.
+
+        `gradient` is that of the other terms, and `scale` multiplies this one.
+        """
+        return None
+
+
+@record
+class Objective:
+    """A callable pytree. `objective(x)` is a scalar, `a + b` adds two, and `0.5 * a` scales one."""
+
+    terms: tuple[Term, ...]
+    scales: tuple[Any, ...]
+    exact: tuple[bool, ...] = static()
+
+    # NumPy scalars then leave `scalar * objective` to `__rmul__`.
+    __array_ufunc__ = None
+
+    @classmethod
+    def of(cls, term: Term) -> "Objective":
+        return cls((term,), (1.0,), (False,))
+
+    @classmethod
+    def checked(cls, term: Term) -> "Objective":
+        if not is_traced(term):
+            raise_flaws(_flaws_of(term))
+        return cls.of(term)
+
+    def __call__(self, x: PyTree) -> Array:
+        x = jax.tree.map(jnp.asarray, x)
+        return self._values(tuple(term.image(x) for term in self.terms)).sum()
+
+    def __add__(self, other: Any) -> "Objective":
+        if isinstance(other, int) and other == 0:  # where `sum` starts
+            return self
+        if not isinstance(other, Objective):
+            raise TypeError(
+                f"Only objectives add, got {type(other).__name__}. Wrap a function in `js.smooth`."
+            )
+        return Objective(self.terms + other.terms, self.scales + other.scales, self.exact + other.exact)
+
+    __radd__ = __add__
+
+    def __mul__(self, factor: Any) -> "Objective":
+        if not isinstance(factor, int | float):
+            factor = as_scalar(factor, "factor")
+        if not is_traced(factor) and not 0 <= float(factor) < float("inf"):
+            raise ValueError(f"An objective's `factor` must be finite and not negative, got {factor}.")
+        return replace(self, scales=tuple(scale * factor for scale in self.scales))
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, divisor: Any) -> "Objective":
+        return self * (1 / divisor)
+
+    def _values(self, images: tuple[PyTree, ...]) -> Array:
+        """Each term's scaled value."""
+        values = [term.value(image) for term, image in zip(self.terms, images, strict=True)]
+        pairs = zip(self.scales, values, strict=True)
+        return jnp.stack([jnp.asarray(scale, value.dtype) * value for scale, value in pairs])
+
+    def _curvature(self, images: tuple[PyTree, ...]) -> Curvature:
+        parts = []
+        for term, scale, exact, image in zip(self.terms, self.scales, self.exact, images, strict=True):
+            part = term.curvature(image)
+            part = part.scaled(jnp.asarray(scale, part.diagonal.dtype))
+            parts.append(part.exact() if exact else part)
+        return functools.reduce(operator.add, parts)
+
+    def _flaws(self, images: tuple[PyTree, ...]) -> Flaws:
+        flaws = non_negative(factor=jnp.array(self.scales))
+        for term, image in zip(self.terms, images, strict=True):
+            for message, flag in term.flaws(image).items():
+                flaws[message] = flaws.get(message, False) | flag
+        return flaws
+
+
+@jax.jit
+def _flaws_of(term: Term) -> Flaws:
+    return dict(term.flaws(None))

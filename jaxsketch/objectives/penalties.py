@@ -1,0 +1,137 @@
+"""Smooth penalties. Their curvature is structured, and is kept exact."""
+
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg.curvature import Curvature
+from jaxsketch.linalg.inputs import Flaws, as_array, as_floats, as_scalar, non_negative
+from jaxsketch.linalg.numerics import divide, epsilon
+from jaxsketch.linalg.root import Root, Weighting
+from jaxsketch.linalg.sparse import Sparse
+from jaxsketch.linalg.trees import PyTree, ravel, record
+from jaxsketch.objectives.objective import Objective, Term
+from jaxsketch.objectives.shapes import as_pattern, spread
+
+__all__ = ["graph", "lp_norm", "ridge"]
+
+
+@record
+class Ridge(Term):
+    strength: PyTree
+    center: Array | float = 0.0
+
+    def value(self, image: PyTree) -> Array:
+        return jnp.sum(spread(self.strength, image, "strength") * (ravel(image) - self.center) ** 2) / 2
+
+    def curvature(self, image: PyTree) -> Curvature:
+        return Curvature(spread(self.strength, image, "strength"))
+
+    def flaws(self, image: PyTree | None) -> Flaws:
+        return non_negative(strength=ravel(self.strength))
+
+
+@record
+class Graph(Term):
+    edges: Array
+    strength: Array
+
+    def _nodes(self, x: PyTree) -> Array:
+        return x.reshape(len(x), -1) if getattr(x, "ndim", 0) else ravel(x)[:, None]
+
+    def value(self, image: PyTree) -> Array:
+        nodes = self._nodes(image)
+        ends = nodes.at[self.edges].get(mode="fill", fill_value=jnp.nan)
+        return jnp.sum(self.strength.astype(nodes.dtype)[:, None] * (ends[:, 0] - ends[:, 1]) ** 2) / 2
+
+    def curvature(self, image: PyTree) -> Curvature:
+        nodes, count = self._nodes(image), len(self.edges)
+        if count == 0:
+            return Curvature(jnp.zeros(nodes.size, nodes.dtype))
+        incidence = Sparse(
+            values=jnp.tile(jnp.array([1, -1], nodes.dtype), count),
+            rows=jnp.repeat(jnp.arange(count, dtype=jnp.int32), 2),
+            columns=jnp.clip(self.edges.ravel(), 0, len(nodes) - 1),
+            extent=(count, len(nodes)),
+        )
+        scale = jnp.broadcast_to(
+            jnp.sqrt(self.strength.astype(nodes.dtype))[:, None], (count, nodes.shape[1])
+        )
+        return Curvature.of(Root(incidence, Weighting(scale), nodes.size, exact=True))
+
+    def flaws(self, image: PyTree | None) -> Flaws:
+        outside = self.edges < 0
+        if image is not None:
+            outside |= self.edges >= len(self._nodes(image))
+        return {"`edges` must hold indices into `x`.": outside.any(), **non_negative(strength=self.strength)}
+
+
+def _power(base: Array, exponent: Array) -> Array:
+    """`base ** exponent`, with value and derivatives zero where `base` is."""
+    return jnp.where(base == 0, 0.0, jnp.where(base == 0, 1.0, base) ** exponent)
+
+
+def _norm(vector: Array, p: Array) -> Array:
+    largest = lax.stop_gradient(jnp.abs(vector).max())
+    return largest * _power(_power(divide(jnp.abs(vector), largest), p).sum(), 1 / p)
+
+
+@record
+class LpNorm(Term):
+    p: Array
+    strength: Array
+
+    def value(self, image: PyTree) -> Array:
+        vector = ravel(image)
+        return self.strength.astype(vector.dtype) * _norm(vector, self.p.astype(vector.dtype))
+
+    def curvature(self, image: PyTree) -> Curvature:
+        vector = ravel(image)
+        p, strength = self.p.astype(vector.dtype), self.strength.astype(vector.dtype)
+        norm = _norm(vector, p)
+        shares = divide(jnp.abs(vector), norm)
+        level = divide(strength * (p - 1), norm)
+        # For p < 2 the curvature at a zero entry is infinite, and would hold the entry there.
+        diagonal = jnp.where(
+            (shares == 0) & (p <= 2), 1.0, _power(jnp.maximum(shares, epsilon(vector) ** 2), p - 2)
+        )
+        return Curvature(
+            level * diagonal, downdates=(jnp.sqrt(level) * jnp.sign(vector) * _power(shares, p - 1),)
+        )
+
+    def leave_kink(self, gradient: Array, scale: Array) -> tuple[Array, Array]:
+        dual = self.p / (self.p - 1)
+        pull = _norm(gradient, dual)
+        steepest = -jnp.sign(gradient) * _power(divide(jnp.abs(gradient), pull), dual - 1)
+        return gradient * jnp.maximum(0.0, 1 - divide(scale * self.strength, pull)), steepest
+
+    def flaws(self, image: PyTree | None) -> Flaws:
+        valid = (self.p > 1) & jnp.isfinite(self.p)
+        return {"`p` must be finite and above 1.": ~valid, **non_negative(strength=self.strength)}
+
+
+def ridge(strength: Any) -> Objective:
+    """`½ strength ‖x‖²`, where `strength` is a scalar or is shaped like `x`.
+
+    >>> float(js.penalties.ridge(jnp.array([1.0, 0.0]))(jnp.array([2.0, 5.0])))
+    2.0
+    """
+    return Objective.checked(Ridge(as_pattern(strength, "strength")))
+
+
+def graph(edges: Any, strength: Any) -> Objective:
+    """`½ strength Σ (xᵢ − xⱼ)²` over the rows of an `(e, 2)` integer array. Each edge may have its own strength."""
+    edges, strength = as_array(edges, "edges"), as_floats(strength, "strength")
+    if edges.ndim != 2 or edges.shape[1] != 2 or not jnp.issubdtype(edges.dtype, jnp.integer):
+        raise ValueError(
+            f"`edges` must be integers of shape (e, 2), got {edges.dtype} of shape {edges.shape}."
+        )
+    if strength.shape not in ((), (len(edges),)):
+        raise ValueError(f"`strength` must be a scalar or have shape ({len(edges)},), got {strength.shape}.")
+    return Objective.checked(Graph(edges.astype(jnp.int32), jnp.broadcast_to(strength, len(edges))))
+
+
+def lp_norm(p: Any, strength: Any) -> Objective:
+    """`strength ‖x‖ₚ` for `1 < p < ∞`. It has a kink at zero; solves may start there, and end there."""
+    return Objective.checked(LpNorm(as_scalar(p, "p"), as_scalar(strength, "strength")))

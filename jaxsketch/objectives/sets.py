@@ -1,0 +1,288 @@
+"""Convex sets, for `over=`. Each has a `project(x)` method: the nearest point in the Euclidean norm."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxsketch.linalg.curvature import Curvature
+from jaxsketch.linalg.inputs import Flaws, as_scalar, non_negative, raise_flaws
+from jaxsketch.linalg.numerics import divide
+from jaxsketch.linalg.root import Root
+from jaxsketch.linalg.trees import Function, Layout, PyTree, cast, ravel, record, static
+from jaxsketch.objectives.projections import (
+    ball_multiplier,
+    project_nuclear,
+    project_total_variation,
+    simplex_level,
+)
+from jaxsketch.objectives.proximal import Prox, Proximal
+from jaxsketch.objectives.shapes import as_pattern, spread
+
+__all__ = [
+    "box",
+    "from_projection",
+    "l1_ball",
+    "l2_ball",
+    "nonnegative",
+    "nuclear_ball",
+    "simplex",
+    "tv_ball",
+]
+
+
+class ConvexSet(Proximal):
+    @abc.abstractmethod
+    def _nearest(self, point: Array) -> Array: ...
+
+    def project(self, x: PyTree) -> PyTree:
+        """The point of the set that is nearest to `x`."""
+        x = as_pattern(x, "x")
+        vector = ravel(x)
+        return Layout.of(x).unravel(cast(self, vector.dtype)._bind(x)._nearest(vector))
+
+
+@record
+class Box(ConvexSet):
+    lower: PyTree
+    upper: PyTree
+
+    def _bind(self, x: PyTree) -> "Box":
+        return Box(spread(self.lower, x, "lower"), spread(self.upper, x, "upper"))
+
+    def _nearest(self, point: Array) -> Array:
+        return optax.projections.projection_box(point, self.lower, self.upper)
+
+    def _prox(self, base: Array, shift: Array, weights: Array) -> Prox:
+        below, above = (base - self.lower) + shift, (base - self.upper) + shift
+        point = jnp.where(below < 0, self.lower, jnp.where(above > 0, self.upper, base + shift))
+        return Prox(point, weights * jnp.where(below < 0, below, jnp.where(above > 0, above, 0.0)))
+
+    def _bend(self, center: Array, weights: Array) -> Curvature:
+        return Curvature(jnp.where((center <= self.lower) | (center >= self.upper), weights, 0.0))
+
+    def _flaws(self) -> Flaws:
+        lower, upper = ravel(self.lower), ravel(self.upper)
+        if lower.size != upper.size and 1 not in (lower.size, upper.size):
+            return {}
+        valid = (lower <= upper) & (lower < jnp.inf) & (upper > -jnp.inf)
+        return {"`lower` must not exceed `upper`, and neither may be NaN.": ~valid.all()}
+
+
+def _face(weights: Array, normal: Array) -> Curvature:
+    """The bend on a face where the entries with a zero `normal` are held, and the rest share a hyperplane."""
+    row = normal * jnp.sqrt(divide(1.0, jnp.sum(normal**2 / weights)))
+    return Curvature(jnp.where(normal == 0, weights, 0.0), (Root.of(row[None, :]),))
+
+
+@record
+class Simplex(ConvexSet):
+    total: Array
+
+    def _nearest(self, point: Array) -> Array:
+        return jnp.where(self.total > 0, optax.projections.projection_simplex(point, self.total), 0.0)
+
+    def _prox(self, base: Array, shift: Array, weights: Array) -> Prox:
+        level, free = simplex_level(base, shift, weights, self.total)
+        point = jnp.where(free, jnp.maximum(base + (shift - level / weights), 0.0), 0.0)
+        return Prox(point, jnp.where(free, level, weights * (base + shift)))
+
+    def _bend(self, center: Array, weights: Array) -> Curvature:
+        _, free = simplex_level(center, jnp.zeros_like(center), weights, self.total)
+        return _face(weights, free.astype(center.dtype))
+
+    def _flaws(self) -> Flaws:
+        return non_negative(total=self.total)
+
+
+class Ball(ConvexSet):
+    radius: Array
+
+    def _flaws(self) -> Flaws:
+        return {"The radius `r` must not be negative or NaN.": ~(self.radius >= 0)}
+
+
+@record
+class L1Ball(Ball):
+    radius: Array
+
+    def _nearest(self, point: Array) -> Array:
+        return jnp.where(self.radius > 0, optax.projections.projection_l1_ball(point, self.radius), 0.0)
+
+    def _prox(self, base: Array, shift: Array, weights: Array) -> Prox:
+        signs = jnp.where(base + shift < 0, -1.0, jnp.ones_like(base))
+        # An infinite radius would leave NaN in the branch that is not taken, and so in the derivatives.
+        radius = jnp.minimum(self.radius, 2 * jnp.abs(base + shift).sum() + 1)
+        point, multiplier = Simplex(radius)._prox(signs * base, signs * shift, weights)
+        outside = multiplier.max() > 0
+        return Prox(
+            jnp.where(outside, signs * point, base + shift), jnp.where(outside, signs * multiplier, 0.0)
+        )
+
+    def _bend(self, center: Array, weights: Array) -> Curvature:
+        point, multiplier = self._prox(center, jnp.zeros_like(center), weights)
+        return _face(weights, jnp.sign(point)).scaled(jnp.any(multiplier != 0).astype(center.dtype))
+
+
+@record
+class L2Ball(Ball):
+    radius: Array
+
+    def _nearest(self, point: Array) -> Array:
+        return jnp.where(self.radius > 0, optax.projections.projection_l2_ball(point, self.radius), 0.0)
+
+    def _multiplier(self, center: Array, weights: Array) -> Array:
+        return ball_multiplier(center, weights, jnp.where(self.radius > 0, self.radius, 1.0))
+
+    def _prox(self, base: Array, shift: Array, weights: Array) -> Prox:
+        center = base + shift
+        level = self._multiplier(center, weights)
+        point = jnp.where(self.radius > 0, center * (weights / (weights + level)), 0.0)
+        return Prox(point, jnp.where(self.radius > 0, level * point, weights * center))
+
+    def _bend(self, center: Array, weights: Array) -> Curvature:
+        level = self._multiplier(center, weights)
+        kept = jnp.where(self.radius > 0, weights / (weights + level), 0.0)
+        row = kept**2 * center * jnp.sqrt(divide(1.0, jnp.sum((kept * center) ** 2 / (weights + level))))
+        diagonal = jnp.where(self.radius > 0, level * kept, weights)
+        return Curvature(diagonal, (Root.of(jnp.where(level > 0, row, 0.0)[None, :]),))
+
+
+@record
+class TotalVariationBall(Ball):
+    """In the coordinates of the first entry and the differences, this is an l1 ball."""
+
+    radius: Array
+
+    def _bind(self, x: PyTree) -> Proximal:
+        if getattr(x, "ndim", 0) != 1:
+            raise ValueError(f"`tv_ball` is for a vector `x`, got {jax.tree.map(jnp.shape, x)}.")
+        return self
+
+    def _nearest(self, point: Array) -> Array:
+        return project_total_variation(point, self.radius)
+
+    @property
+    def _has_coordinates(self) -> bool:
+        return True
+
+    def _encode(self, point: Array) -> Array:
+        return jnp.diff(jnp.pad(point, (1, 0)))
+
+    def _decode(self, coordinates: Array) -> Array:
+        return jnp.cumsum(coordinates)
+
+    def _prox(self, base: Array, shift: Array, weights: Array) -> Prox:
+        point, multiplier = L1Ball(self.radius)._prox(base.at[0].set(0), shift.at[0].set(0), weights)
+        return Prox(point.at[0].set(base[0] + shift[0]), multiplier)
+
+    def _bend(self, center: Array, weights: Array) -> Curvature:
+        bend = L1Ball(self.radius)._bend(center.at[0].set(0), weights)
+        return replace(bend, diagonal=bend.diagonal.at[0].set(0))
+
+
+class Euclidean(ConvexSet):
+    """A set that has only its plain projection, so that every entry must get the same weight."""
+
+    def _metric(self, diagonal: Array) -> Array:
+        return jnp.full_like(diagonal, jnp.exp(jnp.log(diagonal).mean()))
+
+    def _prox(self, base: Array, shift: Array, weights: Array) -> Prox:
+        point = self._nearest(base + shift)
+        return Prox(point, weights * (base + shift - point))
+
+
+@record
+class NuclearBall(Euclidean, Ball):
+    radius: Array
+    shape: tuple[int, ...] = static(default=())
+
+    def _bind(self, x: PyTree) -> Self:
+        if getattr(x, "ndim", 0) != 2:
+            raise ValueError(f"`nuclear_ball` is for a matrix `x`, got {jax.tree.map(jnp.shape, x)}.")
+        return replace(self, shape=x.shape)
+
+    def _nearest(self, point: Array) -> Array:
+        return jnp.where(
+            self.radius > 0, project_nuclear(point.reshape(self.shape), self.radius).ravel(), 0.0
+        )
+
+
+@record
+class UserSet(Euclidean):
+    function: Function
+    layout: Any = static(default=None)
+
+    def _bind(self, x: PyTree) -> Self:
+        return replace(self, layout=Layout.of(x))
+
+    def _nearest(self, point: Array) -> Array:
+        projected = self.function(self.layout.unravel(point))
+        if Layout.of(projected).shapes != self.layout.shapes:
+            raise ValueError(
+                f"The projection `fn` must keep the shape of `x`, got {jax.tree.map(jnp.shape, projected)}."
+            )
+        return ravel(projected).astype(point.dtype)
+
+
+S = TypeVar("S", bound=ConvexSet)
+
+
+def _checked(convex_set: S) -> S:
+    raise_flaws(convex_set._flaws())
+    return convex_set
+
+
+def box(lower: Any, upper: Any) -> ConvexSet:
+    """`lower ≤ x ≤ upper`. Each is a scalar or is shaped like `x`; an infinite one, or None, is no bound.
+
+    >>> js.sets.box(0.0, 1.0).project(jnp.array([-2.0, 0.5, 3.0])).tolist()
+    [0.0, 0.5, 1.0]
+    """
+    lower, upper = -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
+    return _checked(Box(as_pattern(lower, "lower"), as_pattern(upper, "upper")))
+
+
+def nonnegative() -> ConvexSet:
+    """`x ≥ 0`."""
+    return box(0.0, None)
+
+
+def simplex(total: Any = 1.0) -> ConvexSet:
+    """`x ≥ 0` and `Σ x = total`."""
+    return _checked(Simplex(as_scalar(total, "total")))
+
+
+def l1_ball(r: Any) -> ConvexSet:
+    """`Σ |xᵢ| ≤ r`."""
+    return _checked(L1Ball(as_scalar(r, "r")))
+
+
+def l2_ball(r: Any) -> ConvexSet:
+    """`‖x‖₂ ≤ r`."""
+    return _checked(L2Ball(as_scalar(r, "r")))
+
+
+def nuclear_ball(r: Any) -> ConvexSet:
+    """Matrices whose singular values sum to at most `r`."""
+    return _checked(NuclearBall(as_scalar(r, "r")))
+
+
+def tv_ball(r: Any) -> ConvexSet:
+    """Vectors with `Σ |xᵢ₊₁ − xᵢ| ≤ r`."""
+    return _checked(TotalVariationBall(as_scalar(r, "r")))
+
+
+def from_projection(fn: Callable[[PyTree], PyTree]) -> ConvexSet:
+    """The closed convex set onto which `fn(x)` projects in the Euclidean norm. JAX must be able to differentiate it.
+
+    >>> halfspace = js.sets.from_projection(lambda x: x - jnp.maximum(x.mean(), 0.0))
+    >>> js.minimize(lambda x: jnp.sum((x - jnp.array([3.0, 1.0])) ** 2), jnp.zeros(2), over=halfspace).x.round(3)
+    Array([ 1., -1.], dtype=float32)
+    """
+    return UserSet(Function.of(fn, "fn"))

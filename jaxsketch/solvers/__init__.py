@@ -1,0 +1,1 @@
+"""The Newton step, its line search, and the drivers that repeat it."""

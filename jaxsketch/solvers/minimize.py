@@ -1,0 +1,115 @@
+"""`minimize`: the Newton Sketch as one compiled loop."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxsketch.linalg.inputs import Flaws, any_flaw
+from jaxsketch.linalg.sharding import compiled
+from jaxsketch.linalg.trees import PyTree
+from jaxsketch.objectives.function_terms import as_objective
+from jaxsketch.objectives.objective import Objective
+from jaxsketch.objectives.proximal import Proximal
+from jaxsketch.objectives.sets import ConvexSet
+from jaxsketch.sketches.base import Sketch
+from jaxsketch.sketches.unsketched import Identity
+from jaxsketch.solvers.derivatives import differentiable, on_constants
+from jaxsketch.solvers.loop import run_newton
+from jaxsketch.solvers.problem import Problem, as_parameters
+from jaxsketch.solvers.settings import Settings, make_settings
+from jaxsketch.solvers.solution import Solution, conclude
+
+
+def check_set(over: Any) -> None:
+    if over is not None and not isinstance(over, ConvexSet):
+        raise TypeError(f"`over` must be None or a set from `js.sets`, got {over!r}.")
+
+
+def check_sketchable(objective: Objective, sketch: Sketch | None) -> None:
+    if (
+        sketch is not None
+        and not isinstance(sketch, Identity)
+        and not any(t.has_root for t in objective.terms)
+    ):
+        raise ValueError(
+            "`sketch` needs a Hessian square root, and this objective has none. Build it with `linear_loss`, "
+            "`model_loss` or `smooth(fn, hessian_sqrt=...)`, or leave `sketch` as None."
+        )
+
+
+def solve(problem: Problem, settings: Settings, x: Array, flaws: Flaws) -> Solution:
+    """The differentiable solution from the flat start `x`, or `INVALID_INPUT` if a flaw is set."""
+    run = on_constants(lambda: run_newton(problem, settings, x, any_flaw(flaws)))
+    x, value = differentiable(problem, run.memory, run.value)
+    history = run.history
+    if settings.record_iterates:
+        history = history._replace(x=jax.vmap(problem.layout.unravel)(history.x))
+    return Solution(
+        problem.layout.unravel(x), value, run.memory.gap, run.state.status, run.state.count, history
+    )
+
+
+@compiled
+def minimize_compiled(
+    objective: Objective, x0: PyTree, proximal: Proximal | None, settings: Settings, flaws: Flaws
+) -> tuple[Solution, Flaws]:
+    problem, x = Problem.of(objective, x0, proximal)
+    flaws = {**problem.flaws(x), **settings.flaws(), **flaws}
+    return solve(problem, settings, x, flaws), flaws
+
+
+def minimize(
+    objective: Any,
+    x0: Any,
+    *,
+    over: ConvexSet | None = None,
+    sketch: Sketch | None = None,
+    accelerate: bool = True,
+    tol: Any = None,
+    key: Any = 0,
+    max_steps: int | None = None,
+    progress: bool = False,
+    record_iterates: bool = False,
+    sufficient_decrease: Any = 0.1,
+    backtrack: Any = 0.5,
+) -> Solution:
+    """Minimize a smooth convex objective by the Newton Sketch.
+
+    Args:
+        objective: One of this package's objectives, or any function of `x`.
+        x0: The start, an array or a pytree of arrays. One outside `over` is projected.
+        over: A set from `js.sets`.
+        sketch: One from `js.sketches`. None picks the fastest choice for the shape, exact Newton included.
+        accelerate: False runs the paper's Algorithms 1 and 2: a fresh sketch and backtracking at each step.
+        tol: Stop once `gap ≤ tol`. None gives about 6 digits of `x` in float64, and 3 in float32.
+        key: An integer or a JAX key. The same key gives the same result.
+        max_steps: None is 200, or 1000 with `accelerate=False`.
+        progress: Show a progress bar, under `jit` too.
+        record_iterates: Keep `x` after each step, in `history.x`.
+        sufficient_decrease: With `accelerate=False`, the line search's `a`.
+        backtrack: With `accelerate=False`, the line search's `b`.
+
+    >>> A = jax.random.normal(jax.random.key(0), (2000, 5))
+    >>> y = jax.random.bernoulli(jax.random.key(1), jax.nn.sigmoid(A[:, 0]))
+    >>> objective = js.linear_loss(js.losses.logistic, A, y) + js.penalties.ridge(1.0)
+    >>> bool(js.minimize(objective, jnp.zeros(5)).converged)
+    True
+    """
+    settings = make_settings(
+        {
+            "sketch": sketch,
+            "accelerate": accelerate,
+            "tol": tol,
+            "key": key,
+            "max_steps": max_steps,
+            "progress": progress,
+            "record_iterates": record_iterates,
+            "sufficient_decrease": sufficient_decrease,
+            "backtrack": backtrack,
+        }
+    )
+    objective = as_objective(objective)
+    check_set(over)
+    check_sketchable(objective, sketch)
+    return conclude(*minimize_compiled(objective, as_parameters(x0, "x0"), over, settings, {}))

@@ -1,0 +1,221 @@
+"""The step as an optax optimizer."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import optax
+from jax import Array
+
+from jaxsketch.linalg.inputs import any_flaw, as_key, as_scalar, is_traced, non_negative, working_dtype
+from jaxsketch.linalg.numerics import when
+from jaxsketch.linalg.sharding import compiled
+from jaxsketch.linalg.trees import Function, PyTree, cast, is_float, ravel, record, select
+from jaxsketch.objectives.function_terms import as_objective
+from jaxsketch.objectives.objective import Objective
+from jaxsketch.objectives.sets import ConvexSet
+from jaxsketch.sketches.base import Sketch
+from jaxsketch.solvers.derivatives import gradient_of
+from jaxsketch.solvers.minimize import check_set, check_sketchable
+from jaxsketch.solvers.problem import Problem
+from jaxsketch.solvers.settings import Settings, check_sketch
+from jaxsketch.solvers.solution import Status, is_status
+from jaxsketch.solvers.step import Memory, NewtonSketchState, newton_step
+
+_USAGE = """`update` needs `params` and `value_fn`, as `optax.lbfgs` does:
+    value, grad = jax.value_and_grad(objective)(params)
+    updates, state = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=objective)"""
+
+
+def newton_sketch(
+    learning_rate: Any = None,
+    *,
+    sketch: Sketch | None = None,
+    damping: Any = None,
+    over: ConvexSet | None = None,
+    key: Any = 0,
+) -> optax.GradientTransformationExtraArgs:
+    """The Newton Sketch with its line search, called as `optax.lbfgs` is.
+
+    If `value_fn` is one of this package's objectives, its Hessian square root is sketched; it may be a new
+    minibatch at each step. Any other function is treated as `smooth(value_fn)`. A step that fails is a zero
+    update, with the reason in `state.status`.
+
+    Args:
+        learning_rate: A number or a schedule that multiplies the step which the line search found.
+        sketch: One from `js.sketches`, or None for the fastest choice.
+        damping: A fixed multiple of the identity to add to the curvature. None adapts it.
+        over: A set from `js.sets`, which the parameters then never leave.
+        key: An integer or a JAX key.
+
+    >>> objective = js.linear_loss(js.losses.squared, jnp.eye(2), jnp.array([1.0, 2.0]))
+    >>> optimizer, params = js.newton_sketch(), jnp.zeros(2)
+    >>> value, grad = jax.value_and_grad(objective)(params)
+    >>> updates, state = optimizer.update(
+    ...     grad, optimizer.init(params), params, value=value, grad=grad, value_fn=objective
+    ... )
+    >>> optax.apply_updates(params, updates).round(3).tolist()
+    [1.0, 2.0]
+    """
+    check_set(over)
+    return _transformation(
+        functools.partial(_descend, learning_rate=learning_rate, over=over), sketch, damping, key
+    )
+
+
+def scale_by_newton_sketch(
+    *, sketch: Sketch | None = None, damping: Any = None, key: Any = 0
+) -> optax.GradientTransformationExtraArgs:
+    """Multiply the updates by the inverse Hessian of `value_fn`, keeping their sign, for `optax.chain`.
+
+    The arguments are those of `newton_sketch`.
+
+    >>> optimizer = optax.chain(js.scale_by_newton_sketch(), optax.scale(-1.0), optax.scale_by_zoom_linesearch(20))
+    """
+    return _transformation(_precondition, sketch, damping, key)
+
+
+def _transformation(
+    update_with: Callable[..., tuple[PyTree, NewtonSketchState]],
+    sketch: Sketch | None,
+    damping: Any,
+    key: Any,
+) -> optax.GradientTransformationExtraArgs:
+    check_sketch(sketch)
+    if damping is not None:
+        damping = damping if isinstance(damping, int | float) else as_scalar(damping, "damping")
+        if not is_traced(damping) and not 0 <= damping < float("inf"):
+            raise ValueError(f"`damping` must be None or a number that is not negative, got {damping}.")
+    key = as_key(key)
+    settings = Settings(key, sketch=sketch, transient=True, online=True, fixed_damping=damping is not None)
+
+    def init(params: PyTree) -> NewtonSketchState:
+        leaves = jax.tree.leaves(params)
+        if not leaves or not all(map(is_float, leaves)):
+            raise TypeError("`params` must be a pytree of floating-point arrays.")
+        return _initial_state(key, params)
+
+    def update(
+        updates: PyTree,
+        state: NewtonSketchState,
+        params: PyTree = None,
+        *,
+        value_fn: Any = None,
+        **extras: Any,
+    ) -> tuple[PyTree, NewtonSketchState]:
+        if value_fn is None or params is None:
+            raise TypeError(_USAGE)
+        objective = _as_objective(value_fn, extras)
+        check_sketchable(objective, sketch)
+        return update_with(objective, settings, damping, updates, state, params)
+
+    return optax.GradientTransformationExtraArgs(init, update)
+
+
+@record
+class _WithExtras:
+    function: Function
+    extras: dict[str, Any]
+
+    def __call__(self, params: PyTree) -> Array:
+        return self.function(params, **self.extras)
+
+
+def _as_objective(value_fn: Any, extras: dict[str, Any]) -> Objective:
+    if isinstance(value_fn, Objective):
+        return value_fn
+    function = Function.of(value_fn, "value_fn")
+    parameters = list(inspect.signature(value_fn).parameters.values())
+    takes_any = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+    names = set(extras) - {"value", "grad"} if takes_any else {parameter.name for parameter in parameters[1:]}
+    return as_objective(_WithExtras(function, {name: extras[name] for name in extras if name in names}))
+
+
+@compiled
+def _initial_state(key: Array, params: PyTree) -> NewtonSketchState:
+    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(params)]
+    return NewtonSketchState._initial(key, working_dtype(*(leaf.dtype for leaf in leaves)))
+
+
+def _step(
+    objective: Objective,
+    settings: Settings,
+    damping: Any,
+    gradient: PyTree,
+    state: NewtonSketchState,
+    params: PyTree,
+    over: ConvexSet | None,
+) -> tuple[Problem, Array, Memory, NewtonSketchState]:
+    """One step from `params`: the flat start, where the step ended, and the new state in the old dtypes."""
+    problem, x = Problem.of(objective, jax.tree.map(jnp.asarray, params), over)
+    given = ravel(cast(gradient, x.dtype))
+    before = cast(
+        state if damping is None else state._replace(damping=jnp.asarray(damping, x.dtype)), x.dtype
+    )
+    start = x
+    if problem.proximal is not None:
+        start = problem.proximal._nearest(x)
+        moved = jnp.any(start != x)
+        given = when(moved, lambda: gradient_of(problem)(start) + 0 * given, given)
+    invalid = any_flaw({**problem.flaws(x), **non_negative(damping=before.damping)})
+    after, memory, _ = newton_step(problem, settings, before, Memory.blank(problem, start), ~invalid, given)
+    status = jnp.where(invalid, jnp.int32(Status.INVALID_INPUT), after.status)
+    return problem, x, memory, cast(after._replace(count=state.count + 1, status=status), state.damping.dtype)
+
+
+def _as_updates(problem: Problem, vector: Array, params: PyTree) -> PyTree:
+    vector = select(jnp.isfinite(vector).all(), vector, jnp.zeros_like(vector))
+    return jax.tree.map(
+        lambda new, old: new.astype(jnp.result_type(old)), problem.layout.unravel(vector), params
+    )
+
+
+def _descend(
+    objective: Objective,
+    settings: Settings,
+    damping: Any,
+    gradient: PyTree,
+    state: NewtonSketchState,
+    params: PyTree,
+    learning_rate: Any,
+    over: ConvexSet | None,
+) -> tuple[PyTree, NewtonSketchState]:
+    rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
+    return _descend_compiled(objective, settings, damping, gradient, state, params, rate, over)
+
+
+@compiled
+def _descend_compiled(
+    objective: Objective,
+    settings: Settings,
+    damping: Any,
+    gradient: PyTree,
+    state: NewtonSketchState,
+    params: PyTree,
+    rate: Any,
+    over: ConvexSet | None,
+) -> tuple[PyTree, NewtonSketchState]:
+    problem, x, memory, state = _step(objective, settings, damping, gradient, state, params, over)
+    end = memory.x
+    if rate is not None:
+        end = memory.start + jnp.asarray(rate, x.dtype) * (end - memory.start)
+        end = end if problem.proximal is None else problem.proximal._nearest(end)
+    return _as_updates(problem, end - x, params), state
+
+
+@compiled
+def _precondition(
+    objective: Objective,
+    settings: Settings,
+    damping: Any,
+    gradient: PyTree,
+    state: NewtonSketchState,
+    params: PyTree,
+) -> tuple[PyTree, NewtonSketchState]:
+    # The step's own search still runs, since its outcome is what adapts the damping.
+    problem, _, memory, state = _step(objective, settings, damping, gradient, state, params, None)
+    failed = is_status(state.status, Status.NON_FINITE) | is_status(state.status, Status.INVALID_INPUT)
+    return _as_updates(problem, jnp.where(failed, 0.0, -memory.direction), params), state

@@ -1,0 +1,94 @@
+"""An objective and its feasible set, as functions of one flat vector."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg.curvature import Curvature
+from jaxsketch.linalg.factor import Correction, Factor
+from jaxsketch.linalg.inputs import Flaws, as_array, working_dtype
+from jaxsketch.linalg.trees import Layout, PyTree, cast, ravel, record
+from jaxsketch.objectives.objective import Objective
+from jaxsketch.objectives.proximal import Proximal
+
+Images = tuple[PyTree, ...]
+
+
+class Point(NamedTuple):
+    x: Array
+    images: Images
+    value: Array
+    magnitude: Array
+    """The sum of the terms' absolute values, to which the value's rounding error is proportional."""
+    gradient: Array
+
+
+def as_parameters(x: Any, name: str) -> PyTree:
+    """Arrays in the user's containers. A list of plain numbers is read as an array."""
+
+    def is_array(node: Any) -> bool:
+        return isinstance(node, list) and all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(node))
+
+    tree = jax.tree.map(lambda leaf: as_array(leaf, name), x, is_leaf=is_array)
+    if Layout.of(tree).size == 0:
+        raise ValueError(f"`{name}` must hold at least one number.")
+    return tree
+
+
+@record
+class Problem:
+    objective: Objective
+    layout: Layout
+    proximal: Proximal | None = None
+    subspace: Correction | None = None
+    """The projector onto the directions that equality constraints leave open."""
+    factor: Factor | None = None
+    """A preconditioner for every step, if the curvature is known never to change."""
+
+    @classmethod
+    def of(cls, objective: Objective, x: PyTree, proximal: Proximal | None = None) -> tuple["Problem", Array]:
+        """The problem and the flat `x`, in the dtype of the data, or failing that of `x`."""
+        dtypes = [term.dtype for term in objective.terms if term.dtype is not None]
+        dtype = working_dtype(*(dtypes or [leaf.dtype for leaf in jax.tree.leaves(x)]))
+        x = jax.tree.map(lambda leaf: leaf.astype(dtype), x)
+        proximal = None if proximal is None else cast(proximal, dtype)._bind(x)
+        return cls(cast(objective, dtype), Layout.of(x), proximal), ravel(x)
+
+    def measured(self) -> Self:
+        terms = tuple(term.measured() for term in self.objective.terms)
+        return replace(self, objective=replace(self.objective, terms=terms))
+
+    def images(self, vector: Array) -> Images:
+        x = self.layout.unravel(vector)
+        return tuple(term.image(x) for term in self.objective.terms)
+
+    def value(self, images: Images) -> Array:
+        """The value of the smooth part."""
+        return self.objective._values(images).sum()
+
+    def penalty(self, x: Array) -> Array:
+        return jnp.zeros((), x.dtype) if self.proximal is None else self.proximal._penalty(x)
+
+    def point(self, x: Array, images: Images) -> Point:
+        values, pullback = jax.vjp(self.objective._values, images)
+        (slopes,) = pullback(jnp.ones_like(values))
+        gradient = sum(
+            (term.pull(slope) for term, slope in zip(self.objective.terms, slopes, strict=True)), 0 * x
+        )
+        penalty = self.penalty(x)
+        return Point(x, images, values.sum() + penalty, jnp.abs(values).sum() + penalty, gradient)
+
+    def curvature(self, images: Images) -> Curvature:
+        return self.objective._curvature(images)
+
+    def leave_kink(self, gradient: Array) -> tuple[Array, Array] | None:
+        """As `Term.leave_kink`, for the first term that has one."""
+        pairs = zip(self.objective.terms, self.objective.scales, strict=True)
+        return next((way for term, scale in pairs if (way := term.leave_kink(gradient, scale))), None)
+
+    def flaws(self, x: Array) -> Flaws:
+        shapes = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.images, x))
+        return {**self.objective._flaws(shapes), **(self.proximal._flaws() if self.proximal else {})}

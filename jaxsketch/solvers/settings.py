@@ -1,0 +1,106 @@
+"""The options that every solver shares, checked once."""
+
+from typing import Any, TypedDict
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg.inputs import Flaws, as_count, as_key, as_scalar, is_traced
+from jaxsketch.linalg.trees import record, static
+from jaxsketch.sketches.base import Sketch
+
+
+class Options(TypedDict, total=False):
+    """The keywords of `minimize`, as the ready-made problems pass them on."""
+
+    sketch: Sketch | None
+    accelerate: bool
+    tol: Any
+    key: Any
+    max_steps: int | None
+    progress: bool
+    record_iterates: bool
+    sufficient_decrease: Any
+    backtrack: Any
+
+
+class BarrierOptions(Options, total=False):
+    """The further keywords of `interior_point`."""
+
+    barrier_start: Any
+    barrier_growth: Any
+    record_path: bool
+
+
+@record
+class Settings:
+    key: Array
+    tol: Any = None
+    sufficient_decrease: Any = 0.1
+    backtrack: Any = 0.5
+    barrier_start: Any = None
+    barrier_growth: Any = 10.0
+    sketch: Sketch | None = static(default=None)
+    accelerate: bool = static(default=True)
+    max_steps: int | None = static(default=None)
+    progress: bool = static(default=False)
+    record_iterates: bool = static(default=False)
+    record_path: bool = static(default=False)
+    transient: bool = static(default=False)
+    """The curvature changes too fast to reuse: sketch at every step, and refine by conjugate gradients."""
+    online: bool = static(default=False)
+    """Each step may see a new objective, which need not be convex, so no step is the last."""
+    fixed_damping: bool = static(default=False)
+    to_rounding: bool = static(default=False)
+    """By default go on until only rounding is left, as a direct method would."""
+
+    def step_limit(self, tuned: int, plain: int) -> int:
+        return (tuned if self.accelerate else plain) if self.max_steps is None else self.max_steps
+
+    def flaws(self) -> Flaws:
+        numbers = {name: getattr(self, name) for name in _RANGES if getattr(self, name) is not None}
+        return {
+            _range_message(name): ~jnp.asarray(_RANGES[name][1](value)) for name, value in numbers.items()
+        }
+
+
+_RANGES: dict[str, tuple[str, Any]] = {
+    "tol": ("at least 0", lambda value: value >= 0),
+    "sufficient_decrease": ("between 0 and 0.5", lambda value: (value > 0) & (value < 0.5)),
+    "backtrack": ("between 0 and 1", lambda value: (value > 0) & (value < 1)),
+    "barrier_start": ("positive", lambda value: value > 0),
+    "barrier_growth": ("above 1", lambda value: value > 1),
+}
+_FLAGS = ("accelerate", "progress", "record_iterates", "record_path")
+
+
+def _range_message(name: str) -> str:
+    return f"`{name}` must be {_RANGES[name][0]}."
+
+
+def check_sketch(sketch: Any) -> None:
+    if sketch is not None and not isinstance(sketch, Sketch):
+        raise TypeError(
+            f"`sketch` must be None or a sketch such as `js.sketches.hadamard()`, got {sketch!r}."
+        )
+
+
+def make_settings(options: Any, allowed: type = Options) -> Settings:
+    for name in options:
+        if name not in allowed.__annotations__:
+            raise TypeError(
+                f"Unexpected keyword `{name}`. The solver's are: {', '.join(allowed.__annotations__)}."
+            )
+    options = {name: value for name, value in options.items() if value is not None}
+    check_sketch(options.get("sketch"))
+    for name, value in options.items():
+        if name in _FLAGS and not isinstance(value, bool):
+            raise TypeError(f"`{name}` must be True or False, got {value!r}.")
+        if name in _RANGES:
+            number = value if isinstance(value, int | float) else as_scalar(value, name)
+            options[name] = number if is_traced(number) else float(number)
+            if not is_traced(number) and not _RANGES[name][1](options[name]):
+                raise ValueError(_range_message(name))
+    if "max_steps" in options:
+        options["max_steps"] = as_count(options["max_steps"], "max_steps", least=0)
+    return Settings(**{**options, "key": as_key(options.get("key", 0))})

@@ -1,0 +1,43 @@
+"""Recognize an objective that falls for ever along the ray through the current point."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg.numerics import epsilon
+from jaxsketch.solvers.problem import Point, Problem
+
+
+class _Walk(NamedTuple):
+    stretch: Array
+    value: Array
+    last_drop: Array
+    level: Array
+    """Whether the value has stopped falling."""
+    risen: Array
+
+
+def recedes(problem: Problem, point: Point) -> Array:
+    """Whether doubling `x` again and again lowers the value without bound, or towards one it never attains.
+
+    The walk usually ends at its first doubling. Separable classes make a logistic loss fade away, whereas a
+    hinge drops to its minimum and stays: the size of the last drop tells the two apart.
+    """
+    eps = epsilon(point.x)
+
+    def double(walk: _Walk) -> _Walk:
+        stretch = walk.stretch * jnp.where(walk.level, 2.0**10, jnp.full_like(walk.stretch, 2.0))
+        x = stretch * point.x
+        value = problem.value(jax.tree.map(lambda image: stretch * image, point.images)) + problem.penalty(x)
+        risen = ~(value <= walk.value)
+        if problem.proximal is not None:
+            risen |= jnp.any(problem.proximal._nearest(x) != x)
+        fell = value < walk.value
+        risen |= ~fell & (walk.stretch == 1)
+        return _Walk(stretch, value, jnp.where(fell, walk.value - value, walk.last_drop), ~fell, risen)
+
+    start = _Walk(jnp.ones_like(point.value), point.value, point.value, jnp.array(False), jnp.array(False))
+    end = lax.while_loop(lambda walk: ~walk.risen & (walk.stretch < eps**-2), double, start)
+    return ~end.risen & (~end.level | (end.last_drop <= eps**0.5 * (point.value - end.value)))
