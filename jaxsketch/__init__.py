@@ -1,11 +1,56 @@
 """The Newton Sketch of Pilanci and Wainwright, as a pure, differentiable JAX library."""
 
-from jaxsketch import sketches
+from jaxsketch import sketches, theory
 from jaxsketch.linalg.hadamard import fwht
-from jaxsketch.objectives import losses, penalties, sets
+from jaxsketch.objectives import constraints, losses, penalties, sets
+from jaxsketch.objectives.constraints import exact
 from jaxsketch.objectives.data_terms import linear_loss, model_loss
 from jaxsketch.objectives.function_terms import linear_cost, quadratic_cost, smooth
 from jaxsketch.objectives.inspection import hessian_sqrt
+from jaxsketch.problems.glm import fit_glm
+from jaxsketch.problems.least_squares import lstsq
+from jaxsketch.problems.markowitz import portfolio
+from jaxsketch.problems.metric import metric_learning
+from jaxsketch.problems.quadratic_program import linprog, quadprog
+from jaxsketch.problems.semidefinite_program import sdp
+from jaxsketch.problems.sparse_regression import lasso
+from jaxsketch.problems.support_vectors import svm
+from jaxsketch.solvers.interior_point import interior_point
 from jaxsketch.solvers.minimize import minimize
 from jaxsketch.solvers.optimizer import newton_sketch, scale_by_newton_sketch
 from jaxsketch.solvers.solution import ConvergenceWarning, Solution, Status
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceWarning",
+    "Solution",
+    "Status",
+    "constraints",
+    "exact",
+    "fit_glm",
+    "fwht",
+    "hessian_sqrt",
+    "interior_point",
+    "lasso",
+    "linear_cost",
+    "linear_loss",
+    "linprog",
+    "losses",
+    "lstsq",
+    "metric_learning",
+    "minimize",
+    "model_loss",
+    "newton_sketch",
+    "penalties",
+    "portfolio",
+    "quadprog",
+    "quadratic_cost",
+    "scale_by_newton_sketch",
+    "sdp",
+    "sets",
+    "sketches",
+    "smooth",
+    "svm",
+    "theory",
+]

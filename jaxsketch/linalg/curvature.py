@@ -92,6 +92,13 @@ class Curvature:
             parts.append((columns + columns.T) / 2)
         return sum((part.astype(dtype) for part in parts), jnp.diag(self.diagonal).astype(dtype))
 
+    def full_diagonal(self) -> Array:
+        """The diagonal of the sum, for roots that are stored matrices with one output."""
+        parts = [
+            root.design.squares_times(root.weighting.strengths()[:, 0], transpose=True) for root in self.roots
+        ]  # type: ignore[attr-defined]
+        return sum([*parts, *map(jnp.diag, self.matrices)], self.diagonal)
+
     def stacked_rows(self) -> Array:
         empty = jnp.zeros((0, self.width), self.diagonal.dtype)
         return jnp.concatenate([empty, *(root.to_dense() for root in self.roots)])

@@ -46,7 +46,7 @@ class Dense(Matrix):
         if self._centers_entries(outputs.shape[1]):
             return (self._centered(self.values) * outputs).sum(0)[:, None]
         if outputs.shape[1] == 1:
-            product = inner(outputs[:, 0], self.values)[:, None]
+            product = jnp.matmul(outputs.reshape(1, -1), self.values, precision=lax.Precision.HIGHEST).T
         else:
             product = inner(outputs, self.values).T
         return product if self.center is None else product - jnp.outer(self.center, outputs.sum(0))
@@ -62,12 +62,13 @@ class Dense(Matrix):
         def add_round(step: Array | int, total: Array) -> Array:
             for index, factor in zip(indices[step], factors[step], strict=True):
                 rows = self._centered(self.values.at[index].get(mode="promise_in_bounds"))
-                total += rows[:, :, None] * factor[:, None, :]
+                # XLA fuses a gather into the sum only if no third axis comes between them.
+                total += rows * factor if outputs == 1 else rows[:, :, None] * factor[:, None, :]
             return total
 
-        zeros = jnp.zeros((size, self.stored_shape[1], outputs), self.dtype)
+        zeros = jnp.zeros((size, self.stored_shape[1]) + (outputs,) * (outputs > 1), self.dtype)
         sums = add_round(0, zeros) if rounds == 1 else lax.fori_loop(0, rounds, add_round, zeros)
-        return self._flatten_rows(sums, coefficients.sum(0))
+        return self._with_intercept(sums.reshape(size, -1), coefficients.sum(0))
 
     def squares_times(self, vector: Array, transpose: bool = False) -> Array:
         entries = self._centered(self.values)
@@ -100,9 +101,6 @@ class Dense(Matrix):
 
     def transposed(self) -> "Dense":
         return Dense(self.values.T)
-
-    def scaled(self, rows: Array, columns: Array) -> Self:
-        return replace(self, values=self.values * rows[:, None] * columns[None, :], sizes=None)
 
     def partition(self, by_rows: Any, whole: Any) -> Self:
         sizes = None if self.sizes is None else by_rows

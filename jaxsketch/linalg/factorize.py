@@ -24,15 +24,18 @@ def check_dense_size(width: int) -> None:
         )
 
 
-def factorize(curvature: Curvature, fill: Array | float = 1.0) -> Factor:
+def factorize(curvature: Curvature, fill: Array | float = 1.0, *, unsquared: bool = False) -> Factor:
     """Factor `curvature`, made positive definite where it is not.
 
     A zero on the diagonal becomes `fill`, another null direction gets a small curvature, and a negative
-    eigenvalue changes its sign. A solve therefore always gives a descent direction.
+    eigenvalue changes its sign. A solve therefore always gives a descent direction. `unsquared` rules
+    out the Gram matrix, whose rounding a preconditioner can bear.
     """
     if curvature.is_low_rank:
         return _by_inversion_lemma(curvature, fill)
     check_dense_size(curvature.width)
+    if unsquared:
+        return _by_orthogonal_factors(curvature, fill)
     dtype = curvature.diagonal.dtype
     work = sum(root.num_rows for root in curvature.roots) * curvature.width**2
     if dtype == jnp.float64 and work > _SINGLE_PRECISION_WORK:
@@ -62,7 +65,7 @@ def _by_cholesky(curvature: Curvature, fill: Array | float, dtype: DTypeLike) ->
 
 
 def _by_orthogonal_factors(curvature: Curvature, fill: Array | float) -> Factor:
-    """QR and an SVD of the square root: good up to the square of the conditioning that Cholesky bears."""
+    """QR of the square root, and an SVD if it is singular: good up to the square of the conditioning that Cholesky bears."""
     eps = epsilon(curvature.diagonal)
     if curvature.matrices or curvature.downdates:
         rest = Curvature(curvature.diagonal, (), curvature.matrices, curvature.downdates)
@@ -72,14 +75,21 @@ def _by_orthogonal_factors(curvature: Curvature, fill: Array | float) -> Factor:
     rows = jnp.concatenate([*(root.compressed() for root in curvature.roots), exact])
     norms = jnp.linalg.norm(rows, axis=0)
     scale = jnp.where(norms == 0, jnp.sqrt(fill), norms)
-    filled = jnp.diag((norms == 0).astype(rows.dtype))
-    unit = jnp.concatenate([rows / scale[None, :], filled])
-    # LAPACK's SVD may not return on NaN. The scale keeps the NaN, and with it the evidence.
-    _, values, directions = jnp.linalg.svd(jnp.nan_to_num(jnp.linalg.qr(unit, mode="r"), posinf=0, neginf=0))
-    null = values < 32 * eps * values[0]
-    # Small enough to expose a real slope along a null direction, large enough not to magnify rounding.
-    values = jnp.where(null, eps**0.25, values)
-    return Factor(scale, null, jnp.sum(values**-2), directions.T / values[None, :])
+    triangle = jnp.linalg.qr(rows / scale[None, :], mode="r")
+    whitener = lax.linalg.triangular_solve(triangle, jnp.eye(len(scale), dtype=rows.dtype), left_side=True)
+
+    def lift_null_space() -> Factor:
+        # LAPACK's SVD may not return on NaN. The scale keeps the NaN, and with it the evidence.
+        _, values, directions = jnp.linalg.svd(jnp.nan_to_num(triangle, posinf=0, neginf=0))
+        null = values <= 32 * eps * values[0]
+        # Small enough to expose a real slope along a null direction, large enough not to magnify rounding.
+        whitener = directions.T / jnp.where(null, eps**0.25, values)[None, :]
+        # An empty column has its scale from `fill`, and needs no lift on top.
+        whitener = jnp.where((norms == 0)[:, None], eps**0.25 * whitener, whitener)
+        return Factor(scale, null, jnp.sum(whitener**2), whitener)
+
+    factor = Factor(scale, norms == 0, jnp.sum(whitener**2), whitener)
+    return when(~(factor.amplification * (32 * eps) ** 2 * len(scale) < 1), lift_null_space, factor)
 
 
 def matrix_root(matrix: Array) -> Array:
@@ -101,8 +111,9 @@ def _by_inversion_lemma(curvature: Curvature, fill: Array | float) -> Factor:
     eps = epsilon(rows)
     total = curvature.diagonal + jnp.sum(rows**2, axis=0)
     total = jnp.where(total == 0, fill, total)
-    lifted = curvature.diagonal <= (32 * eps) ** 2 * total
+    lifted = curvature.diagonal == 0
     base = jnp.where(lifted, jnp.where(jnp.any(rows != 0, axis=0), eps**0.5, 1.0) * total, curvature.diagonal)
+    base = jnp.maximum(base, (1000 * eps) ** 2 * total)
     factor = Factor(jnp.sqrt(total), lifted, jnp.sum(total / base), jnp.sqrt(total / base))
     if len(rows):
         factor = factor.plus(rows)

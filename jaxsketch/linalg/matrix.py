@@ -35,10 +35,6 @@ class Matrix(Design):
         """A copy of the stored entries, transposed."""
 
     @abc.abstractmethod
-    def scaled(self, rows: Array, columns: Array) -> Self:
-        """A copy of the stored entries, each times its row's and its column's factor."""
-
-    @abc.abstractmethod
     def squares_times(self, vector: Array, transpose: bool = False) -> Array:
         """The product of `vector` with the squares of the stored entries."""
 
@@ -59,11 +55,9 @@ class Matrix(Design):
         product = self._transpose_times(outputs).ravel()
         return jnp.concatenate([product, outputs.sum(0)]) if self.intercept else product
 
-    def _flatten_rows(self, rows: Array, totals: Array) -> Array:
-        """Turn `(m, p, k)` sums, and the `(m, k)` sums of their factors, into `(m, d)`."""
-        if self.intercept:
-            rows = jnp.concatenate([rows, totals[:, None, :]], axis=1)
-        return rows.reshape(len(rows), -1)
+    def _with_intercept(self, rows: Array, totals: Array) -> Array:
+        """Append the intercept's columns, the `(m, k)` sums of the factors, to `(m, p·k)` sums of rows."""
+        return jnp.concatenate([rows, totals], axis=1) if self.intercept else rows
 
     def row_sizes(self) -> Array:
         return self._measure_rows() + self.intercept / self.shape[0] if self.sizes is None else self.sizes

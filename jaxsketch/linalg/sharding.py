@@ -5,6 +5,7 @@ blocks, which therefore run on each device's own rows, through `Shards.map`.
 """
 
 import functools
+import inspect
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
@@ -60,21 +61,24 @@ def shards_of(array: Array) -> Shards | None:
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """`jax.jit` for a solver: with full matmul precision, and with explicit mesh axes left to the compiler."""
+    """`jax.jit` for a solver, with full matmul precision and explicit mesh axes left to the compiler.
 
-    @jax.jit
+    Keyword-only arguments are static.
+    """
+
     @functools.wraps(function)
-    def run(*args: Any) -> T:
+    def run(*args: Any, **static: Any) -> T:
+        bound = functools.partial(function, **static)
         meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
-        meshes.append(jax.sharding.get_abstract_mesh())
-        explicit = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+        explicit = next(
+            (mesh for mesh in [*meshes, jax.sharding.get_abstract_mesh()] if mesh.explicit_axes), None
+        )
         with jax.default_matmul_precision("highest"):
             if explicit is None:
-                return function(*args)
+                return bound(*args)
             with jax.sharding.use_abstract_mesh(explicit):
-                relaxed = jax.sharding.auto_axes(
-                    function, axes=explicit.explicit_axes, out_sharding=PartitionSpec()
-                )
-                return relaxed(*args)
+                return jax.sharding.auto_axes(
+                    bound, axes=explicit.explicit_axes, out_sharding=PartitionSpec()
+                )(*args)
 
-    return run
+    return jax.jit(run, static_argnames=inspect.getfullargspec(function).kwonlyargs)

@@ -1,7 +1,6 @@
 """A sparse matrix, in time and memory that follow its nonzeros."""
 
 from dataclasses import replace
-from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -70,7 +69,7 @@ class Sparse(Matrix):
         sums = _scatter(
             (size, self.extent[1], outputs), (buckets, self.columns), self.values[:, None] * factors
         )
-        return self._flatten_rows(sums, coefficients.sum(0))
+        return self._with_intercept(sums.reshape(size, -1), coefficients.sum(0))
 
     def take(self, examples: Array, coefficients: Array) -> Array:
         wanted = examples.astype(self.rows.dtype)
@@ -83,7 +82,9 @@ class Sparse(Matrix):
 
         zeros = jnp.zeros((len(wanted), self.extent[1]), self.dtype)
         dense = lax.fori_loop(jnp.int32(0), jnp.max(ends - starts), add_entry, zeros)
-        return self._flatten_rows(dense[:, :, None] * coefficients[:, None, :], coefficients)
+        return self._with_intercept(
+            (dense[:, :, None] * coefficients[:, None, :]).reshape(len(dense), -1), coefficients
+        )
 
     def gram(self, weights: Array) -> Array:
         count, width = len(self.values), self.extent[1]
@@ -108,6 +109,3 @@ class Sparse(Matrix):
 
     def transposed(self) -> "Sparse":
         return Sparse.from_unsorted(self.values, self.columns, self.rows, self.extent[::-1])
-
-    def scaled(self, rows: Array, columns: Array) -> Self:
-        return replace(self, values=self.values * rows[self.rows] * columns[self.columns], sizes=None)

@@ -111,10 +111,13 @@ class ModelLoss(Term):
     inputs: PyTree
     examples: Examples
     shards: Shards | None = static(default=None)
+    convex: bool = static(default=False)
 
-    convex = False
-    damped = True
     has_root = True
+
+    @property
+    def damped(self) -> bool:
+        return not self.convex
 
     def _predictions(self, params: PyTree) -> Array:
         with jax.default_matmul_precision("highest"):
@@ -148,14 +151,21 @@ def _per_example(value: Any, name: str, count: int) -> Array:
     return array.reshape(count) if array.shape == (count, 1) else array
 
 
+def as_offset(offset: Any, matrix: Matrix) -> Array | None:
+    if offset is None:
+        return None
+    offset = as_floats(offset, "offset", matrix.dtype)
+    return (
+        _per_example(offset, "offset", matrix.shape[0]) if offset.ndim else jnp.full(matrix.shape[0], offset)
+    )
+
+
 def linear_term(loss: Callable[..., Any], matrix: Matrix, y: Any, weights: Any, offset: Any) -> LinearLoss:
-    count, dtype = matrix.shape[0], matrix.dtype
-    if weights is not None:
-        weights = as_vector(weights, "weights", count, dtype)
-    if offset is not None:
-        offset = as_floats(offset, "offset", dtype)
-        offset = _per_example(offset, "offset", count) if offset.ndim else jnp.full(count, offset)
-    return LinearLoss(matrix, Examples(_as_loss(loss), _per_example(y, "y", count), weights), offset)
+    count = matrix.shape[0]
+    weights = None if weights is None else as_vector(weights, "weights", count, matrix.dtype)
+    return LinearLoss(
+        matrix, Examples(_as_loss(loss), _per_example(y, "y", count), weights), as_offset(offset, matrix)
+    )
 
 
 def linear_loss(

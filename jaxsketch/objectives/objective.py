@@ -4,7 +4,7 @@ import abc
 import functools
 import operator
 from dataclasses import replace
-from typing import Any, ClassVar, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -18,10 +18,12 @@ from jaxsketch.linalg.trees import PyTree, ravel, record, static
 class Term(abc.ABC):
     """A function `value(image(x))` with a linear `image`. Solvers keep the image and update it along lines."""
 
-    convex: ClassVar[bool] = True
-    """Whether values may be compared as those of a convex function."""
-    damped: ClassVar[bool] = False
-    """Whether the curvature can mislead enough to call for damping."""
+    convex: bool = True
+
+    @property
+    def damped(self) -> bool:
+        """Whether the curvature can mislead enough to call for damping."""
+        return False
 
     def image(self, x: PyTree) -> PyTree:
         return x

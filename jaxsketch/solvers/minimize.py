@@ -1,10 +1,9 @@
 """`minimize`: the Newton Sketch as one compiled loop."""
 
+from dataclasses import replace
 from typing import Any
 
-import jax
-from jax import Array
-
+from jaxsketch.linalg.factor import Factor
 from jaxsketch.linalg.inputs import Flaws, any_flaw
 from jaxsketch.linalg.sharding import compiled
 from jaxsketch.linalg.trees import PyTree
@@ -38,25 +37,25 @@ def check_sketchable(objective: Objective, sketch: Sketch | None) -> None:
         )
 
 
-def solve(problem: Problem, settings: Settings, x: Array, flaws: Flaws) -> Solution:
-    """The differentiable solution from the flat start `x`, or `INVALID_INPUT` if a flaw is set."""
+def solve_smooth(
+    objective: Objective,
+    x0: PyTree,
+    proximal: Proximal | None,
+    settings: Settings,
+    flaws: Flaws,
+    factor: Factor | None = None,
+) -> tuple[Solution, Flaws]:
+    """The differentiable solution, and all the flaws of which any one makes it `INVALID_INPUT`."""
+    problem, x = Problem.of(objective, x0, proximal)
+    problem = replace(problem, factor=factor)
+    flaws = {**problem.flaws(x), **settings.flaws(), **flaws}
     run = on_constants(lambda: run_newton(problem, settings, x, any_flaw(flaws)))
     x, value = differentiable(problem, run.memory, run.value)
-    history = run.history
-    if settings.record_iterates:
-        history = history._replace(x=jax.vmap(problem.layout.unravel)(history.x))
-    return Solution(
-        problem.layout.unravel(x), value, run.memory.gap, run.state.status, run.state.count, history
-    )
+    solution = Solution(x, value, run.memory.gap, run.state.status, run.state.count, run.history)
+    return solution._converted(problem.layout.unravel), flaws
 
 
-@compiled
-def minimize_compiled(
-    objective: Objective, x0: PyTree, proximal: Proximal | None, settings: Settings, flaws: Flaws
-) -> tuple[Solution, Flaws]:
-    problem, x = Problem.of(objective, x0, proximal)
-    flaws = {**problem.flaws(x), **settings.flaws(), **flaws}
-    return solve(problem, settings, x, flaws), flaws
+_solve_compiled = compiled(solve_smooth)
 
 
 def minimize(
@@ -112,4 +111,4 @@ def minimize(
     objective = as_objective(objective)
     check_set(over)
     check_sketchable(objective, sketch)
-    return conclude(*minimize_compiled(objective, as_parameters(x0, "x0"), over, settings, {}))
+    return conclude(*_solve_compiled(objective, as_parameters(x0, "x0"), over, settings, {}))

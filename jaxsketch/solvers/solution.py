@@ -2,6 +2,8 @@
 
 import enum
 import warnings
+from collections.abc import Callable
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -9,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.linalg.inputs import Flaws, finite, is_traced, raise_flaws
-from jaxsketch.linalg.trees import PyTree, record, static
+from jaxsketch.linalg.trees import Layout, PyTree, record, static
 
 
 class Status(enum.IntEnum):
@@ -119,6 +121,11 @@ class Solution:
         statuses = sorted(map(Status, set(jnp.ravel(self.status).tolist())))
         advice = {Status.STALLED: self._stall_advice, Status.MAX_STEPS: self._stall_advice}
         return "\n".join(f"{s.name}: {_MESSAGES[s]} {advice.get(s, '')}".strip() for s in statuses)
+
+    def _converted(self, convert: Callable[[PyTree], PyTree]) -> "Solution":
+        """With every point that it holds put into other coordinates."""
+        iterates, path = (None if x is None else jax.vmap(convert)(x) for x in (self.history.x, self.path))
+        return replace(self, x=convert(self.x), history=self.history._replace(x=iterates), path=path)
 
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self.status, "tolist"):

@@ -105,6 +105,11 @@ class Memory(NamedTuple):
 
         return memory._replace(preconditioner=zeros_like_result(draw))
 
+    def restarted(self) -> "Memory":
+        """For a new objective on the same data: the record of progress is void."""
+        unknown = jnp.full_like(self.gap, jnp.inf)
+        return self._replace(gap=unknown, least_gap=unknown, idle=jnp.zeros_like(self.idle))
+
 
 class Info(NamedTuple):
     """The point from which the step set out."""

@@ -1,0 +1,227 @@
+"""Constraints, for `interior_point`. Each gets one entry in `solution.dual`."""
+
+import abc
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple, Self, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg.inputs import Flaws, as_matrix, as_vector, finite, is_traced, raise_flaws
+from jaxsketch.linalg.matrix import Matrix
+from jaxsketch.linalg.trees import Function, Layout, PyTree, ravel, record, static
+from jaxsketch.objectives.barriers import (
+    BoundsTerm,
+    Charge,
+    ConvexTerm,
+    IntervalCharge,
+    SpectralTerm,
+    convex_slack,
+    symmetric_slack,
+)
+from jaxsketch.objectives.data_terms import Examples, LinearLoss
+from jaxsketch.objectives.function_terms import as_objective
+from jaxsketch.objectives.objective import Term
+from jaxsketch.objectives.shapes import as_pattern, spread
+
+__all__ = ["bounds", "convex", "equality", "linear", "psd"]
+
+
+class TwoSided(NamedTuple):
+    """The multipliers of lower and of upper limits."""
+
+    lower: PyTree
+    upper: PyTree
+
+
+class Constraint:
+    exact: bool
+
+    def _bind(self, x: PyTree) -> Self:
+        """The constraint with its arguments checked against `x`, and shaped for the flattened `x`."""
+        return self
+
+    def _flaws(self) -> Flaws:
+        return {}
+
+
+class Inequality(Constraint, abc.ABC):
+    @abc.abstractmethod
+    def _slack(self, x: PyTree) -> Array:
+        """A vector that is positive exactly in the interior, and infinite for limits that are."""
+
+    @abc.abstractmethod
+    def _term(self, charge: Charge) -> Term: ...
+
+    @abc.abstractmethod
+    def _dual(self, x: PyTree) -> PyTree:
+        """The multipliers that the log barrier implies at `x`, for a weight of 1 on the objective."""
+
+
+def _check_columns(matrix: Matrix, x: PyTree) -> None:
+    if matrix.shape[1] != Layout.of(x).size:
+        raise ValueError(
+            f"A constraint's `A` has {matrix.shape[1]} columns, but `x0` has {Layout.of(x).size} entries."
+        )
+
+
+@record
+class _FlatLinearLoss(LinearLoss):
+    def image(self, x: PyTree) -> Array:
+        return super().image(ravel(x))
+
+
+@record
+class Linear(Inequality):
+    """`lower ≤ A x ≤ upper`, where `lower` may be None."""
+
+    matrix: Matrix
+    upper: Array
+    lower: Array | None = None
+    exact: bool = static(default=False)
+
+    def _bind(self, x: PyTree) -> Self:
+        _check_columns(self.matrix, x)
+        return self
+
+    def _slack(self, x: PyTree) -> Array:
+        product = self.matrix.matvec(ravel(x))[:, 0]
+        return jnp.concatenate(
+            [self.upper - product, *([] if self.lower is None else [product - self.lower])]
+        )
+
+    def _term(self, charge: Charge) -> Term:
+        return _FlatLinearLoss(self.matrix, Examples(IntervalCharge(charge), (self.lower, self.upper)))
+
+    def _dual(self, x: PyTree) -> PyTree:
+        return self._split(1 / self._slack(x), x)
+
+    def _split(self, multipliers: Array, x: PyTree) -> PyTree:
+        return multipliers if self.lower is None else TwoSided(*jnp.split(multipliers, 2)[::-1])
+
+    def _flaws(self) -> Flaws:
+        return {"An inequality's right-hand side `b` holds NaN or −∞.": ~jnp.all(self.upper > -jnp.inf)}
+
+
+@record
+class Bounds(Inequality):
+    lower: PyTree
+    upper: PyTree
+    exact: bool = static(default=True)
+
+    def _bind(self, x: PyTree) -> Self:
+        return replace(self, lower=spread(self.lower, x, "lower"), upper=spread(self.upper, x, "upper"))
+
+    def _slack(self, x: PyTree) -> Array:
+        return jnp.concatenate([self.upper - ravel(x), ravel(x) - self.lower])
+
+    def _term(self, charge: Charge) -> Term:
+        return BoundsTerm(charge, self.lower, self.upper)
+
+    def _dual(self, x: PyTree) -> PyTree:
+        return self._split(1 / self._slack(x), x)
+
+    def _split(self, multipliers: Array, x: PyTree) -> PyTree:
+        return TwoSided(*map(Layout.of(x).unravel, jnp.split(multipliers, 2)[::-1]))
+
+    def _flaws(self) -> Flaws:
+        valid = jnp.all(ravel(self.lower) < jnp.inf) & jnp.all(ravel(self.upper) > -jnp.inf)
+        return {"`bounds` must not hold NaN, a `lower` of +∞ or an `upper` of −∞.": ~valid}
+
+
+@record
+class Equality(Constraint):
+    matrix: Matrix
+    rhs: Array
+    exact: bool = static(default=True)
+
+    def _bind(self, x: PyTree) -> Self:
+        _check_columns(self.matrix, x)
+        return self
+
+    def _flaws(self) -> Flaws:
+        return {"An equality's right-hand side `b` holds NaN or infinity.": ~jnp.isfinite(self.rhs).all()}
+
+
+@record
+class Semidefinite(Inequality):
+    function: Function
+    exact: bool = static(default=False)
+
+    def _slack(self, x: PyTree) -> Array:
+        return jnp.linalg.eigvalsh(symmetric_slack(self.function, x))
+
+    def _term(self, charge: Charge) -> Term:
+        return SpectralTerm(charge, self.function)
+
+    def _dual(self, x: PyTree) -> PyTree:
+        matrix = symmetric_slack(self.function, x)
+        inverse = jax.scipy.linalg.cho_solve(
+            jax.scipy.linalg.cho_factor(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
+        )
+        return (inverse + inverse.T) / 2
+
+
+@record
+class Convex(Inequality):
+    function: Function
+    exact: bool = static(default=False)
+
+    def _slack(self, x: PyTree) -> Array:
+        return convex_slack(self.function, x).ravel()
+
+    def _term(self, charge: Charge) -> Term:
+        return ConvexTerm(charge, self.function)
+
+    def _dual(self, x: PyTree) -> PyTree:
+        return 1 / convex_slack(self.function, x)
+
+
+C = TypeVar("C", bound=Constraint)
+
+
+def _checked(constraint: C, **data: Any) -> C:
+    if not is_traced(constraint):
+        raise_flaws({**finite(**data), **constraint._flaws()})
+    return constraint
+
+
+def linear(A: Any, b: Any) -> Constraint:
+    """`A x ≤ b`, with `A` dense or sparse. Its barrier is sketched. Rows where `b` is +∞ are ignored."""
+    matrix = as_matrix(A, "A", may_be_empty=True)
+    return _checked(Linear(matrix, as_vector(b, "b", matrix.shape[0], matrix.dtype)), A=matrix)
+
+
+def equality(A: Any, b: Any) -> Constraint:
+    """`A x = b`. Rows may be redundant."""
+    matrix = as_matrix(A, "A", may_be_empty=True)
+    return _checked(Equality(matrix, as_vector(b, "b", matrix.shape[0], matrix.dtype)), A=matrix)
+
+
+def bounds(lower: Any, upper: Any) -> Constraint:
+    """`lower ≤ x ≤ upper`, each a scalar or shaped like `x`; an infinite one, or None, is no bound.
+
+    Its barrier is diagonal, and its dual has the fields `lower` and `upper`.
+    """
+    lower, upper = -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
+    return _checked(Bounds(as_pattern(lower, "lower"), as_pattern(upper, "upper")))
+
+
+def psd(fn: Callable[[PyTree], Any]) -> Constraint:
+    """`fn(x) ⪰ 0`, for an affine `fn` that returns a symmetric matrix. Its dual is a matrix."""
+    return Semidefinite(Function.of(fn, "fn"))
+
+
+def convex(fn: Callable[[PyTree], Any]) -> Constraint:
+    """`fn(x) ≤ 0` entry by entry, for a smooth `fn` whose entries are convex."""
+    return Convex(Function.of(fn, "fn"))
+
+
+def exact(term: Any) -> Any:
+    """The same objective or constraint, never sketched: the paper's partial sketch."""
+    if isinstance(term, Constraint):
+        return replace(term, exact=True)  # type: ignore[type-var]
+    objective = as_objective(term, "term")
+    return replace(objective, exact=(True,) * len(objective.terms))

@@ -1,0 +1,1 @@
+"""Ready-made problems: check the input, state the objective, call a solver."""

@@ -1,0 +1,28 @@
+"""Report a problem that was solved through its dual."""
+
+from dataclasses import replace
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg.numerics import epsilon
+from jaxsketch.solvers.settings import Settings
+from jaxsketch.solvers.solution import Solution, Status
+
+
+def as_primal(dual: Solution, x: Array, value: Array, lower_bound: Array, settings: Settings) -> Solution:
+    """The solution for the recovered `x`, whose own gap has to bear out the dual's convergence.
+
+    `dual` minimized the negated dual objective. The history keeps that objective, and its iterates.
+    """
+    eps = epsilon(x)
+    gap = lax.stop_gradient(jnp.abs(value - lower_bound) + eps * jnp.abs(value))
+    allowed = 10 * dual.gap + eps**0.5 * jnp.abs(value) if settings.tol is None else settings.tol
+    status = jnp.where(dual.converged & ~(gap <= allowed), jnp.int32(Status.STALLED), dual.status)
+    history = dual.history._replace(value=-dual.history.value)
+    return replace(dual, x=x, value=value, gap=gap, status=status, history=history, dual=dual.x)
+
+
+def dual_settings(settings: Settings) -> Settings:
+    """Recovering the primal point adds a little to the gap."""
+    return settings if settings.tol is None else replace(settings, tol=settings.tol / 2)

@@ -1,0 +1,132 @@
+"""Least squares, by the iterative Hessian sketch."""
+
+from dataclasses import replace
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg.curvature import Curvature
+from jaxsketch.linalg.dense import Dense
+from jaxsketch.linalg.factor import Correction, Factor, row_space
+from jaxsketch.linalg.factorize import factorize
+from jaxsketch.linalg.inputs import Flaws, as_floats, as_matrix, as_scalar, finite, non_negative
+from jaxsketch.linalg.matrix import Matrix
+from jaxsketch.linalg.numerics import safe_sqrt, when
+from jaxsketch.linalg.root import Root, Weighting
+from jaxsketch.linalg.sharding import compiled
+from jaxsketch.objectives.data_terms import Examples, LinearLoss
+from jaxsketch.objectives.losses import squared
+from jaxsketch.objectives.objective import Objective
+from jaxsketch.objectives.penalties import Ridge
+from jaxsketch.solvers.approximate import approximate
+from jaxsketch.solvers.derivatives import on_constants
+from jaxsketch.solvers.minimize import solve_smooth
+from jaxsketch.solvers.plan import make_plan
+from jaxsketch.solvers.settings import Options, Settings, make_settings
+from jaxsketch.solvers.solution import History, Solution, conclude
+
+
+def lstsq(A: Any, y: Any, *, l2: Any = 0, **options: Unpack[Options]) -> Solution:
+    """Minimize `½ ‖Ax − y‖² + ½ l2 ‖x‖²`, by default as accurately as Householder QR.
+
+    One sketch, factored by QR, preconditions every step and every right-hand side. If `A` is wide or its
+    columns are dependent, `x` is the solution of least norm, as LAPACK's; the exception is a sparse `A` that is
+    wide or has over 4096 columns, which gets some solution of least residual.
+
+    Args:
+        A: An `(n, d)` array or sparse matrix.
+        y: Shape `(n,)`, or `(n, k)` for `x` of shape `(d, k)`. `value` and `gap` are then sums over the columns.
+        l2: The ridge strength.
+        **options: The keywords of `minimize`.
+
+    >>> js.lstsq(jnp.array([[1.0, 0.0], [1.0, 1.0], [1.0, 2.0]]), jnp.array([1.0, 3.0, 5.0])).x.round(3)
+    Array([1., 2.], dtype=float32)
+    """
+    settings = make_settings(options)
+    matrix = as_matrix(A, "A")
+    y = as_floats(y, "y", matrix.dtype)
+    if y.ndim not in (1, 2) or len(y) != matrix.shape[0] or not y.size:
+        raise ValueError(
+            f"`y` must have shape ({matrix.shape[0]},) or ({matrix.shape[0]}, k), got {y.shape}."
+        )
+    solution, flaws = _lstsq(
+        matrix, y, as_scalar(l2, "l2", matrix.dtype), replace(settings, to_rounding=True)
+    )
+    return conclude(solution, flaws, A=matrix)
+
+
+@compiled
+def _lstsq(matrix: Matrix, y: Array, l2: Array, settings: Settings) -> tuple[Solution, Flaws]:
+    flaws = {**finite(y=y), **non_negative(l2=l2)}
+    rows, width = matrix.shape
+    if rows >= width or not isinstance(matrix, Dense):
+        return _solve_tall(matrix, y, l2, settings, flaws), flaws
+    # With a ridge, `x` and the scaled residual are the least-norm solution of `[A, √l2 I] z = y`. That lies
+    # in the row space, which leaves a square problem.
+    identity = jnp.eye(rows, dtype=y.dtype)
+    basis, triangle = jnp.linalg.qr(jnp.concatenate([matrix.values.T, safe_sqrt(l2) * identity]))
+    square = _solve_tall(Dense(triangle.T), y, jnp.zeros_like(l2), settings, flaws)
+    solution = square._converted(lambda z: (basis @ z)[:width])
+    residual = matrix.matvec(solution.x).reshape(y.shape) - y
+    return replace(solution, value=(jnp.sum(residual**2) + l2 * jnp.sum(solution.x**2)) / 2), flaws
+
+
+def _solve_tall(matrix: Matrix, y: Array, l2: Array, settings: Settings, flaws: Flaws) -> Solution:
+    factor = on_constants(lambda: _precondition(matrix, l2, settings))
+    if y.ndim == 2 and settings.tol is not None:
+        settings = replace(settings, tol=settings.tol / y.shape[1])
+
+    def solve(column: Array) -> Solution:
+        objective = Objective.of(LinearLoss(matrix, Examples(squared, column))) + Objective.of(Ridge(l2))
+        x0 = jnp.zeros(matrix.shape[1], y.dtype)
+        solution, _ = solve_smooth(
+            objective, x0, None, settings, flaws, factor if settings.accelerate else None
+        )
+        return replace(solution, x=_least_norm(factor, solution.x))
+
+    return solve(y) if y.ndim == 1 else _merge(jax.vmap(solve, 1, -1)(y))
+
+
+def _precondition(matrix: Matrix, l2: Array, settings: Settings) -> Factor:
+    rows, width = matrix.shape
+    curvature = Curvature.of(Root(matrix, Weighting(jnp.ones((rows, 1), l2.dtype)), width)).shifted(l2)
+    plan = make_plan(curvature, settings)
+    model, tail = approximate(curvature, plan, settings.key, jnp.int32(0))
+    factor = factorize(model.shifted(tail), unsquared=True)
+    if plan.is_exact or model.is_low_rank:
+        return factor
+    # Only `A` itself can tell a null direction of its own from one that the sketch has missed.
+    null = jax.vmap(factor.unwhiten)(jnp.diag(factor.lifted.astype(l2.dtype))).sum(0)
+    missed = jnp.sum(matrix.matvec(null) ** 2) > (100 * jnp.finfo(l2.dtype).eps) ** 2 * jnp.sum(
+        (factor.scale * null) ** 2
+    )
+    return when(missed, lambda: factorize(curvature, unsquared=True), factor)
+
+
+def _least_norm(factor: Factor, x: Array) -> Array:
+    if factor.whitener.ndim == 1:
+        return x
+    null_rows = jnp.where(factor.lifted[:, None], factor.whitener.T / factor.scale[None, :], 0.0)
+    zeros = jnp.zeros_like(null_rows)
+    return when(factor.lifted.any(), lambda: row_space(null_rows), Correction(zeros, zeros)).apply(x)
+
+
+def _merge(columns: Solution) -> Solution:
+    """One solution from those of the right-hand sides, which lie along the last axis."""
+    steps = jnp.arange(len(columns.history.value), dtype=jnp.int32)[:, None]
+    finished, last = steps >= columns.num_steps[None, :], columns.num_steps.max()
+
+    def summed(history: Array, final: Array) -> Array:
+        return jnp.where(steps[:, 0] < last, jnp.where(finished, final[None, :], history).sum(1), jnp.nan)
+
+    old = jax.lax.stop_gradient(columns)
+    iterates = old.history.x
+    if iterates is not None:
+        iterates = jnp.where((finished & (steps < last))[:, None, :], old.x[None], iterates)
+    step_size = jnp.nanmean(old.history.step_size, axis=1)
+    history = History(
+        summed(old.history.value, old.value), summed(old.history.gap, old.gap), step_size, iterates
+    )
+    return Solution(columns.x, columns.value.sum(), old.gap.sum(), columns.status.max(), last, history)

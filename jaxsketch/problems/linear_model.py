@@ -1,0 +1,80 @@
+"""What GLMs and the SVM share: a loss on a linear predictor, with an intercept that is never penalized."""
+
+from dataclasses import replace
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg.dense import Dense
+from jaxsketch.linalg.inputs import as_floats, as_matrix
+from jaxsketch.linalg.matrix import Matrix
+from jaxsketch.linalg.numerics import inner
+from jaxsketch.linalg.trees import record
+from jaxsketch.objectives.data_terms import Examples, LinearLoss, as_offset
+from jaxsketch.objectives.losses import squared
+from jaxsketch.solvers.solution import Solution
+
+
+def with_intercept(X: Matrix, intercept: bool) -> Matrix:
+    """`X` and a column of ones, with nothing copied. Centring keeps a large mean from swamping float32."""
+    if not intercept:
+        return X
+    return replace(X.centered() if isinstance(X, Dense) else X, intercept=True)  # type: ignore[type-var]
+
+
+def recenter(matrix: Matrix, x: Array, sign: int) -> Array:
+    """Move the intercept, the last row of `x`, to (`+1`) or from (`−1`) the matrix's centred columns."""
+    if not isinstance(matrix, Dense) or matrix.center is None:
+        return x
+    return x.at[-1].add(sign * inner(matrix.center, x[:-1]))
+
+
+def per_coefficient(strength: Array, shape: tuple[int, ...], intercept: bool) -> Array:
+    """A strength for each row of parameters of this shape, and zero for the intercept."""
+    rows = jnp.pad(jnp.broadcast_to(strength, shape[0] - intercept), (0, int(intercept)))
+    return jnp.expand_dims(rows, range(1, len(shape)))
+
+
+def as_strength(value: Any, name: str, X: Matrix) -> Array:
+    strength = as_floats(value, name, X.dtype)
+    if strength.shape not in ((), X.shape[1:]):
+        raise ValueError(f"`{name}` must be a scalar or have shape {X.shape[1:]}, got {strength.shape}.")
+    return strength
+
+
+def as_flag(value: Any, name: str) -> bool:
+    if value not in (True, False):
+        raise TypeError(f"`{name}` must be True or False, got {value!r}.")
+    return bool(value)
+
+
+@record
+class LinearFit:
+    coef: Array
+    intercept: Array
+    solution: Solution
+
+    @property
+    def converged(self) -> Array:
+        return self.solution.converged
+
+    def _matrix(self, X: Any) -> Matrix:
+        matrix = as_matrix(X, "X", self.coef.dtype)
+        if matrix.shape[1] != len(self.coef):
+            raise ValueError(f"`X` must have {len(self.coef)} columns, got shape {matrix.shape}.")
+        return matrix
+
+    def _predictor(self, X: Any, offset: Any = None) -> Array:
+        matrix = self._matrix(X)
+        term = LinearLoss(matrix, Examples(squared, None), as_offset(offset, matrix))
+        return term.predictions(term.image(self.coef)) + self.intercept[None]
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}(coef={self.coef}, intercept={self.intercept}, solution={self.solution})"
+        )
+
+
+def split_intercept(x: Array, intercept: bool) -> tuple[Array, Array]:
+    return (x[:-1], x[-1]) if intercept else (x, jnp.zeros_like(x[-1]))

@@ -1,0 +1,84 @@
+"""Mean-variance portfolios (the paper's section 5.3)."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple, Unpack
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg.dense import Dense
+from jaxsketch.linalg.inputs import Flaws, as_floats, as_matrix, as_scalar, as_vector, non_negative
+from jaxsketch.linalg.sharding import compiled
+from jaxsketch.objectives.constraints import Bounds, Equality, Linear
+from jaxsketch.objectives.data_terms import Examples, LinearLoss
+from jaxsketch.objectives.function_terms import LinearCost
+from jaxsketch.objectives.losses import squared
+from jaxsketch.objectives.objective import Objective
+from jaxsketch.problems.linear_model import as_flag
+from jaxsketch.solvers.interior_point import solve_constrained
+from jaxsketch.solvers.settings import BarrierOptions, Settings, make_settings
+from jaxsketch.solvers.solution import Solution, conclude
+
+
+class Multipliers(NamedTuple):
+    budget: Array
+    lower: Array
+
+
+def portfolio(
+    returns: Any,
+    risk_aversion: Any,
+    *,
+    expected: Any = None,
+    fully_invested: bool = False,
+    **options: Unpack[BarrierOptions],
+) -> Solution:
+    """Minimize `risk_aversion · xᵀΣx − μ·x` over `x ≥ 0` and `Σ x ≤ 1`.
+
+    The returns are sketched, and the constraints stay a diagonal plus one row, so the covariance is not
+    formed when the sketch has fewer rows than there are assets. `solution.dual` has the fields `budget` and
+    `lower`.
+
+    Args:
+        returns: Shape `(n, d)`. They give `μ`, and `Σ` with the divisor `n`.
+        risk_aversion: The weight of the variance.
+        expected: A forecast to use as `μ`.
+        fully_invested: Whether `Σ x = 1`.
+        **options: Those of `linprog`.
+
+    >>> returns = jnp.array([[0.2, 0.1], [0.0, 0.1], [0.1, 0.2], [0.1, 0.0]])
+    >>> js.portfolio(returns, 5.0, fully_invested=True).x.round(2)
+    Array([0.5, 0.5], dtype=float32)
+    """
+    settings = make_settings(options, BarrierOptions)
+    matrix = as_matrix(as_floats(returns, "returns"), "returns")
+    risk_aversion = as_scalar(risk_aversion, "risk_aversion", matrix.dtype)
+    expected = None if expected is None else as_vector(expected, "expected", matrix.shape[1], matrix.dtype)
+    solution, flaws = _allocate(
+        matrix, risk_aversion, expected, settings, full=as_flag(fully_invested, "fully_invested")
+    )
+    return conclude(solution, flaws, returns=matrix, expected=expected)
+
+
+@compiled
+def _allocate(
+    returns: Dense, risk_aversion: Array, expected: Array | None, settings: Settings, *, full: bool
+) -> tuple[Solution, Flaws]:
+    (count, assets), mean = returns.shape, returns.values.mean(0)
+    variance = Objective.of(
+        LinearLoss(replace(returns, center=mean), Examples(squared, jnp.zeros(count, mean.dtype)))
+    )
+    objective = 2 * risk_aversion / count * variance + Objective.of(
+        LinearCost(-(mean if expected is None else expected))
+    )
+    total, one = Dense(jnp.ones((1, assets), mean.dtype)), jnp.ones(1, mean.dtype)
+    constraints = [
+        Equality(total, one) if full else Linear(total, one, exact=True),
+        Bounds(0 * one[0], jnp.inf * one[0]),
+    ]
+    x0 = jnp.full_like(mean, 1 / (assets + (not full)))
+    flaws = non_negative(risk_aversion=risk_aversion)
+    solution, flaws = solve_constrained(
+        objective, x0, constraints, settings, flaws, quadratic=True, interior=True
+    )
+    return replace(solution, dual=Multipliers(solution.dual[0][0], solution.dual[1].lower)), flaws

@@ -1,0 +1,99 @@
+"""Metric learning (the paper's section 5.2)."""
+
+import math
+from dataclasses import replace
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg.inputs import Flaws, as_array, as_floats, as_scalar, as_vector, finite, non_negative
+from jaxsketch.linalg.numerics import divide
+from jaxsketch.linalg.sharding import compiled
+from jaxsketch.linalg.trees import Function
+from jaxsketch.objectives.constraints import exact, psd
+from jaxsketch.objectives.data_terms import Examples, ModelLoss
+from jaxsketch.objectives.function_terms import LinearCost
+from jaxsketch.objectives.losses import squared
+from jaxsketch.objectives.objective import Objective
+from jaxsketch.solvers.interior_point import solve_constrained
+from jaxsketch.solvers.settings import BarrierOptions, Settings, make_settings
+from jaxsketch.solvers.solution import Solution, conclude
+
+
+def metric_learning(
+    features: Any, pairs: Any, targets: Any, strength: Any, **options: Unpack[BarrierOptions]
+) -> Solution:
+    """Minimize `Σ (δᵀXδ − target)² + strength · tr X` over `X ⪰ 0`, with `δ` the difference of a pair's features.
+
+    The pairs' term is sketched through autodiff, and the barrier is exact. `solution.x` and `solution.dual`
+    are `(d, d)` matrices.
+
+    Args:
+        features: Shape `(n, d)`.
+        pairs: Integers of shape `(p, 2)`, which index the rows of `features`.
+        targets: The `p` squared distances to aim for.
+        strength: The weight of the trace, which favours a low rank.
+        **options: Those of `interior_point`.
+
+    >>> js.metric_learning([[0.0], [2.0]], [[0, 1]], [8.0], 0.0).x.round(2)
+    Array([[2.]], dtype=float32)
+    """
+    settings = make_settings(options, BarrierOptions)
+    features, pairs = as_floats(features, "features"), as_array(pairs, "pairs")
+    if features.ndim != 2 or not features.size:
+        raise ValueError(f"`features` must be a matrix with rows and columns, got shape {features.shape}.")
+    if (
+        pairs.ndim != 2
+        or pairs.shape[1] != 2
+        or not pairs.size
+        or not jnp.issubdtype(pairs.dtype, jnp.integer)
+    ):
+        raise ValueError(
+            f"`pairs` must be integers of shape (p, 2), got {pairs.dtype} of shape {pairs.shape}."
+        )
+    targets = as_vector(targets, "targets", len(pairs), features.dtype)
+    return conclude(
+        *_learn(features, pairs, targets, as_scalar(strength, "strength", features.dtype), settings)
+    )
+
+
+def _symmetric(entries: Array) -> Array:
+    """The symmetric matrix with this upper triangle."""
+    order = math.isqrt(2 * len(entries))
+    upper = jnp.zeros((order, order), entries.dtype).at[jnp.triu_indices(order)].set(entries)
+    return upper + jnp.triu(upper, 1).T
+
+
+def _squared_distance(entries: Array, difference: Array) -> Array:
+    return jnp.sum((difference @ _symmetric(entries)) * difference)
+
+
+@compiled
+def _learn(
+    features: Array, pairs: Array, targets: Array, strength: Array, settings: Settings
+) -> tuple[Solution, Flaws]:
+    flaws = {**finite(features=features), **non_negative(strength=strength)}
+    flaws["`pairs` must hold indices of rows of `features`."] = jnp.any(
+        (pairs < 0) | (pairs >= len(features))
+    )
+    differences, order = features[pairs[:, 0]] - features[pairs[:, 1]], features.shape[1]
+    # Each feature in its own units, so that the start and the barrier treat them alike.
+    units = jax.lax.stop_gradient(divide(1.0, jnp.sqrt(jnp.mean(differences**2, axis=0)), 1.0))
+    fit = ModelLoss(
+        Function.of(_squared_distance, "model"),
+        differences * units[None, :],
+        Examples(squared, targets),
+        convex=True,
+    )
+    upper = jnp.triu_indices(order)
+    objective = 2.0 * Objective.of(fit) + Objective.of(LinearCost(strength * jnp.diag(units**2)[upper]))
+    typical = jnp.abs(targets).mean()
+    x0 = jnp.where(typical > 0, typical, 1.0) / order * jnp.eye(order, dtype=features.dtype)[upper]
+    solution, flaws = solve_constrained(
+        objective, x0, [exact(psd(_symmetric))], settings, flaws, interior=True
+    )
+    scales = jnp.outer(units, units)
+    solution = solution._converted(lambda entries: scales * _symmetric(entries))
+    return replace(solution, dual=solution.dual[0] / scales), flaws

@@ -1,0 +1,55 @@
+"""Semidefinite programs in inequality form."""
+
+from dataclasses import replace
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg.inputs import Flaws, as_floats, as_vector, finite
+from jaxsketch.linalg.numerics import epsilon
+from jaxsketch.linalg.sharding import compiled
+from jaxsketch.objectives.constraints import psd
+from jaxsketch.objectives.function_terms import LinearCost
+from jaxsketch.objectives.objective import Objective
+from jaxsketch.solvers.interior_point import solve_constrained
+from jaxsketch.solvers.settings import BarrierOptions, Settings, make_settings
+from jaxsketch.solvers.solution import Solution, conclude
+
+
+def sdp(c: Any, F0: Any, F: Any, **options: Unpack[BarrierOptions]) -> Solution:
+    """Minimize `c·x` subject to `Σ xᵢ F[i] − F0 ⪰ 0`, with the log-det barrier.
+
+    `F0` is a symmetric `(p, p)` matrix and `F` has shape `(d, p, p)`. `solution.dual` is the `(p, p)` dual
+    matrix. `options` are those of `interior_point`.
+
+    >>> M = jnp.array([[2.0, 1.0], [1.0, 2.0]])
+    >>> round(float(js.sdp([1.0], M, jnp.eye(2)[None]).value), 2)  # the largest eigenvalue
+    3.0
+    """
+    settings = make_settings(options, BarrierOptions)
+    F = as_floats(F, "F")
+    if F.ndim != 3 or F.shape[1] != F.shape[2] or not F.size:
+        raise ValueError(f"`F` must have shape (d, p, p), got {F.shape}.")
+    F0 = as_floats(F0, "F0", F.dtype)
+    if F0.shape != F.shape[1:]:
+        raise ValueError(f"`F0` must have shape {F.shape[1:]}, got {F0.shape}.")
+    return conclude(*_sdp(as_vector(c, "c", len(F), F.dtype), F0, F, settings))
+
+
+def _pencil(F0: Array, F: Array, x: Array) -> Array:
+    return jnp.tensordot(x, F, 1) - F0
+
+
+@compiled
+def _sdp(c: Array, F0: Array, F: Array, settings: Settings) -> tuple[Solution, Flaws]:
+    flaws = finite(F0=F0, F=F)
+    for name, matrices in {"F0": F0, "F": F}.items():
+        skew = jnp.abs(matrices - matrices.mT).max()
+        flaws[f"`{name}` must be symmetric."] = skew > epsilon(c) ** 0.5 * jnp.abs(matrices).max()
+    constraint = psd(jax.tree_util.Partial(_pencil, F0, F))
+    solution, flaws = solve_constrained(
+        Objective.of(LinearCost(c)), jnp.zeros_like(c), [constraint], settings, flaws
+    )
+    return replace(solution, dual=solution.dual[0]), flaws

@@ -1,0 +1,70 @@
+"""The lasso (the paper's section 5.5)."""
+
+from dataclasses import replace
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg.inputs import Flaws, as_matrix, as_scalar, as_vector, finite, non_negative
+from jaxsketch.linalg.matrix import Matrix
+from jaxsketch.linalg.numerics import divide
+from jaxsketch.linalg.sharding import compiled
+from jaxsketch.objectives.constraints import Linear
+from jaxsketch.objectives.data_terms import Examples, LinearLoss
+from jaxsketch.objectives.function_terms import LinearCost
+from jaxsketch.objectives.losses import squared
+from jaxsketch.objectives.objective import Objective
+from jaxsketch.objectives.penalties import Ridge
+from jaxsketch.objectives.proximal import L1Penalty
+from jaxsketch.problems.duality import as_primal, dual_settings
+from jaxsketch.solvers.interior_point import solve_constrained
+from jaxsketch.solvers.minimize import solve_smooth
+from jaxsketch.solvers.settings import BarrierOptions, Settings, make_settings
+from jaxsketch.solvers.solution import Solution, conclude
+
+
+def lasso(A: Any, y: Any, strength: Any, **options: Unpack[BarrierOptions]) -> Solution:
+    """Minimize `½ ‖Ax − y‖² + strength ‖x‖₁`. `x` has exact zeros, and `solution.dual` is the dual point.
+
+    Tall data takes proximal Newton Sketch steps. Wide data is solved through the dual, whose `d` constraints
+    are sketched; `history` then follows the dual. `options` are those of `linprog`.
+
+    >>> js.lasso(jnp.eye(3), jnp.array([3.0, 0.5, -2.0]), 1.0).x.round(3).tolist()
+    [2.0, 0.0, -1.0]
+    """
+    settings = make_settings(options, BarrierOptions)
+    matrix = as_matrix(A, "A")
+    y = as_vector(y, "y", matrix.shape[0], matrix.dtype)
+    return conclude(*_lasso(matrix, y, as_scalar(strength, "strength", matrix.dtype), settings), A=matrix)
+
+
+@compiled
+def _lasso(matrix: Matrix, y: Array, strength: Array, settings: Settings) -> tuple[Solution, Flaws]:
+    rows, width = matrix.shape
+    flaws = {**finite(y=y), **non_negative(strength=strength)}
+    if rows >= width:
+        objective = Objective.of(LinearLoss(matrix, Examples(squared, y)))
+        solution, flaws = solve_smooth(
+            objective, jnp.zeros(width, y.dtype), L1Penalty(strength), settings, flaws
+        )
+        return replace(solution, dual=y - matrix.matvec(solution.x)[:, 0]), flaws
+
+    # Maximize `y·w − ½ ‖w‖²` subject to `|Aᵀw| ≤ strength`. The multipliers are the parts of `x`.
+    objective = Objective.of(Ridge(jnp.ones_like(strength))) + Objective.of(LinearCost(-y))
+    limit, transposed = jnp.full(width, strength), matrix.transposed()
+    dual, flaws = solve_constrained(
+        objective,
+        jnp.zeros_like(y),
+        [Linear(transposed, limit, -limit)],
+        dual_settings(settings),
+        flaws,
+        quadratic=True,
+        interior=True,
+    )
+    x, correlations = dual.dual[0].upper - dual.dual[0].lower, jnp.abs(transposed.matvec(dual.x)[:, 0])
+    # An entry is zero if a coordinate step from here would make it so.
+    x = jnp.where(jnp.abs(x) * transposed.squares_times(jnp.ones_like(y)) > strength - correlations, x, 0.0)
+    value = jnp.sum((matrix.matvec(x)[:, 0] - y) ** 2) / 2 + strength * jnp.abs(x).sum()
+    feasible = dual.x * jnp.minimum(1.0, divide(strength, correlations.max(), 1.0))
+    return as_primal(dual, x, value, (y - feasible / 2) @ feasible, settings), flaws

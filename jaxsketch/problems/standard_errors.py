@@ -1,0 +1,64 @@
+"""Standard errors of a GLM's coefficients, from the unsketched Hessian."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg.factorize import check_dense_size, factorize
+from jaxsketch.linalg.numerics import epsilon, safe_sqrt
+from jaxsketch.linalg.root import Root, Weighting
+from jaxsketch.objectives.data_terms import LinearLoss
+from jaxsketch.objectives.objective import Objective
+from jaxsketch.problems.families import weights_of
+
+
+class StandardErrors(NamedTuple):
+    coef: Array
+    intercept: Array
+
+
+def standard_errors(
+    objective: Objective,
+    term: LinearLoss,
+    x: Array,
+    family: str,
+    sandwich: bool,
+    report: Callable[[Array], Array],
+) -> Array:
+    """The standard errors of the linear map `report` of `x`. `term` is the objective's first, the data's."""
+    check_dense_size(x.size)
+    images = tuple(part.image(x) for part in objective.terms)
+    curvature, weights = objective._curvature(images), weights_of(term)
+    scores = jax.vmap(jax.grad(term.examples.loss))(term.predictions(images[0]), term.examples.targets)
+    scores = jnp.where(weights[:, None] > 0, scores.reshape(len(weights), -1), 0.0)
+    if family == "gamma" and not sandwich:
+        # The only family here whose expected information differs from the observed.
+        curvature = replace(
+            curvature, roots=(Root(term.matrix, Weighting(safe_sqrt(weights)[:, None]), x.size),)
+        )
+    if curvature.is_low_rank:
+        curvature = replace(
+            curvature, roots=(*curvature.roots, Root.of(jnp.zeros((x.size, x.size), x.dtype)))
+        )
+    factor = factorize(curvature, unsquared=True)
+
+    identity = jnp.eye(x.size, dtype=x.dtype)
+    columns = jax.vmap(factor.unwhiten)(identity)
+    reported = jax.vmap(lambda column: report(column.reshape(x.shape)).ravel())(columns)
+    spread = jnp.where(factor.lifted[:, None], 0.0, reported)
+    if sandwich:
+        outputs = scores.shape[1]
+        scale = jnp.broadcast_to(safe_sqrt(weights / outputs)[:, None], scores.shape)
+        meat = Root(term.matrix, Weighting(scale, basis=scores[:, None, :]), x.size).compressed()
+        variance = jnp.sum((meat @ columns.T @ spread) ** 2, axis=0)
+    else:
+        variance = jnp.sum(spread**2, axis=0)
+        if family in ("gaussian", "gamma"):
+            rank = jnp.sum(~factor.lifted).astype(x.dtype)
+            variance *= weights @ scores[:, 0] ** 2 / (weights.sum() - rank)
+    undetermined = jnp.sum((reported - spread) ** 2, axis=0) > epsilon(x) ** 0.25 * jnp.sum(spread**2, axis=0)
+    return jnp.where(undetermined, jnp.inf, jnp.sqrt(variance)).reshape(x.shape)

@@ -1,0 +1,121 @@
+"""The support vector machine with the squared hinge."""
+
+from dataclasses import replace
+from typing import Any, Unpack
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg.dense import Dense
+from jaxsketch.linalg.inputs import Flaws, as_array, as_matrix, as_scalar, as_vector
+from jaxsketch.linalg.matrix import Matrix
+from jaxsketch.linalg.sharding import compiled
+from jaxsketch.linalg.trees import record
+from jaxsketch.objectives.constraints import Bounds, Constraint, Equality
+from jaxsketch.objectives.data_terms import Examples, LinearLoss
+from jaxsketch.objectives.function_terms import LinearCost
+from jaxsketch.objectives.losses import squared, squared_hinge
+from jaxsketch.objectives.objective import Objective
+from jaxsketch.objectives.penalties import Ridge
+from jaxsketch.problems.duality import as_primal, dual_settings
+from jaxsketch.problems.linear_model import (
+    LinearFit,
+    as_flag,
+    per_coefficient,
+    recenter,
+    split_intercept,
+    with_intercept,
+)
+from jaxsketch.solvers.interior_point import solve_constrained
+from jaxsketch.solvers.minimize import solve_smooth
+from jaxsketch.solvers.settings import BarrierOptions, Settings, make_settings
+from jaxsketch.solvers.solution import Solution, conclude
+
+
+@record
+class SVMFit(LinearFit):
+    """A fitted SVM, and a pytree, with the fields `coef`, `intercept`, `converged` and `solution`."""
+
+    _labels: Array
+
+    __repr__ = LinearFit.__repr__
+
+    def decision_function(self, X: Any) -> Array:
+        """`X @ coef + intercept`."""
+        return self._predictor(X)
+
+    def predict(self, X: Any) -> Array:
+        """Labels in the form that was fitted: 0/1, ±1 or booleans."""
+        return jnp.where(self.decision_function(X) > 0, self._labels[1], self._labels[0])
+
+
+def svm(X: Any, y: Any, C: Any = 1.0, *, intercept: bool = True, **options: Unpack[BarrierOptions]) -> SVMFit:
+    """Minimize `½ ‖w‖² + C Σ max(0, 1 − yᵢ(xᵢ·w + b))²`, for labels that are 0/1, ±1 or booleans.
+
+    Tall data is solved in the primal, with the examples sketched; wide data in the dual, with the features
+    sketched. `solution.dual` holds the examples' signed multipliers. `options` are those of `linprog`.
+
+    >>> X = jnp.array([[-2.0], [-1.0], [1.0], [2.0]])
+    >>> js.svm(X, jnp.array([0, 0, 1, 1])).predict(X).tolist()
+    [0, 0, 1, 1]
+    """
+    settings = make_settings(options, BarrierOptions)
+    matrix, y = as_matrix(X, "X"), as_array(y, "y")
+    as_vector(y, "y", matrix.shape[0])
+    fit, flaws = _fit(
+        matrix,
+        y.ravel(),
+        as_scalar(C, "C", matrix.dtype),
+        settings,
+        intercept=as_flag(intercept, "intercept"),
+    )
+    conclude(fit.solution, flaws, X=matrix)
+    return fit
+
+
+@compiled
+def _fit(matrix: Matrix, y: Array, C: Array, settings: Settings, *, intercept: bool) -> tuple[SVMFit, Flaws]:
+    signs = jnp.where(y.astype(C.dtype) > 0, 1.0, -jnp.ones_like(C))
+    flaws = {
+        **squared_hinge._flaws(y, "y", None),
+        "`C` must be positive and finite.": ~((C > 0) & (C < jnp.inf)),
+    }
+    flaws["`y` must hold more than one class."] = jnp.all(signs == signs[0]) & intercept
+    solve = _solve_primal if matrix.shape[0] >= matrix.shape[1] else _solve_dual
+    solution, flaws = solve(matrix, signs, C, intercept, settings, flaws)
+    labels = jnp.stack([jnp.minimum(y.min(), jnp.zeros_like(y[0])), jnp.ones_like(y[0])])
+    return SVMFit(*split_intercept(solution.x, intercept), solution, labels), flaws
+
+
+def _solve_primal(
+    matrix: Matrix, signs: Array, C: Array, intercept: bool, settings: Settings, flaws: Flaws
+) -> tuple[Solution, Flaws]:
+    term = LinearLoss(with_intercept(matrix, intercept), Examples(squared_hinge, signs))
+    shape = term.matrix.shape[1:]
+    objective = C * Objective.of(term) + Objective.of(
+        Ridge(per_coefficient(jnp.ones_like(C), shape, intercept))
+    )
+    solution, flaws = solve_smooth(objective, jnp.zeros(shape, C.dtype), None, settings, flaws)
+    solution = replace(solution, dual=2 * C * signs * jnp.maximum(1 - signs * term.image(solution.x), 0.0))
+    return solution._converted(lambda x: recenter(term.matrix, x, -1)), flaws
+
+
+def _solve_dual(
+    matrix: Matrix, signs: Array, C: Array, intercept: bool, settings: Settings, flaws: Flaws
+) -> tuple[Solution, Flaws]:
+    """Minimize `½ ‖Xᵀβ‖² + ‖β‖² / 4C − y·β` over `yᵢβᵢ ≥ 0`. The intercept is the multiplier of `Σ β = 0`."""
+    features = LinearLoss(matrix.transposed(), Examples(squared, jnp.zeros(matrix.shape[1], C.dtype)))
+    objective = Objective.of(features) + Objective.of(Ridge(1 / (2 * C))) + Objective.of(LinearCost(-signs))
+    zeros = jnp.zeros_like(signs)
+    constraints: list[Constraint] = [
+        Bounds(jnp.where(signs > 0, zeros, -jnp.inf), jnp.where(signs > 0, jnp.inf, zeros))
+    ]
+    if intercept:
+        constraints.append(Equality(Dense(jnp.ones_like(signs)[None, :]), zeros[:1]))
+    x0 = signs / (len(signs) + signs * signs.sum())
+    dual, flaws = solve_constrained(
+        objective, x0, constraints, dual_settings(settings), flaws, quadratic=True, interior=True
+    )
+    coef, offset = features.image(dual.x), dual.dual[1] if intercept else zeros[:0]
+    value = coef @ coef / 2 + C * squared_hinge(matrix.matvec(coef)[:, 0] + offset.sum(), signs)
+    return as_primal(dual, jnp.concatenate([coef, offset]), value, -dual.value, settings), flaws

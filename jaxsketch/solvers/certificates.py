@@ -1,0 +1,129 @@
+"""What a primal-dual iterate proves: optimality, infeasibility or a ray of descent. No test depends on units."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg.curvature import Curvature
+from jaxsketch.linalg.numerics import divide, epsilon
+from jaxsketch.solvers.polyhedron import Polyhedron
+
+
+class Iterate(NamedTuple):
+    x: Array
+    slack: Array
+    dual: Array
+    kappa: Array
+    """The embedding's slack in the duality gap."""
+
+
+class Units(NamedTuple):
+    """Typical sizes of each row's slack, of each variable, and of the objective."""
+
+    rows: Array
+    columns: Array
+    value: Array
+
+
+def measure_units(polyhedron: Polyhedron, objective: Curvature, cost: Array) -> Units:
+    diagonal = objective.full_diagonal()
+    rows, columns = polyhedron.units(jnp.stack([cost**2, jnp.abs(diagonal)]))
+    limits = polyhedron.limits / rows
+    # `x` must be large enough for the limits that the origin violates. The others only hint at its size.
+    needed = jnp.where(polyhedron.equality, jnp.abs(limits), -limits).max()
+    hints = jnp.append(
+        jnp.abs(limits), divide(jnp.abs(cost * columns).max(), jnp.abs(diagonal * columns**2).max())
+    )
+    known = hints > 0
+    typical = jnp.exp(divide(jnp.log(jnp.where(known, hints, 1.0)).sum(), known.sum().astype(cost.dtype)))
+    size = jnp.maximum(needed, typical)
+    value = jnp.max(jnp.abs(cost) * size * columns + jnp.abs(diagonal) * (size * columns) ** 2)
+    return Units(size * rows, size * columns, jnp.where(value == 0, 1.0, value))
+
+
+class Residuals(NamedTuple):
+    primal: Array
+    dual: Array
+    rows: Array
+    """`G x`."""
+    cost: Array
+    curved: Array
+    """`P x`."""
+    normal: Array
+    """`Gᵀ z`."""
+    value: Array
+
+
+def residuals_at(
+    polyhedron: Polyhedron, objective: Curvature, cost: Array, constant: Array, iterate: Iterate
+) -> Residuals:
+    rows, curved = polyhedron.times(iterate.x), objective.times(iterate.x)
+    normal = polyhedron.transpose_times(iterate.dual)
+    excess = rows - polyhedron.limits
+    primal = jnp.where(
+        polyhedron.inequality, excess + iterate.slack, jnp.where(polyhedron.equality, excess, 0.0)
+    )
+    return Residuals(
+        primal, curved + cost + normal, rows, cost, curved, normal, constant + (cost + curved / 2) @ iterate.x
+    )
+
+
+class Verdict(NamedTuple):
+    gap: Array
+    error: Array
+    """The worst of the gap and the residuals, each over its tolerance."""
+    acceptable: Array
+    """Whether the iterate will do if rounding allows no better."""
+    feasible: Array
+    infeasible: Array
+    ray: Array
+    certificate_error: Array
+
+
+def assess(polyhedron: Polyhedron, units: Units, iterate: Iterate, residuals: Residuals, tol: Any) -> Verdict:
+    x, dual, limits, eps = iterate.x, iterate.dual, polyhedron.limits, epsilon(iterate.x)
+    tight, loose, proof = (1e-10, 1e-7, 1e-8) if eps < 1e-10 else (1e-6, 1e-3, 1e-4)
+
+    def largest(gradient: Array) -> Array:
+        return jnp.abs(gradient * units.columns).max()
+
+    size = jnp.maximum(jnp.abs(x / units.columns).max(), 1e-3)
+    primal_error = jnp.max(jnp.abs(residuals.primal) / (size * units.rows + jnp.abs(limits)))
+    pull = jnp.maximum(largest(residuals.cost), largest(residuals.curved))
+    dual_error = largest(residuals.dual) / jnp.maximum(pull, jnp.where(pull == 0, 1.0, 1e-3) * units.value)
+    residual = jnp.maximum(primal_error, dual_error)
+
+    # The duality gap, with what the residuals and rounding could hide added to it.
+    magnitude = jnp.abs(residuals.cost) @ jnp.abs(x) + jnp.abs(residuals.curved @ x) / 2
+    gap = jnp.where(polyhedron.inequality, iterate.slack * dual, 0.0).sum() + eps * magnitude
+    gap += jnp.abs(x @ residuals.dual) + jnp.abs(dual @ residuals.primal)
+    scale = jnp.abs(residuals.value) + 1e-4 * magnitude + eps**0.5 * units.value
+    if tol is None:
+        error = jnp.maximum(gap / scale, residual) / tight
+        acceptable = jnp.maximum(gap / (scale + 1e-2 * magnitude), residual) <= loose
+    else:
+        allowed = jnp.clip(tol / scale, tight, 10 * loose)
+        error = jnp.maximum(gap / jnp.maximum(tol, eps**2 * scale), residual / allowed)
+        acceptable = (gap <= tol) & (residual <= jnp.maximum(allowed, loose))
+
+    # Farkas: multipliers with `Gᵀz = 0` and `h·z < 0`; or a direction with `G x ≤ 0`, `P x = 0` and `c·x < 0`.
+    shortfall = -(limits @ dual) - 100 * eps * jnp.abs(limits) @ jnp.abs(dual)
+    infeasibility = jnp.where(shortfall > 0, largest(residuals.normal) / shortfall, jnp.inf)
+    outward = jnp.where(
+        polyhedron.equality, jnp.abs(residuals.rows), jnp.where(polyhedron.inequality, residuals.rows, 0.0)
+    )
+    descent = -(residuals.cost @ x) - 100 * eps * jnp.abs(residuals.cost) @ jnp.abs(x)
+    blocked = jnp.maximum(jnp.max(outward / units.rows) * largest(residuals.cost), largest(residuals.curved))
+    ray = jnp.where(descent > 0, blocked / descent, jnp.inf)
+    # The embedding diverges only when there is no solution, and then `κ` outgrows everything else.
+    diverged = iterate.kappa > units.value / proof**0.5
+    return Verdict(
+        gap=gap,
+        error=error,
+        acceptable=acceptable,
+        feasible=(primal_error * jnp.maximum(size, 1.0) <= loose),
+        infeasible=diverged & (infeasibility <= proof),
+        ray=diverged & (ray <= proof),
+        certificate_error=jnp.minimum(infeasibility, ray) / proof,
+    )

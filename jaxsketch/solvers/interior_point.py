@@ -1,0 +1,69 @@
+"""`interior_point`, and the choice between the two interior-point methods."""
+
+from collections.abc import Sequence
+from typing import Any, Unpack
+
+from jaxsketch.linalg.inputs import Flaws
+from jaxsketch.linalg.sharding import compiled
+from jaxsketch.linalg.trees import PyTree
+from jaxsketch.objectives.constraints import Constraint
+from jaxsketch.objectives.function_terms import as_objective
+from jaxsketch.objectives.objective import Objective
+from jaxsketch.solvers.barrier import barrier_method
+from jaxsketch.solvers.primal_dual import primal_dual_method
+from jaxsketch.solvers.problem import as_parameters
+from jaxsketch.solvers.program import Program
+from jaxsketch.solvers.settings import BarrierOptions, Settings, make_settings
+from jaxsketch.solvers.solution import Solution, conclude
+
+
+def solve_constrained(
+    objective: Objective,
+    x0: PyTree,
+    constraints: Sequence[Constraint],
+    settings: Settings,
+    flaws: Flaws,
+    *,
+    quadratic: bool = False,
+    interior: bool = False,
+) -> tuple[Solution, Flaws]:
+    """`quadratic` promises a quadratic program, and `interior` a strictly feasible `x0`."""
+    program, x = Program.of(objective, x0, constraints)
+    flaws = {**program.flaws(x), **settings.flaws(), **flaws}
+    if not (quadratic and settings.accelerate):
+        return barrier_method(program, settings, x, flaws, interior=interior), flaws
+    if settings.record_path:
+        raise ValueError("`record_path` is for the barrier method: pass `accelerate=False` too.")
+    return primal_dual_method(program, settings, x, flaws), flaws
+
+
+_solve_compiled = compiled(solve_constrained)
+
+
+def interior_point(objective: Any, x0: Any, constraints: Any, **options: Unpack[BarrierOptions]) -> Solution:
+    """Minimize a smooth convex objective under constraints, by the paper's barrier method (Algorithm 3).
+
+    The objective and the barriers are all sketched, unless wrapped in `exact`. `solution.dual` has one entry
+    for each constraint, and `solution.gap` is the duality gap.
+
+    Args:
+        objective: As for `minimize`.
+        x0: It gives the shape, and need not be feasible.
+        constraints: A list from `js.constraints`.
+        **options: The keywords of `minimize`, where `tol` defaults to 1e-8 of the objective (1e-4 in float32)
+            and `max_steps`, which counts Newton steps, to 500 (5000 with `accelerate=False`); and these:
+            `barrier_start`, the first weight `τ⁰` on the objective, which by default follows its scale;
+            `barrier_growth=10`, the factor `μ` by which the weight grows; and `record_path=False`, which
+            keeps the centres in `solution.path`.
+
+    >>> disc = js.constraints.convex(lambda x: x @ x - 1)
+    >>> js.interior_point(js.linear_cost([3.0, 4.0]), jnp.zeros(2), [disc]).x.round(2)
+    Array([-0.6, -0.8], dtype=float32)
+    """
+    settings = make_settings(options, BarrierOptions)
+    constraints = [constraints] if isinstance(constraints, Constraint) else constraints
+    if not isinstance(constraints, list | tuple) or not all(isinstance(c, Constraint) for c in constraints):
+        raise TypeError(f"`constraints` must be a list from `js.constraints`, got {constraints!r}.")
+    return conclude(
+        *_solve_compiled(as_objective(objective), as_parameters(x0, "x0"), tuple(constraints), settings, {})
+    )

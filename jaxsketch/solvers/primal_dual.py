@@ -1,0 +1,233 @@
+"""A primal-dual predictor-corrector method for a quadratic objective under linear constraints.
+
+It runs on the homogeneous self-dual embedding, so it needs neither a feasible start nor a strict interior,
+and iterates that diverge are certificates. After each step the embedding's `τ` is scaled back to 1.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg.curvature import Curvature
+from jaxsketch.linalg.factorize import factorize
+from jaxsketch.linalg.inputs import Flaws, any_flaw
+from jaxsketch.linalg.numerics import divide, epsilon, when
+from jaxsketch.linalg.trees import select
+from jaxsketch.objectives.constraints import Bounds
+from jaxsketch.solvers.approximate import approximate
+from jaxsketch.solvers.certificates import Iterate, Residuals, Units, assess, measure_units, residuals_at
+from jaxsketch.solvers.derivatives import as_root, gradient_of, on_constants, with_derivative_of
+from jaxsketch.solvers.plan import Plan, make_plan
+from jaxsketch.solvers.polyhedron import NewtonSystem, Polyhedron
+from jaxsketch.solvers.program import Program
+from jaxsketch.solvers.progress import ProgressBar
+from jaxsketch.solvers.settings import Settings
+from jaxsketch.solvers.solution import History, Solution, Status, first_status, is_status
+
+# The share of the way to the boundary that a step goes.
+_STEP_FRACTION = 0.99
+# Steps that may fail to improve on the best point before rounding is blamed.
+_PATIENCE = 8
+
+
+class _Best(NamedTuple):
+    iterate: Iterate
+    gap: Array
+    error: Array
+    acceptable: Array
+
+
+class _Run(NamedTuple):
+    iterate: Iterate
+    best: _Best
+    has_ray: Array
+    """Whether a ray of descent is known, so that all that is left is to find a feasible point."""
+    least_scale: Array
+    idle: Array
+    count: Array
+    step_size: Array
+    history: History
+    status: Array
+    finished: Array
+
+
+def primal_dual_method(program: Program, settings: Settings, x: Array, flaws: Flaws) -> Solution:
+    """`x` gives only the shape. The objective must be quadratic, and the constraints linear."""
+    run, units = on_constants(lambda: _iterate(program, settings, jnp.zeros_like(x), any_flaw(flaws)))
+    problem, polyhedron = program.problem, Polyhedron.of(program)
+    x, dual = _differentiable(program, polyhedron, settings, units, run.best.iterate)
+    for constraint in program.inequalities:
+        if isinstance(constraint, Bounds):
+            x = with_derivative_of(x, jnp.clip(x, constraint.lower, constraint.upper))
+    pieces, shaped = polyhedron.split(dual), problem.layout.unravel(x)
+    duals = [c._split(piece.ravel(), shaped) for c, piece in zip(program.inequalities, pieces, strict=False)]  # type: ignore[attr-defined]
+    equality_dual = jnp.concatenate([x[:0], *(piece[0] for piece in pieces[len(duals) :])])
+    value, duals = problem.value(problem.images(x)), program.in_order(duals, equality_dual)
+    return Solution(x, value, run.best.gap, run.status, run.count, run.history, duals)._converted(
+        problem.layout.unravel
+    )
+
+
+def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array) -> tuple[_Run, Units]:
+    problem, polyhedron, limit = (
+        program.problem.measured(),
+        Polyhedron.of(program),
+        settings.step_limit(200, 200),
+    )
+    images = problem.images(origin)
+    at_origin, objective = problem.point(origin, images), problem.curvature(images)
+    units = measure_units(polyhedron, objective, at_origin.gradient)
+    bar = ProgressBar(settings.progress, limit)
+
+    # Every product of a slack and its multiplier starts equal, so the start is on the central path.
+    slack = jnp.where(polyhedron.inequality, jnp.maximum(polyhedron.limits, units.rows), 1.0)
+    first = Iterate(origin, slack, jnp.where(polyhedron.inequality, units.value / slack, 0.0), units.value)
+
+    def advance(run: _Run) -> _Run:
+        weight = (~run.has_ray).astype(origin.dtype)
+        curvature = objective.scaled(weight)
+        residuals = residuals_at(
+            polyhedron, curvature, weight * at_origin.gradient, at_origin.value, run.iterate
+        )
+        verdict = assess(polyhedron, units, run.iterate, residuals, settings.tol)
+        improved = verdict.error < run.best.error
+        candidate = _Best(run.iterate, verdict.gap, verdict.error, verdict.acceptable)
+        best = select(improved & ~run.has_ray, candidate, run.best)
+        # While the iterates diverge towards a certificate, they improve relative to their own size.
+        scale = jnp.minimum(verdict.error, verdict.certificate_error)
+        idle = jnp.where(
+            (verdict.error < 0.9 * run.best.error) & ~run.has_ray | (scale < 0.9 * run.least_scale),
+            0,
+            run.idle + 1,
+        )
+        stuck = (idle >= jnp.where(best.acceptable, 2, _PATIENCE * 3)) | ~jnp.isfinite(verdict.error)
+        status = first_status(
+            (invalid, Status.INVALID_INPUT),
+            ((run.count == 0) & ~jnp.isfinite(verdict.error), Status.NON_FINITE),
+            (run.has_ray & verdict.feasible, Status.UNBOUNDED),
+            (~run.has_ray & ((verdict.error <= 1) | (stuck & best.acceptable)), Status.CONVERGED),
+            (verdict.infeasible, Status.INFEASIBLE),
+            (stuck, Status.STALLED),
+        )
+        finished = ~is_status(status, Status.MAX_STEPS) | (run.count >= limit)
+        bar.show(run.count, verdict.gap, finished)
+        history = run.history._after(run.count, residuals.value, verdict.gap, run.step_size, run.iterate.x)
+
+        def step() -> tuple[Iterate, Array]:
+            system, plan = _newton_system(polyhedron, curvature, settings, units, run.iterate, run.count)
+            return _predict_and_correct(system, plan, run.iterate, residuals)
+
+        iterate, step_size = when(~finished, step, (run.iterate, run.step_size))
+        restart = verdict.ray & ~run.has_ray
+        return _Run(
+            iterate=select(restart, first, iterate),
+            best=best,
+            has_ray=run.has_ray | restart,
+            least_scale=jnp.where(restart, jnp.inf, jnp.minimum(scale, run.least_scale)),
+            idle=idle,
+            count=run.count + (~finished).astype(jnp.int32),
+            step_size=step_size,
+            history=history,
+            status=status,
+            finished=finished,
+        )
+
+    no, zero, inf = jnp.array(False), jnp.int32(0), jnp.full_like(units.value, jnp.inf)
+    history = History.empty(limit, origin, settings.record_iterates)
+    run = _Run(first, _Best(first, inf, inf, no), no, inf, zero, zero, inf, history, zero, no)
+    return lax.while_loop(lambda run: ~run.finished, advance, run), units
+
+
+def _mean_product(polyhedron: Polyhedron, iterate: Iterate) -> Array:
+    total = iterate.kappa + jnp.where(polyhedron.inequality, iterate.slack * iterate.dual, 0.0).sum()
+    return total / (1 + polyhedron.inequality.sum()).astype(total.dtype)
+
+
+def _newton_system(
+    polyhedron: Polyhedron,
+    objective: Curvature,
+    settings: Settings,
+    units: Units,
+    iterate: Iterate,
+    count: Array,
+) -> tuple[NewtonSystem, Plan]:
+    mean, eps = _mean_product(polyhedron, iterate), epsilon(iterate.x)
+    # An equality weighs as an active inequality with the largest multiplier would, and then some.
+    price = jnp.maximum(units.value, jnp.abs(iterate.dual * units.rows).max())
+    heavy = eps**-0.15 * (price / units.rows) ** 2 / mean
+    weights = jnp.where(polyhedron.equality, heavy, iterate.dual / iterate.slack)
+    # Each variable also gets the curvature of a distant bound, in case nothing else holds it.
+    reach = eps**-0.2 * units.columns * jnp.maximum(1.0, jnp.abs(iterate.x / units.columns).max())
+    reduced = polyhedron.curvature(weights, objective.shifted(mean / reach**2))
+    plan = make_plan(reduced, settings)
+    model, tail = approximate(reduced, plan, jax.random.fold_in(settings.key, count), count)
+    return NewtonSystem(polyhedron, objective, weights, reduced, factorize(model.shifted(tail))), plan
+
+
+def _predict_and_correct(
+    system: NewtonSystem, plan: Plan, iterate: Iterate, residuals: Residuals
+) -> tuple[Iterate, Array]:
+    """Mehrotra's step. Directions are relative to the ray through the iterate, along which `τ` changes."""
+    inequality = system.polyhedron.inequality
+    products = jnp.where(inequality, iterate.slack * iterate.dual, 0.0)
+    total = iterate.kappa + products.sum()
+
+    def solve(share: Array, change: Array) -> tuple[Iterate, Array]:
+        """The direction that removes this share of the residuals and changes the products so; and its work."""
+        bottom = -share * residuals.primal - divide(change, jnp.where(inequality, iterate.dual, 0.0))
+        rounds, iterations = (3, 0) if plan.is_exact else (1, 500)
+        step = system.solve(-share * residuals.dual, bottom, rounds, 1e-6, iterations)
+        slack = jnp.where(inequality, -share * residuals.primal - step.rows, 0.0)
+        return Iterate(
+            step.x, slack, step.dual, 0 * share
+        ), residuals.dual @ step.x - residuals.primal @ step.dual
+
+    one = jnp.ones_like(total)
+    both = jax.vmap(solve, (None, 0))(one, jnp.stack([-products, -2 * products]))
+    predictor, (per_tau, per_tau_work) = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in range(2))
+
+    def complete(
+        solved: tuple[Iterate, Array], share: Array, change: Array, kappa_change: Array
+    ) -> tuple[Iterate, Array, Array]:
+        """Add the change in `τ` that the gap's equation asks for. Also returns it, and the longest step."""
+        tau = (share * total + change.sum() + kappa_change + solved[1]) / (total - per_tau_work)
+        direction = jax.tree.map(lambda a, b, here: a + tau * (b + here), solved[0], per_tau, iterate)
+        direction = direction._replace(kappa=kappa_change - tau * iterate.kappa)
+        rates = jnp.minimum(direction.slack / iterate.slack, divide(direction.dual, iterate.dual))
+        fastest = jnp.min(
+            jnp.array([jnp.where(inequality, rates, 0.0).min(), tau, direction.kappa / iterate.kappa])
+        )
+        return direction, tau, 1 / jnp.maximum(-fastest, _STEP_FRACTION)
+
+    direction, tau, longest = complete(predictor, one, -products, -iterate.kappa)
+    centering = (1 - jnp.minimum(longest, 1.0)) ** 3
+    target = centering * _mean_product(system.polyhedron, iterate)
+    change = jnp.where(inequality, target - products - direction.slack * direction.dual, 0.0)
+    kappa_change = target - iterate.kappa - tau * direction.kappa
+    direction, tau, longest = complete(solve(1 - centering, change), 1 - centering, change, kappa_change)
+    step = _STEP_FRACTION * longest
+    return jax.tree.map(lambda here, move: (here + step * move) / (1 + step * tau), iterate, direction), step
+
+
+def _differentiable(
+    program: Program, polyhedron: Polyhedron, settings: Settings, units: Units, iterate: Iterate
+) -> tuple[Array, Array]:
+    """`x` and the multipliers, as a root of the optimality conditions with the last products held fixed."""
+    problem, used = program.problem, polyhedron.inequality | polyhedron.equality
+    products = iterate.slack * iterate.dual
+
+    def conditions(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, dual = unknowns
+        slack = divide(products, jnp.where(polyhedron.inequality, dual, 0.0))
+        stationarity = gradient_of(problem)(x) + polyhedron.transpose_times(jnp.where(used, dual, 0.0))
+        return stationarity, jnp.where(used, polyhedron.times(x) - polyhedron.limits + slack, dual)
+
+    def solve(_: object, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
+        objective = problem.curvature(problem.images(iterate.x))
+        system, plan = _newton_system(polyhedron, objective, settings, units, iterate, jnp.int32(0))
+        step = system.solve(*rhs, 6, 1e-12, 0 if plan.is_exact else 1000)
+        return step.x, jnp.where(used, step.dual, rhs[1])
+
+    return as_root(conditions, (iterate.x, iterate.dual), solve)
