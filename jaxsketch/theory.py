@@ -53,21 +53,14 @@ def sketch_size(width: float, epsilon: float, *, constant: float = 1.0) -> int:
 
 
 def sparse_sketch_size(
-    A: Any,
-    sparsity: int,
-    restricted_eigenvalue: float,
-    *,
-    curvature_ratio: float = 1.0,
-    constant: float = 1.0,
+    A: Any, sparsity: int, restricted_eigenvalue: float, *, curvature_ratio: float = 1.0, constant: float = 1.0
 ) -> int:
     """Section 5.1: `constant · curvature_ratio · max ‖Aⱼ‖² / restricted_eigenvalue · sparsity · log d`.
 
     `restricted_eigenvalue` is the least `‖Az‖²` over unit vectors with `‖z‖₁ ≤ 2√sparsity`, and
     `curvature_ratio` is the loss's greatest second derivative over its least.
     """
-    _check_positive(
-        restricted_eigenvalue=restricted_eigenvalue, curvature_ratio=curvature_ratio, constant=constant
-    )
+    _check_positive(restricted_eigenvalue=restricted_eigenvalue, curvature_ratio=curvature_ratio, constant=constant)
     matrix = as_matrix(A, "A")
     longest = float(matrix.squares_times(jnp.ones(matrix.shape[0], matrix.dtype), transpose=True).max())
     freedom = as_count(sparsity, "sparsity") * math.log(matrix.shape[1])
@@ -119,18 +112,14 @@ def l1_cone_width(x: Any, *, key: Any = 0, samples: int = 1000) -> Array:
             return jnp.maximum(level, jnp.nan_to_num(pulls.mean(where=counted)))
 
         level = lax.fori_loop(0, 30, improve, jnp.zeros((), signs.dtype))
-        return jnp.linalg.norm(
-            jnp.where(signs != 0, normal - level * signs, jnp.maximum(jnp.abs(normal) - level, 0))
-        )
+        return jnp.linalg.norm(jnp.where(signs != 0, normal - level * signs, jnp.maximum(jnp.abs(normal) - level, 0)))
 
     return jax.vmap(distance)(
         jax.random.normal(as_key(key), (as_count(samples, "samples"), signs.size), signs.dtype)
     ).mean()
 
 
-def error_bound(
-    error: float, epsilon: float, *, smallest: float, largest: float, lipschitz: float = 0.0
-) -> float:
+def error_bound(error: float, epsilon: float, *, smallest: float, largest: float, lipschitz: float = 0.0) -> float:
     """Theorem 1: the distance to the minimizer after one step from a distance of `error`.
 
     It is `ε (β/γ) error + 4 (L/γ) error²`, where `γ` and `β` are the `smallest` and `largest` eigenvalues of
@@ -150,9 +139,7 @@ def guaranteed_decrease(epsilon: float, *, sufficient_decrease: float = 0.1, bac
     spread = (1 + epsilon) / (1 - epsilon)
     eta = (1 - spread**2 / 2 - sufficient_decrease) / (8 * spread**3)
     if eta <= 0:
-        raise ValueError(
-            f"`epsilon` is too large for a guarantee at this `sufficient_decrease`, got {epsilon}."
-        )
+        raise ValueError(f"`epsilon` is too large for a guarantee at this `sufficient_decrease`, got {epsilon}.")
     return sufficient_decrease * backtrack * eta**2 / (1 + spread * eta)
 
 
@@ -162,9 +149,7 @@ def newton_step_bound(initial_gap: float, tol: float, epsilon: float, **line_sea
     `line_search` goes to `guaranteed_decrease`. The last phase contracts by 16/25 a step, which gives 1.56.
     """
     _check_positive(tol=tol)
-    return initial_gap / guaranteed_decrease(epsilon, **line_search) + 1.56 * max(
-        0.0, math.log2(1 / (16 * tol))
-    )
+    return initial_gap / guaranteed_decrease(epsilon, **line_search) + 1.56 * max(0.0, math.log2(1 / (16 * tol)))
 
 
 def barrier_step_bound(

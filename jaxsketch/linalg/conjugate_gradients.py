@@ -25,7 +25,7 @@ class _Iterate(NamedTuple):
     residual_size: Array
     energy: Array
     longest_step: Array
-    count: Array
+    iterations: Array
     done: Array
 
 
@@ -68,15 +68,15 @@ def conjugate_gradients(
             residual_size=residual_size,
             energy=state.energy + step * state.residual_size,
             longest_step=jnp.maximum(state.longest_step, step),
-            count=state.count + 1,
+            iterations=state.iterations + 1,
             done=~curved,
         )
-        remaining = state.longest_step * residual_size * state.count.astype(rhs.dtype)
+        remaining = state.longest_step * residual_size * state.iterations.astype(rhs.dtype)
         accurate = (state.energy > threshold) & (remaining <= accuracy * state.energy)
         return state._replace(done=state.done | accurate | ~(bound(state) > threshold))
 
     zero = jnp.zeros_like(size)
     start = _Iterate(jnp.zeros_like(rhs), rhs, first, size, zero, zero, jnp.int32(0), ~(size > 0))
-    end = lax.while_loop(lambda state: ~state.done & (state.count < max_iterations), iterate, start)
+    end = lax.while_loop(lambda state: ~state.done & (state.iterations < max_iterations), iterate, start)
     moved = end.energy > 0
     return Solve(jnp.where(moved, end.x, first), jnp.where(moved, end.energy, size), bound(end))

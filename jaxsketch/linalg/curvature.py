@@ -94,9 +94,10 @@ class Curvature:
 
     def full_diagonal(self) -> Array:
         """The diagonal of the sum, for roots that are stored matrices with one output."""
-        parts = [
-            root.design.squares_times(root.weighting.strengths()[:, 0], transpose=True) for root in self.roots
-        ]  # type: ignore[attr-defined]
+        parts = []
+        for root in self.roots:
+            assert isinstance(root.design, Matrix)
+            parts.append(root.design.squares_times(root.weighting.strengths()[:, 0], transpose=True))
         return sum([*parts, *map(jnp.diag, self.matrices)], self.diagonal)
 
     def stacked_rows(self) -> Array:

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.linalg import platform
-from jaxsketch.linalg.matrix import Matrix
+from jaxsketch.linalg.matrix import Entrywise, Matrix
 from jaxsketch.linalg.numerics import divide, inner, when
 from jaxsketch.linalg.sharding import Shards
 from jaxsketch.linalg.trees import record, static
@@ -70,15 +70,13 @@ class Dense(Matrix):
         sums = add_round(0, zeros) if rounds == 1 else lax.fori_loop(0, rounds, add_round, zeros)
         return self._with_intercept(sums.reshape(size, -1), coefficients.sum(0))
 
-    def squares_times(self, vector: Array, transpose: bool = False) -> Array:
-        entries = self._centered(self.values)
-        if transpose:
-            return (entries * entries * vector[:, None]).sum(0)
-        return (entries * entries * vector[None, :]).sum(1)
+    def entries_times(self, function: Entrywise, vector: Array, transpose: bool = False) -> Array:
+        entries = function(self._centered(self.values))
+        return (entries * vector[:, None]).sum(0) if transpose else (entries * vector[None, :]).sum(1)
 
     def _sample(self) -> Array:
         """Rows from all over the matrix, and from every device, so that sorted data does not mislead."""
-        pieces = self.shards.count if self.shards else 1
+        pieces = self.shards.size if self.shards else 1
         stacked = self.values.reshape(pieces, -1, self.values.shape[1])
         count = min(stacked.shape[1], max(1, _SAMPLE_ROWS // pieces))
         stride = stacked.shape[1] // count

@@ -1,7 +1,6 @@
 """The one place where what users pass becomes arrays, and where bad values are reported."""
 
 import operator
-from collections.abc import Mapping
 from typing import Any
 
 import jax
@@ -15,7 +14,7 @@ from jaxsketch.linalg.matrix import Matrix
 from jaxsketch.linalg.sharding import shards_of
 from jaxsketch.linalg.sparse import Sparse
 
-Flaws = Mapping[str, Array]
+Flaws = dict[str, Array]
 """Error messages, each with a flag that is set if the message applies."""
 
 
@@ -34,7 +33,7 @@ def any_flaw(flaws: Flaws) -> Array:
     return jnp.any(jnp.array([False, *flaws.values()]))
 
 
-def finite(**arrays: Any) -> dict[str, Array]:
+def finite(**arrays: Any) -> Flaws:
     """The flaws of arrays or matrices that hold NaN or infinity."""
 
     def flawed(value: Any) -> Array:
@@ -45,7 +44,7 @@ def finite(**arrays: Any) -> dict[str, Array]:
     return {f"`{name}` holds NaN or infinity.": flawed(a) for name, a in arrays.items() if a is not None}
 
 
-def non_negative(**arrays: Any) -> dict[str, Array]:
+def non_negative(**arrays: Any) -> Flaws:
     return {
         f"`{name}` must be finite and not negative.": ~jnp.all(jnp.isfinite(array) & (array >= 0))
         for name, array in arrays.items()
@@ -146,7 +145,7 @@ def _as_sparse(matrix: Any, name: str, dtype: DTypeLike | None) -> Sparse:
         entries = matrix.tocsr().tocoo()
         values, rows, columns = entries.data, entries.row.astype("int32"), entries.col.astype("int32")
         if entries.nnz:
-            return Sparse(as_floats(values, name, dtype), *jax.device_put((rows, columns)), shape)
+            return Sparse(as_floats(values, name, dtype), jax.device_put(rows), jax.device_put(columns), shape)
         return _from_entries(as_floats(values, name, dtype), jnp.zeros((0, 2), jnp.int32), shape)
     if matrix.n_batch or matrix.n_dense:
         raise ValueError(f"`{name}` must be sparse in both dimensions, with no batch or dense dimension.")

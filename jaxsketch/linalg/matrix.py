@@ -2,12 +2,15 @@
 
 import abc
 import dataclasses
+from collections.abc import Callable
 from typing import Self
 
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.linalg.design import Design
+
+Entrywise = Callable[[Array], Array]
 
 
 class Matrix(Design):
@@ -35,8 +38,11 @@ class Matrix(Design):
         """A copy of the stored entries, transposed."""
 
     @abc.abstractmethod
+    def entries_times(self, function: Entrywise, vector: Array, transpose: bool = False) -> Array:
+        """The product of `vector` with a function of the stored entries that keeps zeros zero."""
+
     def squares_times(self, vector: Array, transpose: bool = False) -> Array:
-        """The product of `vector` with the squares of the stored entries."""
+        return self.entries_times(jnp.square, vector, transpose)
 
     @property
     def shape(self) -> tuple[int, int]:

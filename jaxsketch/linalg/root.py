@@ -73,7 +73,7 @@ class Root:
 
     @property
     def num_shards(self) -> int:
-        return self.design.shards.count if self.design.shards else 1
+        return self.design.shards.size if self.design.shards else 1
 
     @property
     def dtype(self) -> jnp.dtype:

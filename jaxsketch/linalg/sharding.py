@@ -24,7 +24,7 @@ class Shards(NamedTuple):
     axes: tuple[str, ...]
 
     @property
-    def count(self) -> int:
+    def size(self) -> int:
         return math.prod(self.mesh.shape[axis] for axis in self.axes)
 
     def map(self, function: Callable[[T, Array], Any], tree: T, specs: T) -> Any:
@@ -34,9 +34,7 @@ class Shards(NamedTuple):
             return jax.tree.map(lambda leaf: leaf[None], function(piece, lax.axis_index(self.axes)))
 
         stacked = PartitionSpec(self.axes)
-        return jax.shard_map(local, mesh=self.mesh, in_specs=(specs,), out_specs=stacked, check_vma=False)(
-            tree
-        )
+        return jax.shard_map(local, mesh=self.mesh, in_specs=(specs,), out_specs=stacked, check_vma=False)(tree)
 
 
 def _automatic(mesh: AbstractMesh) -> AbstractMesh:
@@ -57,7 +55,7 @@ def shards_of(array: Array) -> Shards | None:
         # A tracer does not show how automatic axes split it. A wrong guess costs a reshard, not the answer.
         axes = mesh.auto_axes
     shards = Shards(_automatic(mesh), (axes,) if isinstance(axes, str) else tuple(axes or ()))
-    return shards if shards.count > 1 and array.shape[0] % shards.count == 0 else None
+    return shards if shards.size > 1 and array.shape[0] % shards.size == 0 else None
 
 
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
@@ -70,15 +68,11 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     def run(*args: Any, **static: Any) -> T:
         bound = functools.partial(function, **static)
         meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
-        explicit = next(
-            (mesh for mesh in [*meshes, jax.sharding.get_abstract_mesh()] if mesh.explicit_axes), None
-        )
+        explicit = next((mesh for mesh in [*meshes, jax.sharding.get_abstract_mesh()] if mesh.explicit_axes), None)
         with jax.default_matmul_precision("highest"):
             if explicit is None:
                 return bound(*args)
             with jax.sharding.use_abstract_mesh(explicit):
-                return jax.sharding.auto_axes(
-                    bound, axes=explicit.explicit_axes, out_sharding=PartitionSpec()
-                )(*args)
+                return jax.sharding.auto_axes(bound, axes=explicit.explicit_axes, out_sharding=PartitionSpec())(*args)
 
     return jax.jit(run, static_argnames=inspect.getfullargspec(function).kwonlyargs)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg.matrix import Matrix
+from jaxsketch.linalg.matrix import Entrywise, Matrix
 from jaxsketch.linalg.numerics import divide, when
 from jaxsketch.linalg.trees import record, static
 
@@ -53,9 +53,9 @@ class Sparse(Matrix):
     def _transpose_times(self, outputs: Array) -> Array:
         return self._product(outputs, self.rows, self.columns, self.extent[1])
 
-    def squares_times(self, vector: Array, transpose: bool = False) -> Array:
-        squares = replace(self, values=self.values**2)
-        return (squares._transpose_times if transpose else squares._times)(vector[:, None])[:, 0]
+    def entries_times(self, function: Entrywise, vector: Array, transpose: bool = False) -> Array:
+        entries = replace(self, values=function(self.values))
+        return (entries._transpose_times if transpose else entries._times)(vector[:, None])[:, 0]
 
     def _measure_rows(self) -> Array:
         norms = self.squares_times(jnp.ones(self.extent[0], self.dtype), transpose=True)
@@ -66,9 +66,7 @@ class Sparse(Matrix):
         slots = jnp.where(jnp.any(coefficients != 0, axis=2), jnp.arange(size, dtype=jnp.int32)[None, :], 0)
         buckets = _gather(_scatter(self.extent[:1], examples, slots), self.rows)
         factors = _gather(_scatter((self.extent[0], outputs), examples, coefficients), self.rows)
-        sums = _scatter(
-            (size, self.extent[1], outputs), (buckets, self.columns), self.values[:, None] * factors
-        )
+        sums = _scatter((size, self.extent[1], outputs), (buckets, self.columns), self.values[:, None] * factors)
         return self._with_intercept(sums.reshape(size, -1), coefficients.sum(0))
 
     def take(self, examples: Array, coefficients: Array) -> Array:

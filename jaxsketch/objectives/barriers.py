@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.linalg.curvature import Curvature
-from jaxsketch.linalg.numerics import divide, safe_sqrt
+from jaxsketch.linalg.numerics import divide, epsilon, safe_sqrt
 from jaxsketch.linalg.root import Root
 from jaxsketch.linalg.trees import Function, Layout, PyTree, ravel, record
 from jaxsketch.objectives.function_terms import hessian_operator
@@ -85,9 +85,7 @@ class ConvexTerm(Term):
         normals = _jacobian(lambda x: convex_slack(self.function, x).ravel(), image)
         root = Root.of(normals * jnp.sqrt(self.charge.bend(slack))[:, None], exact=False)
         price = self.charge.price(slack)
-        return Curvature.of(root) + hessian_operator(
-            lambda x: -price @ convex_slack(self.function, x).ravel(), image
-        )
+        return Curvature.of(root) + hessian_operator(lambda x: -price @ convex_slack(self.function, x).ravel(), image)
 
 
 def symmetric_slack(function: Function, x: PyTree) -> Array:
@@ -114,9 +112,7 @@ class SpectralTerm(Term):
         matrix = symmetric_slack(self.function, image)
         if self.charge.margin is None:
             identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-            basis = lax.linalg.triangular_solve(
-                jnp.linalg.cholesky(matrix), identity, left_side=True, lower=True
-            ).T
+            basis = lax.linalg.triangular_solve(jnp.linalg.cholesky(matrix), identity, left_side=True, lower=True).T
             weights = jnp.ones_like(matrix)
         else:
             # The second derivative of a spectral function holds the divided differences of the first.
@@ -124,6 +120,8 @@ class SpectralTerm(Term):
             price, bend = self.charge.price(values), self.charge.bend(values)
             across = divide(price[None, :] - price[:, None], values[:, None] - values[None, :])
             weights = jnp.where(bend[:, None] == bend[None, :], bend[:, None], across)
+            # Rounding in the basis would otherwise be all the curvature that some variables have.
+            weights += epsilon(matrix) ** 0.75
         slopes = _jacobian(lambda x: basis.T @ symmetric_slack(self.function, x) @ basis, image)
         upper = jnp.triu_indices(len(matrix))
         counts = 2 - jnp.eye(len(matrix), dtype=matrix.dtype)

@@ -62,9 +62,7 @@ class Inequality(Constraint, abc.ABC):
 
 def _check_columns(matrix: Matrix, x: PyTree) -> None:
     if matrix.shape[1] != Layout.of(x).size:
-        raise ValueError(
-            f"A constraint's `A` has {matrix.shape[1]} columns, but `x0` has {Layout.of(x).size} entries."
-        )
+        raise ValueError(f"A constraint's `A` has {matrix.shape[1]} columns, but `x0` has {Layout.of(x).size} entries.")
 
 
 @record
@@ -88,9 +86,7 @@ class Linear(Inequality):
 
     def _slack(self, x: PyTree) -> Array:
         product = self.matrix.matvec(ravel(x))[:, 0]
-        return jnp.concatenate(
-            [self.upper - product, *([] if self.lower is None else [product - self.lower])]
-        )
+        return jnp.concatenate([self.upper - product, *([] if self.lower is None else [product - self.lower])])
 
     def _term(self, charge: Charge) -> Term:
         return _FlatLinearLoss(self.matrix, Examples(IntervalCharge(charge), (self.lower, self.upper)))

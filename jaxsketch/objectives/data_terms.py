@@ -70,9 +70,7 @@ class LinearLoss(Term):
         if not isinstance(x, jax.Array) or x.ndim not in (1, 2) or len(x) != self.matrix.shape[1]:
             got = x.shape if isinstance(x, jax.Array) else type(x).__name__
             width = self.matrix.shape[1]
-            raise ValueError(
-                f"`A` has {width} columns, so `x0` must have shape ({width},) or ({width}, k); got {got}."
-            )
+            raise ValueError(f"`A` has {width} columns, so `x0` must have shape ({width},) or ({width}, k); got {got}.")
         product = self.matrix.matvec(x.astype(self.dtype))
         return product[:, 0] if x.ndim == 1 else product
 
@@ -94,10 +92,7 @@ class LinearLoss(Term):
         return Curvature.of(self.examples.root(self.predictions(image), self.matrix, width))
 
     def flaws(self, image: Array | None) -> Flaws:
-        flaws = {
-            **self.examples.flaws("y", None if image is None else image[0].size),
-            **finite(offset=self.offset),
-        }
+        flaws = {**self.examples.flaws("y", None if image is None else image[0].size), **finite(offset=self.offset)}
         # A solver finds NaN in the matrix in its first gradient, and need not spend a pass on it.
         return {**flaws, **finite(A=self.matrix)} if image is None else flaws
 
@@ -145,9 +140,7 @@ def _per_example(value: Any, name: str, count: int) -> Array:
     """An array with one row for each example; a single column becomes a vector."""
     array = as_array(value, name)
     if array.shape[:1] != (count,):
-        raise ValueError(
-            f"`{name}` must have one row for each of the {count} examples, got shape {array.shape}."
-        )
+        raise ValueError(f"`{name}` must have one row for each of the {count} examples, got shape {array.shape}.")
     return array.reshape(count) if array.shape == (count, 1) else array
 
 
@@ -155,22 +148,16 @@ def as_offset(offset: Any, matrix: Matrix) -> Array | None:
     if offset is None:
         return None
     offset = as_floats(offset, "offset", matrix.dtype)
-    return (
-        _per_example(offset, "offset", matrix.shape[0]) if offset.ndim else jnp.full(matrix.shape[0], offset)
-    )
+    return _per_example(offset, "offset", matrix.shape[0]) if offset.ndim else jnp.full(matrix.shape[0], offset)
 
 
 def linear_term(loss: Callable[..., Any], matrix: Matrix, y: Any, weights: Any, offset: Any) -> LinearLoss:
     count = matrix.shape[0]
     weights = None if weights is None else as_vector(weights, "weights", count, matrix.dtype)
-    return LinearLoss(
-        matrix, Examples(_as_loss(loss), _per_example(y, "y", count), weights), as_offset(offset, matrix)
-    )
+    return LinearLoss(matrix, Examples(_as_loss(loss), _per_example(y, "y", count), weights), as_offset(offset, matrix))
 
 
-def linear_loss(
-    loss: Callable[..., Any], A: Any, y: Any, *, weights: Any = None, offset: Any = None
-) -> Objective:
+def linear_loss(loss: Callable[..., Any], A: Any, y: Any, *, weights: Any = None, offset: Any = None) -> Objective:
     """`Σ wᵢ loss(aᵢ·x + offsetᵢ, yᵢ)`, for `x` of shape `(d,)` or `(d, k)`.
 
     `A` is dense, BCOO, BCSR or a SciPy sparse matrix, and its dtype is that of the solve. `loss` is one of

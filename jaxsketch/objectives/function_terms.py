@@ -126,6 +126,4 @@ def smooth(fn: Callable[[PyTree], Any], *, hessian_sqrt: Callable[[PyTree], Any]
 
 
 def as_objective(objective: Any, name: str = "objective") -> Objective:
-    return (
-        objective if isinstance(objective, Objective) else Objective.of(Smooth(Function.of(objective, name)))
-    )
+    return objective if isinstance(objective, Objective) else Objective.of(Smooth(Function.of(objective, name)))

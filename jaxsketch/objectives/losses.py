@@ -56,14 +56,10 @@ class Entrywise(Loss):
 
     def __call__(self, prediction: Any, target: Any) -> Array:
         prediction = jnp.asarray(prediction)
-        prediction = (
-            prediction if jnp.issubdtype(prediction.dtype, jnp.floating) else prediction.astype(float)
-        )
+        prediction = prediction if jnp.issubdtype(prediction.dtype, jnp.floating) else prediction.astype(float)
         target = jnp.asarray(target, prediction.dtype)
         if target.size != prediction.size:
-            raise ValueError(
-                f"A prediction has shape {prediction.shape}, but its target `y` has {target.shape}."
-            )
+            raise ValueError(f"A prediction has shape {prediction.shape}, but its target `y` has {target.shape}.")
         return jnp.sum(self._entries(prediction, target.reshape(prediction.shape)))
 
     def _root(self, prediction: Array, target: PyTree) -> Weighting:
@@ -174,9 +170,7 @@ class Softmax(Loss):
     def __call__(self, prediction: Any, target: Any) -> Array:
         if jnp.ndim(prediction) != 1 or jnp.size(target) != 1:
             shapes = f"{jnp.shape(prediction)} and {jnp.shape(target)}"
-            raise ValueError(
-                f"`softmax` takes a vector of logits (`x` of shape (d, k)) and a label, got {shapes}."
-            )
+            raise ValueError(f"`softmax` takes a vector of logits (`x` of shape (d, k)) and a label, got {shapes}.")
         chosen = jnp.arange(len(prediction), dtype=jnp.int32) == jnp.asarray(target, jnp.int32).reshape(())
         margins = prediction - jnp.where(chosen, prediction, 0.0).sum()
         top = lax.stop_gradient(margins.max())
@@ -191,9 +185,7 @@ class Softmax(Loss):
     def _flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
         labels = jnp.asarray(targets, float)
         valid = (labels >= 0) & (labels == jnp.round(labels)) & (labels < (outputs or jnp.inf))
-        return {
-            f"`{name}` must hold integer labels from 0 to one less than the number of classes.": ~valid.all()
-        }
+        return {f"`{name}` must hold integer labels from 0 to one less than the number of classes.": ~valid.all()}
 
 
 squared = Squared()

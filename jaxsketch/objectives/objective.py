@@ -94,9 +94,7 @@ class Objective:
         if isinstance(other, int) and other == 0:  # where `sum` starts
             return self
         if not isinstance(other, Objective):
-            raise TypeError(
-                f"Only objectives add, got {type(other).__name__}. Wrap a function in `js.smooth`."
-            )
+            raise TypeError(f"Only objectives add, got {type(other).__name__}. Wrap a function in `js.smooth`.")
         return Objective(self.terms + other.terms, self.scales + other.scales, self.exact + other.exact)
 
     __radd__ = __add__

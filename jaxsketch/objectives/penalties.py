@@ -55,9 +55,7 @@ class Graph(Term):
             columns=jnp.clip(self.edges.ravel(), 0, len(nodes) - 1),
             extent=(count, len(nodes)),
         )
-        scale = jnp.broadcast_to(
-            jnp.sqrt(self.strength.astype(nodes.dtype))[:, None], (count, nodes.shape[1])
-        )
+        scale = jnp.broadcast_to(jnp.sqrt(self.strength.astype(nodes.dtype))[:, None], (count, nodes.shape[1]))
         return Curvature.of(Root(incidence, Weighting(scale), nodes.size, exact=True))
 
     def flaws(self, image: PyTree | None) -> Flaws:
@@ -93,12 +91,8 @@ class LpNorm(Term):
         shares = divide(jnp.abs(vector), norm)
         level = divide(strength * (p - 1), norm)
         # For p < 2 the curvature at a zero entry is infinite, and would hold the entry there.
-        diagonal = jnp.where(
-            (shares == 0) & (p <= 2), 1.0, _power(jnp.maximum(shares, epsilon(vector) ** 2), p - 2)
-        )
-        return Curvature(
-            level * diagonal, downdates=(jnp.sqrt(level) * jnp.sign(vector) * _power(shares, p - 1),)
-        )
+        diagonal = jnp.where((shares == 0) & (p <= 2), 1.0, _power(jnp.maximum(shares, epsilon(vector) ** 2), p - 2))
+        return Curvature(level * diagonal, downdates=(jnp.sqrt(level) * jnp.sign(vector) * _power(shares, p - 1),))
 
     def leave_kink(self, gradient: Array, scale: Array) -> tuple[Array, Array]:
         dual = self.p / (self.p - 1)
@@ -124,9 +118,7 @@ def graph(edges: Any, strength: Any) -> Objective:
     """`½ strength Σ (xᵢ − xⱼ)²` over the rows of an `(e, 2)` integer array. Each edge may have its own strength."""
     edges, strength = as_array(edges, "edges"), as_floats(strength, "strength")
     if edges.ndim != 2 or edges.shape[1] != 2 or not jnp.issubdtype(edges.dtype, jnp.integer):
-        raise ValueError(
-            f"`edges` must be integers of shape (e, 2), got {edges.dtype} of shape {edges.shape}."
-        )
+        raise ValueError(f"`edges` must be integers of shape (e, 2), got {edges.dtype} of shape {edges.shape}.")
     if strength.shape not in ((), (len(edges),)):
         raise ValueError(f"`strength` must be a scalar or have shape ({len(edges)},), got {strength.shape}.")
     return Objective.checked(Graph(edges.astype(jnp.int32), jnp.broadcast_to(strength, len(edges))))

@@ -40,9 +40,7 @@ def ball_multiplier(center: Array, weights: Array, radius: Array) -> Array:
         squares = jnp.sum(point**2)
         # Newton's method on 1/norm, which is nearly linear, rises to the root from below.
         excess = jnp.sqrt(jnp.where(squares > 0, squares, 1.0)) / radius - 1
-        return jnp.maximum(
-            multiplier + excess * divide(squares, jnp.sum(point**2 / (weights + multiplier))), 0.0
-        )
+        return jnp.maximum(multiplier + excess * divide(squares, jnp.sum(point**2 / (weights + multiplier))), 0.0)
 
     constants = lax.stop_gradient((center, weights, radius))
     zero = jnp.zeros((), center.dtype)
@@ -70,9 +68,7 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     kept = (shrunk > 0).astype(values.dtype)
     core = left.T @ change @ right.T
     both = kept[:, None] == kept[None, :]
-    slopes = divide(
-        shrunk[:, None] - shrunk[None, :], jnp.where(both, 1.0, values[:, None] - values[None, :])
-    )
+    slopes = divide(shrunk[:, None] - shrunk[None, :], jnp.where(both, 1.0, values[:, None] - values[None, :]))
     symmetric = jnp.where(both, kept[:, None], slopes) * (core + core.T) / 2
     skew = divide(shrunk[:, None] + shrunk[None, :], values[:, None] + values[None, :]) * (core - core.T) / 2
     level_change = (kept @ jnp.diag(core) - radius_change) * divide(1.0, kept.sum())

@@ -82,9 +82,7 @@ class L1Penalty(Proximal):
         return Prox(jnp.where(free, center - multiplier / weights, 0.0), multiplier)
 
     def _bend(self, center: Array, weights: Array) -> Curvature:
-        return Curvature(
-            jnp.where((jnp.abs(weights * center) > self.strength) | (self.strength == 0), 0.0, weights)
-        )
+        return Curvature(jnp.where((jnp.abs(weights * center) > self.strength) | (self.strength == 0), 0.0, weights))
 
     def _penalty(self, point: Array) -> Array:
         return jnp.sum(self.strength * jnp.abs(point))
@@ -114,9 +112,7 @@ class AllButLast(Proximal):
         bend = self.inner._bend(center[: self.count], weights[: self.count])
         padding = (0, center.size - self.count)
         roots = tuple(Root.of(jnp.pad(root.to_dense(), ((0, 0), padding))) for root in bend.roots)
-        return Curvature(
-            jnp.pad(bend.diagonal, padding), roots, tuple(jnp.pad(m, padding) for m in bend.matrices)
-        )
+        return Curvature(jnp.pad(bend.diagonal, padding), roots, tuple(jnp.pad(m, padding) for m in bend.matrices))
 
     def _metric(self, diagonal: Array) -> Array:
         return self._joined(self.inner._metric(diagonal[: self.count]), diagonal)

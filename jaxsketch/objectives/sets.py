@@ -15,25 +15,11 @@ from jaxsketch.linalg.inputs import Flaws, as_scalar, non_negative, raise_flaws
 from jaxsketch.linalg.numerics import divide
 from jaxsketch.linalg.root import Root
 from jaxsketch.linalg.trees import Function, Layout, PyTree, cast, ravel, record, static
-from jaxsketch.objectives.projections import (
-    ball_multiplier,
-    project_nuclear,
-    project_total_variation,
-    simplex_level,
-)
+from jaxsketch.objectives.projections import ball_multiplier, project_nuclear, project_total_variation, simplex_level
 from jaxsketch.objectives.proximal import Prox, Proximal
 from jaxsketch.objectives.shapes import as_pattern, spread
 
-__all__ = [
-    "box",
-    "from_projection",
-    "l1_ball",
-    "l2_ball",
-    "nonnegative",
-    "nuclear_ball",
-    "simplex",
-    "tv_ball",
-]
+__all__ = ["box", "from_projection", "l1_ball", "l2_ball", "nonnegative", "nuclear_ball", "simplex", "tv_ball"]
 
 
 class ConvexSet(Proximal):
@@ -120,9 +106,7 @@ class L1Ball(Ball):
         radius = jnp.minimum(self.radius, 2 * jnp.abs(base + shift).sum() + 1)
         point, multiplier = Simplex(radius)._prox(signs * base, signs * shift, weights)
         outside = multiplier.max() > 0
-        return Prox(
-            jnp.where(outside, signs * point, base + shift), jnp.where(outside, signs * multiplier, 0.0)
-        )
+        return Prox(jnp.where(outside, signs * point, base + shift), jnp.where(outside, signs * multiplier, 0.0))
 
     def _bend(self, center: Array, weights: Array) -> Curvature:
         point, multiplier = self._prox(center, jnp.zeros_like(center), weights)
@@ -208,9 +192,7 @@ class NuclearBall(Euclidean, Ball):
         return replace(self, shape=x.shape)
 
     def _nearest(self, point: Array) -> Array:
-        return jnp.where(
-            self.radius > 0, project_nuclear(point.reshape(self.shape), self.radius).ravel(), 0.0
-        )
+        return jnp.where(self.radius > 0, project_nuclear(point.reshape(self.shape), self.radius).ravel(), 0.0)
 
 
 @record

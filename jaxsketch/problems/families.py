@@ -32,9 +32,7 @@ FAMILIES = {
 
 
 def weights_of(term: LinearLoss) -> Array:
-    return (
-        jnp.ones(term.matrix.shape[0], term.dtype) if term.examples.weights is None else term.examples.weights
-    )
+    return jnp.ones(term.matrix.shape[0], term.dtype) if term.examples.weights is None else term.examples.weights
 
 
 def first_intercept(family: str, term: LinearLoss) -> Array:
@@ -74,10 +72,7 @@ class ClassShift(Term):
 
     def curvature(self, image: PyTree) -> Curvature:
         count = len(self.strengths)
-        picks = (
-            jnp.eye(count, len(image), len(image) - count, dtype=image.dtype)
-            * jnp.sqrt(self.strengths)[:, None]
-        )
+        picks = jnp.eye(count, len(image), len(image) - count, dtype=image.dtype) * jnp.sqrt(self.strengths)[:, None]
         return Curvature.of(Root.of(jnp.repeat(picks, image.shape[1], axis=1)))
 
     @classmethod
@@ -86,8 +81,6 @@ class ClassShift(Term):
         weights = jax.lax.stop_gradient(weights_of(term))
         totals = weights.sum()[None]
         if free is not None:
-            squares = jnp.where(
-                free, jax.lax.stop_gradient(term.matrix).squares_times(weights, transpose=True), 0.0
-            )
+            squares = jnp.where(free, jax.lax.stop_gradient(term.matrix).squares_times(weights, transpose=True), 0.0)
             totals = jnp.concatenate([squares, totals]) if term.matrix.intercept else squares
         return cls(totals / classes**3)

@@ -7,15 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.inputs import (
-    Flaws,
-    as_count,
-    as_floats,
-    as_matrix,
-    is_traced,
-    non_negative,
-    raise_flaws,
-)
+from jaxsketch.linalg.inputs import Flaws, as_count, as_floats, as_matrix, is_traced, non_negative, raise_flaws
 from jaxsketch.linalg.sharding import compiled
 from jaxsketch.linalg.trees import record, static
 from jaxsketch.objectives.data_terms import LinearLoss, linear_term
@@ -113,20 +105,13 @@ class GLMFit(LinearFit):
 def _standard_errors(model: _Model, term: LinearLoss, x: Array, *, sandwich: bool) -> StandardErrors:
     objective, term, _ = model.objective(term)
     x = recenter(term.matrix, x, +1)
-    errors = standard_errors(
-        objective, term, x, model.family, sandwich, lambda x: model.in_user_units(term, x)
-    )
+    errors = standard_errors(objective, term, x, model.family, sandwich, lambda x: model.in_user_units(term, x))
     return StandardErrors(*split_intercept(errors, model.intercept))
 
 
 @compiled
 def _fit(
-    model: _Model,
-    term: LinearLoss,
-    l1: Array | None,
-    over: Proximal | None,
-    start: Array | None,
-    settings: Settings,
+    model: _Model, term: LinearLoss, l1: Array | None, over: Proximal | None, start: Array | None, settings: Settings
 ) -> tuple[GLMFit, Flaws]:
     objective, term, shape = model.objective(term)
     if start is not None:
@@ -193,9 +178,7 @@ def fit_glm(
     if term.examples.targets.ndim != 1:
         raise ValueError(f"`y` must have shape ({matrix.shape[0]},), got {term.examples.targets.shape}.")
     classes = _count_classes(family, term.examples.targets, num_classes)
-    model = _Model(
-        as_strength(l2, "l2", matrix), family, intercept, classes, over is not None or l1 is not None
-    )
+    model = _Model(as_strength(l2, "l2", matrix), family, intercept, classes, over is not None or l1 is not None)
     l1 = None if l1 is None else as_strength(l1, "l1", matrix)
     start = None if warm_start is None else _as_start(warm_start, model, term)
     fit, flaws = _fit(model, term, l1, over, start, settings)
@@ -224,7 +207,5 @@ def _as_start(warm_start: Any, model: _Model, term: LinearLoss) -> Array:
     coef, intercept = (as_floats(part, "warm_start", term.dtype) for part in pair)
     shape = term.matrix.shape[1:] + (() if model.classes is None else (model.classes,))
     if coef.shape != shape or intercept.shape not in ((), shape[1:]):
-        raise ValueError(
-            f"`warm_start` must have `coef` of shape {shape}, got {coef.shape} and {intercept.shape}."
-        )
+        raise ValueError(f"`warm_start` must have `coef` of shape {shape}, got {coef.shape} and {intercept.shape}.")
     return jnp.concatenate([coef, jnp.broadcast_to(intercept, (1, *shape[1:]))]) if model.intercept else coef

@@ -48,12 +48,8 @@ def lstsq(A: Any, y: Any, *, l2: Any = 0, **options: Unpack[Options]) -> Solutio
     matrix = as_matrix(A, "A")
     y = as_floats(y, "y", matrix.dtype)
     if y.ndim not in (1, 2) or len(y) != matrix.shape[0] or not y.size:
-        raise ValueError(
-            f"`y` must have shape ({matrix.shape[0]},) or ({matrix.shape[0]}, k), got {y.shape}."
-        )
-    solution, flaws = _lstsq(
-        matrix, y, as_scalar(l2, "l2", matrix.dtype), replace(settings, to_rounding=True)
-    )
+        raise ValueError(f"`y` must have shape ({matrix.shape[0]},) or ({matrix.shape[0]}, k), got {y.shape}.")
+    solution, flaws = _lstsq(matrix, y, as_scalar(l2, "l2", matrix.dtype), replace(settings, to_rounding=True))
     return conclude(solution, flaws, A=matrix)
 
 
@@ -81,9 +77,7 @@ def _solve_tall(matrix: Matrix, y: Array, l2: Array, settings: Settings, flaws: 
     def solve(column: Array) -> Solution:
         objective = Objective.of(LinearLoss(matrix, Examples(squared, column))) + Objective.of(Ridge(l2))
         x0 = jnp.zeros(matrix.shape[1], y.dtype)
-        solution, _ = solve_smooth(
-            objective, x0, None, settings, flaws, factor if settings.accelerate else None
-        )
+        solution, _ = solve_smooth(objective, x0, None, settings, flaws, factor if settings.accelerate else None)
         return replace(solution, x=_least_norm(factor, solution.x))
 
     return solve(y) if y.ndim == 1 else _merge(jax.vmap(solve, 1, -1)(y))
@@ -126,7 +120,5 @@ def _merge(columns: Solution) -> Solution:
     if iterates is not None:
         iterates = jnp.where((finished & (steps < last))[:, None, :], old.x[None], iterates)
     step_size = jnp.nanmean(old.history.step_size, axis=1)
-    history = History(
-        summed(old.history.value, old.value), summed(old.history.gap, old.gap), step_size, iterates
-    )
+    history = History(summed(old.history.value, old.value), summed(old.history.gap, old.gap), step_size, iterates)
     return Solution(columns.x, columns.value.sum(), old.gap.sum(), columns.status.max(), last, history)

@@ -71,9 +71,7 @@ class LinearFit:
         return term.predictions(term.image(self.coef)) + self.intercept[None]
 
     def __repr__(self) -> str:
-        return (
-            f"{type(self).__name__}(coef={self.coef}, intercept={self.intercept}, solution={self.solution})"
-        )
+        return f"{type(self).__name__}(coef={self.coef}, intercept={self.intercept}, solution={self.solution})"
 
 
 def split_intercept(x: Array, intercept: bool) -> tuple[Array, Array]:

@@ -65,9 +65,7 @@ def _allocate(
     returns: Dense, risk_aversion: Array, expected: Array | None, settings: Settings, *, full: bool
 ) -> tuple[Solution, Flaws]:
     (count, assets), mean = returns.shape, returns.values.mean(0)
-    variance = Objective.of(
-        LinearLoss(replace(returns, center=mean), Examples(squared, jnp.zeros(count, mean.dtype)))
-    )
+    variance = Objective.of(LinearLoss(replace(returns, center=mean), Examples(squared, jnp.zeros(count, mean.dtype))))
     objective = 2 * risk_aversion / count * variance + Objective.of(
         LinearCost(-(mean if expected is None else expected))
     )
@@ -78,7 +76,5 @@ def _allocate(
     ]
     x0 = jnp.full_like(mean, 1 / (assets + (not full)))
     flaws = non_negative(risk_aversion=risk_aversion)
-    solution, flaws = solve_constrained(
-        objective, x0, constraints, settings, flaws, quadratic=True, interior=True
-    )
+    solution, flaws = solve_constrained(objective, x0, constraints, settings, flaws, quadratic=True, interior=True)
     return replace(solution, dual=Multipliers(solution.dual[0][0], solution.dual[1].lower)), flaws

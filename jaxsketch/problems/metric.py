@@ -44,19 +44,10 @@ def metric_learning(
     features, pairs = as_floats(features, "features"), as_array(pairs, "pairs")
     if features.ndim != 2 or not features.size:
         raise ValueError(f"`features` must be a matrix with rows and columns, got shape {features.shape}.")
-    if (
-        pairs.ndim != 2
-        or pairs.shape[1] != 2
-        or not pairs.size
-        or not jnp.issubdtype(pairs.dtype, jnp.integer)
-    ):
-        raise ValueError(
-            f"`pairs` must be integers of shape (p, 2), got {pairs.dtype} of shape {pairs.shape}."
-        )
+    if pairs.ndim != 2 or pairs.shape[1] != 2 or not pairs.size or not jnp.issubdtype(pairs.dtype, jnp.integer):
+        raise ValueError(f"`pairs` must be integers of shape (p, 2), got {pairs.dtype} of shape {pairs.shape}.")
     targets = as_vector(targets, "targets", len(pairs), features.dtype)
-    return conclude(
-        *_learn(features, pairs, targets, as_scalar(strength, "strength", features.dtype), settings)
-    )
+    return conclude(*_learn(features, pairs, targets, as_scalar(strength, "strength", features.dtype), settings))
 
 
 def _symmetric(entries: Array) -> Array:
@@ -75,25 +66,18 @@ def _learn(
     features: Array, pairs: Array, targets: Array, strength: Array, settings: Settings
 ) -> tuple[Solution, Flaws]:
     flaws = {**finite(features=features), **non_negative(strength=strength)}
-    flaws["`pairs` must hold indices of rows of `features`."] = jnp.any(
-        (pairs < 0) | (pairs >= len(features))
-    )
+    flaws["`pairs` must hold indices of rows of `features`."] = jnp.any((pairs < 0) | (pairs >= len(features)))
     differences, order = features[pairs[:, 0]] - features[pairs[:, 1]], features.shape[1]
     # Each feature in its own units, so that the start and the barrier treat them alike.
     units = jax.lax.stop_gradient(divide(1.0, jnp.sqrt(jnp.mean(differences**2, axis=0)), 1.0))
     fit = ModelLoss(
-        Function.of(_squared_distance, "model"),
-        differences * units[None, :],
-        Examples(squared, targets),
-        convex=True,
+        Function.of(_squared_distance, "model"), differences * units[None, :], Examples(squared, targets), convex=True
     )
     upper = jnp.triu_indices(order)
     objective = 2.0 * Objective.of(fit) + Objective.of(LinearCost(strength * jnp.diag(units**2)[upper]))
     typical = jnp.abs(targets).mean()
     x0 = jnp.where(typical > 0, typical, 1.0) / order * jnp.eye(order, dtype=features.dtype)[upper]
-    solution, flaws = solve_constrained(
-        objective, x0, [exact(psd(_symmetric))], settings, flaws, interior=True
-    )
+    solution, flaws = solve_constrained(objective, x0, [exact(psd(_symmetric))], settings, flaws, interior=True)
     scales = jnp.outer(units, units)
     solution = solution._converted(lambda entries: scales * _symmetric(entries))
     return replace(solution, dual=solution.dual[0] / scales), flaws

@@ -107,12 +107,8 @@ def _as_rows(A: Any, b: Any, suffix: str, width: int) -> tuple[Matrix | None, An
         return None, None
     matrix = as_matrix(A, f"A_{suffix}", may_be_empty=True)
     if matrix.shape[1] != width:
-        raise ValueError(
-            f"`A_{suffix}` must have {width} columns, as `c` has entries; got shape {matrix.shape}."
-        )
-    return matrix, as_vector(
-        jnp.atleast_1d(as_array(b, f"b_{suffix}")), f"b_{suffix}", matrix.shape[0], matrix.dtype
-    )
+        raise ValueError(f"`A_{suffix}` must have {width} columns, as `c` has entries; got shape {matrix.shape}.")
+    return matrix, as_vector(jnp.atleast_1d(as_array(b, f"b_{suffix}")), f"b_{suffix}", matrix.shape[0], matrix.dtype)
 
 
 def _per_variable(limit: Any, width: int, dtype: DTypeLike) -> Array:
@@ -123,23 +119,14 @@ def _per_variable(limit: Any, width: int, dtype: DTypeLike) -> Array:
 
 
 def _solve(
-    P: Array | None,
-    c: Any,
-    A_ub: Any,
-    b_ub: Any,
-    A_eq: Any,
-    b_eq: Any,
-    bounds: tuple[Any, Any],
-    settings: Settings,
+    P: Array | None, c: Any, A_ub: Any, b_ub: Any, A_eq: Any, b_eq: Any, bounds: tuple[Any, Any], settings: Settings
 ) -> tuple[Solution, Flaws, dict[str, Any]]:
     c = jnp.atleast_1d(as_array(c, "c").squeeze())
     if c.ndim != 1 or not c.size or (P is not None and len(P) != len(c)):
-        raise ValueError(
-            f"`c` must be a vector{'' if P is None else f' of length {len(P)}'}, got shape {c.shape}."
-        )
+        raise ValueError(f"`c` must be a vector{'' if P is None else f' of length {len(P)}'}, got shape {c.shape}.")
     (A_ub, b_ub), (A_eq, b_eq) = _as_rows(A_ub, b_ub, "ub", len(c)), _as_rows(A_eq, b_eq, "eq", len(c))
     dtype = working_dtype(*([part.dtype for part in (P, A_ub, A_eq) if part is not None] or [c.dtype]))
-    limits = Bounds(*(_per_variable(limit, len(c), dtype) for limit in bounds))
+    limits = Bounds(_per_variable(bounds[0], len(c), dtype), _per_variable(bounds[1], len(c), dtype))
     data = {"A_ub": A_ub, "A_eq": A_eq, "b_eq": b_eq}
     return *_solve_compiled(P, c.astype(dtype), A_ub, b_ub, A_eq, b_eq, limits, settings), data
 
@@ -155,7 +142,5 @@ def _solve_compiled(
     equality = Equality(*(no_rows if A_eq is None else (A_eq, b_eq)))
     objective, constraints = cast((objective, (inequality, equality, bounds)), c.dtype)
     flaws = {"`b_ub` holds NaN or −∞.": ~jnp.all(inequality.upper > -jnp.inf)}
-    solution, flaws = solve_constrained(
-        objective, jnp.zeros_like(c), constraints, settings, flaws, quadratic=True
-    )
+    solution, flaws = solve_constrained(objective, jnp.zeros_like(c), constraints, settings, flaws, quadratic=True)
     return replace(solution, dual=Multipliers(*solution.dual[:2], *solution.dual[2])), flaws

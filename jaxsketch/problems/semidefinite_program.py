@@ -49,7 +49,5 @@ def _sdp(c: Array, F0: Array, F: Array, settings: Settings) -> tuple[Solution, F
         skew = jnp.abs(matrices - matrices.mT).max()
         flaws[f"`{name}` must be symmetric."] = skew > epsilon(c) ** 0.5 * jnp.abs(matrices).max()
     constraint = psd(jax.tree_util.Partial(_pencil, F0, F))
-    solution, flaws = solve_constrained(
-        Objective.of(LinearCost(c)), jnp.zeros_like(c), [constraint], settings, flaws
-    )
+    solution, flaws = solve_constrained(Objective.of(LinearCost(c)), jnp.zeros_like(c), [constraint], settings, flaws)
     return replace(solution, dual=solution.dual[0]), flaws

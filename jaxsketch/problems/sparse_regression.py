@@ -45,9 +45,7 @@ def _lasso(matrix: Matrix, y: Array, strength: Array, settings: Settings) -> tup
     flaws = {**finite(y=y), **non_negative(strength=strength)}
     if rows >= width:
         objective = Objective.of(LinearLoss(matrix, Examples(squared, y)))
-        solution, flaws = solve_smooth(
-            objective, jnp.zeros(width, y.dtype), L1Penalty(strength), settings, flaws
-        )
+        solution, flaws = solve_smooth(objective, jnp.zeros(width, y.dtype), L1Penalty(strength), settings, flaws)
         return replace(solution, dual=y - matrix.matvec(solution.x)[:, 0]), flaws
 
     # Maximize `y·w − ½ ‖w‖²` subject to `|Aᵀw| ≤ strength`. The multipliers are the parts of `x`.

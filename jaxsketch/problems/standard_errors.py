@@ -22,12 +22,7 @@ class StandardErrors(NamedTuple):
 
 
 def standard_errors(
-    objective: Objective,
-    term: LinearLoss,
-    x: Array,
-    family: str,
-    sandwich: bool,
-    report: Callable[[Array], Array],
+    objective: Objective, term: LinearLoss, x: Array, family: str, sandwich: bool, report: Callable[[Array], Array]
 ) -> Array:
     """The standard errors of the linear map `report` of `x`. `term` is the objective's first, the data's."""
     check_dense_size(x.size)
@@ -37,13 +32,9 @@ def standard_errors(
     scores = jnp.where(weights[:, None] > 0, scores.reshape(len(weights), -1), 0.0)
     if family == "gamma" and not sandwich:
         # The only family here whose expected information differs from the observed.
-        curvature = replace(
-            curvature, roots=(Root(term.matrix, Weighting(safe_sqrt(weights)[:, None]), x.size),)
-        )
+        curvature = replace(curvature, roots=(Root(term.matrix, Weighting(safe_sqrt(weights)[:, None]), x.size),))
     if curvature.is_low_rank:
-        curvature = replace(
-            curvature, roots=(*curvature.roots, Root.of(jnp.zeros((x.size, x.size), x.dtype)))
-        )
+        curvature = replace(curvature, roots=(*curvature.roots, Root.of(jnp.zeros((x.size, x.size), x.dtype))))
     factor = factorize(curvature, unsquared=True)
 
     identity = jnp.eye(x.size, dtype=x.dtype)

@@ -63,11 +63,7 @@ def svm(X: Any, y: Any, C: Any = 1.0, *, intercept: bool = True, **options: Unpa
     matrix, y = as_matrix(X, "X"), as_array(y, "y")
     as_vector(y, "y", matrix.shape[0])
     fit, flaws = _fit(
-        matrix,
-        y.ravel(),
-        as_scalar(C, "C", matrix.dtype),
-        settings,
-        intercept=as_flag(intercept, "intercept"),
+        matrix, y.ravel(), as_scalar(C, "C", matrix.dtype), settings, intercept=as_flag(intercept, "intercept")
     )
     conclude(fit.solution, flaws, X=matrix)
     return fit
@@ -76,10 +72,7 @@ def svm(X: Any, y: Any, C: Any = 1.0, *, intercept: bool = True, **options: Unpa
 @compiled
 def _fit(matrix: Matrix, y: Array, C: Array, settings: Settings, *, intercept: bool) -> tuple[SVMFit, Flaws]:
     signs = jnp.where(y.astype(C.dtype) > 0, 1.0, -jnp.ones_like(C))
-    flaws = {
-        **squared_hinge._flaws(y, "y", None),
-        "`C` must be positive and finite.": ~((C > 0) & (C < jnp.inf)),
-    }
+    flaws = {**squared_hinge._flaws(y, "y", None), "`C` must be positive and finite.": ~((C > 0) & (jnp.inf > C))}
     flaws["`y` must hold more than one class."] = jnp.all(signs == signs[0]) & intercept
     solve = _solve_primal if matrix.shape[0] >= matrix.shape[1] else _solve_dual
     solution, flaws = solve(matrix, signs, C, intercept, settings, flaws)
@@ -92,9 +85,7 @@ def _solve_primal(
 ) -> tuple[Solution, Flaws]:
     term = LinearLoss(with_intercept(matrix, intercept), Examples(squared_hinge, signs))
     shape = term.matrix.shape[1:]
-    objective = C * Objective.of(term) + Objective.of(
-        Ridge(per_coefficient(jnp.ones_like(C), shape, intercept))
-    )
+    objective = C * Objective.of(term) + Objective.of(Ridge(per_coefficient(jnp.ones_like(C), shape, intercept)))
     solution, flaws = solve_smooth(objective, jnp.zeros(shape, C.dtype), None, settings, flaws)
     solution = replace(solution, dual=2 * C * signs * jnp.maximum(1 - signs * term.image(solution.x), 0.0))
     return solution._converted(lambda x: recenter(term.matrix, x, -1)), flaws

@@ -49,9 +49,7 @@ class Fourier(Orthonormal):
         length = len(block)
         spectrum = jnp.fft.rfft(block, axis=0)[jnp.minimum(within, length - within)]
         imaginary = jnp.where((2 * within > length)[:, None], -spectrum.imag, spectrum.imag)
-        turns = (within * index).astype(block.dtype) / length + (across * index % num_blocks).astype(
-            block.dtype
-        )
+        turns = (within * index).astype(block.dtype) / length + (across * index % num_blocks).astype(block.dtype)
         angle = (2 * math.pi / num_blocks * turns)[:, None]
         cosine, sine = jnp.cos(angle), jnp.sin(angle)
         return (cosine + sine) * spectrum.real - (cosine - sine) * imaginary

@@ -25,9 +25,7 @@ def _squared_norms(root: Root, transform: Operator) -> Array:
     def add(norms: Array, rows: Array, offset: Array) -> Array:
         return lax.dynamic_update_slice(norms, jnp.sum(transform(rows) ** 2, axis=1), (offset,))
 
-    return root.fold(add, jnp.zeros(root.num_rows + -root.num_rows % block, root.dtype), block)[
-        : root.num_rows
-    ]
+    return root.fold(add, jnp.zeros(root.num_rows + -root.num_rows % block, root.dtype), block)[: root.num_rows]
 
 
 class Sampler(BuiltIn):

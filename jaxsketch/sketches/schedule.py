@@ -35,9 +35,7 @@ class Growing(BuiltIn):
         sizes = sorted({round(first * (last / first) ** (i / (_MOST_SIZES - 1))) for i in range(_MOST_SIZES)})
 
         def padded(size: int) -> Array:
-            return jnp.pad(
-                self.sketch._resized(size)._sketch_local(key, root, step), ((0, last - size), (0, 0))
-            )
+            return jnp.pad(self.sketch._resized(size)._sketch_local(key, root, step), ((0, last - size), (0, 0)))
 
         wanted = first * jnp.log1p(step.astype(root.dtype)) ** 2
         level = jnp.sum(jnp.array(sizes[:-1], root.dtype) < wanted)

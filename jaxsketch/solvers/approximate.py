@@ -56,9 +56,7 @@ def _split_heaviest(root: Root, count: int) -> tuple[Array, Root]:
         scores = piece.weighting.strengths().sum(1) * piece.design.row_sizes()  # type: ignore[operator]
         # XLA has a fast selection for float32 only; the root keeps a wide range of scores within it.
         _, examples = lax.top_k(jnp.sqrt(scores / scores.max()).astype(jnp.float32), count // root.num_shards)
-        rows = (
-            examples[:, None] * root.num_outputs + jnp.arange(root.num_outputs, dtype=examples.dtype)[None, :]
-        )
+        rows = examples[:, None] * root.num_outputs + jnp.arange(root.num_outputs, dtype=examples.dtype)[None, :]
         return piece.take(rows.ravel()), jnp.ones_like(scores).at[examples].set(0)
 
     heavy, remaining = root.on_each_shard(local)
@@ -79,8 +77,6 @@ def _nystrom(products: Curvature, rank: int, key: Array) -> tuple[Array, Array]:
     images = apply_to_rows(products.times, probes)
     values, vectors = jnp.linalg.eigh(probes @ images.T)
     values = jnp.abs(values)
-    rows = (vectors.T @ images) * divide(1.0, jnp.sqrt(values + epsilon(values) ** 0.5 * values.max()))[
-        :, None
-    ]
+    rows = (vectors.T @ images) * divide(1.0, jnp.sqrt(values + epsilon(values) ** 0.5 * values.max()))[:, None]
     spectrum = jnp.linalg.eigvalsh(rows @ rows.T)
     return rows, jnp.maximum(spectrum[0], epsilon(rows) ** 0.5 * spectrum[-1])

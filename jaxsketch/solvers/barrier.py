@@ -59,9 +59,7 @@ class _Run(NamedTuple):
     finished: Array
 
 
-def barrier_method(
-    program: Program, settings: Settings, x: Array, flaws: Flaws, *, interior: bool = False
-) -> Solution:
+def barrier_method(program: Program, settings: Settings, x: Array, flaws: Flaws, *, interior: bool = False) -> Solution:
     """Solve from the flat `x`, which is trusted to be strictly feasible if `interior` is set."""
     settings = replace(settings, transient=True, fixed_damping=True, max_steps=settings.step_limit(500, 5000))
     run, affine = on_constants(lambda: _follow_path(program, settings, x, any_flaw(flaws), interior))
@@ -96,17 +94,14 @@ def _follow_path(
 
     def problem_at(path: _Path) -> Problem:
         return replace(
-            measured,
-            objective=replace(measured.objective, scales=path.problem(program, affine).objective.scales),
+            measured, objective=replace(measured.objective, scales=path.problem(program, affine).objective.scales)
         )
 
     def value_at(memory: Memory) -> Array:
         return problem.value(memory.images[: len(problem.objective.terms)])
 
     def advance(run: _Run) -> _Run:
-        centering = replace(
-            settings, tol=jnp.asarray(_CENTERED / (1000 if settings.record_path else 1), x.dtype)
-        )
+        centering = replace(settings, tol=jnp.asarray(_CENTERED / (1000 if settings.record_path else 1), x.dtype))
         may_move = run.state.count < limit
         state, memory, info = newton_step(problem_at(run.path), centering, run.state, run.memory, may_move)
         centered, value = is_status(state.status, Status.CONVERGED), value_at(memory)
@@ -179,14 +174,10 @@ def _escapes(program: Program, before: Array, after: Array, stretch: Array) -> A
     """Whether only the tether holds the centres back, while no constraint draws nearer as they run off."""
     change = jnp.nan_to_num(slack_of(program, after) - slack_of(program, before), nan=0.0)
     eps = epsilon(after)
-    return (stretch > eps**-0.75) & (
-        change.min(initial=0.0) >= -(eps**0.4) * jnp.abs(change).max(initial=0.0)
-    )
+    return (stretch > eps**-0.75) & (change.min(initial=0.0) >= -(eps**0.4) * jnp.abs(change).max(initial=0.0))
 
 
-def _differentiable(
-    program: Program, affine: Affine | None, memory: Memory, path: _Path
-) -> tuple[Array, tuple]:
+def _differentiable(program: Program, affine: Affine | None, memory: Memory, path: _Path) -> tuple[Array, tuple]:
     """The last centre and its multipliers, as a root of the barrier problem's optimality conditions."""
     assert memory.preconditioner is not None
     factor, problem = memory.preconditioner.factor, path.problem(program, affine)

@@ -6,8 +6,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.linalg.curvature import Curvature
-from jaxsketch.linalg.numerics import divide, epsilon
+from jaxsketch.linalg.numerics import epsilon
 from jaxsketch.solvers.polyhedron import Polyhedron
+from jaxsketch.solvers.units import Units
 
 
 class Iterate(NamedTuple):
@@ -16,30 +17,6 @@ class Iterate(NamedTuple):
     dual: Array
     kappa: Array
     """The embedding's slack in the duality gap."""
-
-
-class Units(NamedTuple):
-    """Typical sizes of each row's slack, of each variable, and of the objective."""
-
-    rows: Array
-    columns: Array
-    value: Array
-
-
-def measure_units(polyhedron: Polyhedron, objective: Curvature, cost: Array) -> Units:
-    diagonal = objective.full_diagonal()
-    rows, columns = polyhedron.units(jnp.stack([cost**2, jnp.abs(diagonal)]))
-    limits = polyhedron.limits / rows
-    # `x` must be large enough for the limits that the origin violates. The others only hint at its size.
-    needed = jnp.where(polyhedron.equality, jnp.abs(limits), -limits).max()
-    hints = jnp.append(
-        jnp.abs(limits), divide(jnp.abs(cost * columns).max(), jnp.abs(diagonal * columns**2).max())
-    )
-    known = hints > 0
-    typical = jnp.exp(divide(jnp.log(jnp.where(known, hints, 1.0)).sum(), known.sum().astype(cost.dtype)))
-    size = jnp.maximum(needed, typical)
-    value = jnp.max(jnp.abs(cost) * size * columns + jnp.abs(diagonal) * (size * columns) ** 2)
-    return Units(size * rows, size * columns, jnp.where(value == 0, 1.0, value))
 
 
 class Residuals(NamedTuple):
@@ -61,9 +38,7 @@ def residuals_at(
     rows, curved = polyhedron.times(iterate.x), objective.times(iterate.x)
     normal = polyhedron.transpose_times(iterate.dual)
     excess = rows - polyhedron.limits
-    primal = jnp.where(
-        polyhedron.inequality, excess + iterate.slack, jnp.where(polyhedron.equality, excess, 0.0)
-    )
+    primal = jnp.where(polyhedron.inequality, excess + iterate.slack, jnp.where(polyhedron.equality, excess, 0.0))
     return Residuals(
         primal, curved + cost + normal, rows, cost, curved, normal, constant + (cost + curved / 2) @ iterate.x
     )
@@ -98,7 +73,7 @@ def assess(polyhedron: Polyhedron, units: Units, iterate: Iterate, residuals: Re
     magnitude = jnp.abs(residuals.cost) @ jnp.abs(x) + jnp.abs(residuals.curved @ x) / 2
     gap = jnp.where(polyhedron.inequality, iterate.slack * dual, 0.0).sum() + eps * magnitude
     gap += jnp.abs(x @ residuals.dual) + jnp.abs(dual @ residuals.primal)
-    scale = jnp.abs(residuals.value) + 1e-4 * magnitude + eps**0.5 * units.value
+    scale = jnp.abs(residuals.value) + 1e-4 * magnitude + eps**0.5 * units.small_value
     if tol is None:
         error = jnp.maximum(gap / scale, residual) / tight
         acceptable = jnp.maximum(gap / (scale + 1e-2 * magnitude), residual) <= loose

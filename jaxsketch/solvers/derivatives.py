@@ -45,9 +45,7 @@ def _(primals: tuple[T, T], tangents: tuple[T, T]) -> tuple[T, T]:
     return with_derivative_of(*primals), tangents[0]
 
 
-def as_root(
-    conditions: Callable[[T], T], root: T, solve: LinearSolver, transposed: LinearSolver | None = None
-) -> T:
+def as_root(conditions: Callable[[T], T], root: T, solve: LinearSolver, transposed: LinearSolver | None = None) -> T:
     """`root`, differentiable as a zero of `conditions`. Without `transposed`, their Jacobian is symmetric."""
 
     def tangent_solve(jacobian: Callable[[T], T], rhs: T) -> T:
@@ -60,9 +58,7 @@ def solve_fully(times: Operator, rhs: Array, precondition: Operator) -> Array:
     # The unit right-hand side keeps squares in range, whatever the size of the cotangent.
     size = jnp.maximum(jnp.abs(rhs).max(), jnp.finfo(rhs.dtype).tiny)
     accuracy = (10 * epsilon(rhs)) ** 1.6
-    return (
-        size * conjugate_gradients(times, rhs / size, precondition, accuracy=accuracy, max_iterations=2000).x
-    )
+    return size * conjugate_gradients(times, rhs / size, precondition, accuracy=accuracy, max_iterations=2000).x
 
 
 def gradient_of(problem: Problem) -> Operator:

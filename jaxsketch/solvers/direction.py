@@ -45,9 +45,7 @@ class Context(NamedTuple):
     settings: Settings
     tolerance: Array
 
-    def solve(
-        self, rhs: Array, first: Array, near: Array, refine: Array | bool
-    ) -> tuple[Solve, Array, Array]:
+    def solve(self, rhs: Array, first: Array, near: Array, refine: Array | bool) -> tuple[Solve, Array, Array]:
         """Solve with the true Hessian if convergence is `near` or `refine` is set.
 
         Also returns whether the gap is confirmed, and whether a stale sketch kept it from being tried.
@@ -91,16 +89,12 @@ def newton_direction(context: Context, last_gradient: Array, last_vector: Array,
     return Direction(vector, gradient @ vector, gap, confirmed, wants_sketch)
 
 
-def proximal_direction(
-    context: Context, proximal: Proximal, last: Subsolution
-) -> tuple[Direction, Subsolution]:
+def proximal_direction(context: Context, proximal: Proximal, last: Subsolution) -> tuple[Direction, Subsolution]:
     """The step to the sketched model's minimizer over the set. A confirmed gap is that of the step's end."""
     point, (factor, model, _) = context.point, context.preconditioner
     assert model is not None
     accuracy = 1e-3 if context.settings.accelerate else 1e-6
-    found = solve_subproblem(
-        model, factor, proximal, point.x, point.gradient, last, accuracy, context.tolerance / 100
-    )
+    found = solve_subproblem(model, factor, proximal, point.x, point.gradient, last, accuracy, context.tolerance / 100)
     end, multiplier = found.prox
     start = proximal._encode(point.x)
     vector = proximal._decode(end - start)
@@ -117,13 +111,7 @@ def proximal_direction(
 
     # The true model's duality gap at the end, for this multiplier.
     near = estimate <= context.tolerance
-    residual = (
-        point.gradient + normal + when(near, lambda: context.curvature.times(vector), jnp.zeros_like(vector))
-    )
+    residual = point.gradient + normal + when(near, lambda: context.curvature.times(vector), jnp.zeros_like(vector))
     solve, confirmed, wants_sketch = context.solve(residual, factor.solve(residual), near, False)
-    gap = jnp.where(
-        confirmed, solve.bound / 2, jnp.maximum(jnp.abs(estimate), jnp.where(near, solve.energy / 2, 0.0))
-    )
-    return Direction(
-        vector, slope, gap, confirmed, wants_sketch, proximal._decode(end), normal @ vector - slack
-    ), found
+    gap = jnp.where(confirmed, solve.bound / 2, jnp.maximum(jnp.abs(estimate), jnp.where(near, solve.energy / 2, 0.0)))
+    return Direction(vector, slope, gap, confirmed, wants_sketch, proximal._decode(end), normal @ vector - slack), found

@@ -41,22 +41,16 @@ class Affine(NamedTuple):
             return None
         rows = jnp.nan_to_num(jnp.concatenate([c.matrix.to_dense() for c in program.equalities]))
         units = divide(1.0, jnp.linalg.norm(rows, axis=1))
-        return cls(
-            row_space(rows), jnp.linalg.pinv(rows * units[:, None], 32 * epsilon(rows)) * units[None, :]
-        )
+        return cls(row_space(rows), jnp.linalg.pinv(rows * units[:, None], 32 * epsilon(rows)) * units[None, :])
 
 
 def charges(program: Program, charge: Charge) -> Objective:
     terms = tuple(constraint._term(charge) for constraint in program.inequalities)
-    return Objective(
-        terms, (1.0,) * len(terms), tuple(constraint.exact for constraint in program.inequalities)
-    )
+    return Objective(terms, (1.0,) * len(terms), tuple(constraint.exact for constraint in program.inequalities))
 
 
 def slack_of(program: Program, x: Array) -> Array:
-    return jnp.concatenate(
-        [x[:0], *(c._slack(program.problem.layout.unravel(x)) for c in program.inequalities)]
-    )
+    return jnp.concatenate([x[:0], *(c._slack(program.problem.layout.unravel(x)) for c in program.inequalities)])
 
 
 class Start(NamedTuple):
@@ -104,10 +98,7 @@ def find_start(
         ),
     )
     start = Start(
-        x,
-        status,
-        NewtonSketchState._initial(settings.key, x.dtype),
-        History.empty(limit, x, settings.record_iterates),
+        x, status, NewtonSketchState._initial(settings.key, x.dtype), History.empty(limit, x, settings.record_iterates)
     )
     if interior or not program.inequalities:
         return start
@@ -120,9 +111,7 @@ def find_start(
 
     def advance(search: _Search) -> _Search:
         may_move, margin = search.start.state.count < limit, search.margin
-        state, memory, info = newton_step(
-            problem_at(margin), settings, search.start.state, search.memory, may_move
-        )
+        state, memory, info = newton_step(problem_at(margin), settings, search.start.state, search.memory, may_move)
         slack = slack_of(program, memory.x)
         price = Charge(margin).price(slack)
         violated = jnp.where(price > 0, price * slack, 0.0).sum() < -(price @ price) / 2
@@ -135,9 +124,7 @@ def find_start(
         )
         value = program.problem.value(program.problem.images(memory.x))
         entry = jnp.where(info.moved, state.count, 0)
-        history = search.start.history._after(
-            entry, value, jnp.full_like(value, jnp.inf), state.step_size, memory.x
-        )
+        history = search.start.history._after(entry, value, jnp.full_like(value, jnp.inf), state.step_size, memory.x)
         finished = ~is_status(status, Status.MAX_STEPS) | ~may_move
         bar.show(state.count, -slack.min(), finished & ~is_status(status, Status.CONVERGED))
         memory, margin = select(stage_over, (memory.restarted(), margin / 30), (memory, margin))

@@ -30,7 +30,7 @@ class _Bracket(NamedTuple):
     high: Array
     high_slope: Array
     best: Search
-    count: Array
+    trials: Array
     done: Array
 
 
@@ -69,15 +69,10 @@ def line_search(
             bracket.best,
         )
         if backtrack is not None:
-            return bracket._replace(
-                trial=step * backtrack, best=best, count=bracket.count + 1, done=acceptable
-            )
+            return bracket._replace(trial=step * backtrack, best=best, trials=bracket.trials + 1, done=acceptable)
 
         low, low_slope = jnp.where(short, step, bracket.low), jnp.where(short, new_slope, bracket.low_slope)
-        high, high_slope = (
-            jnp.where(short, bracket.high, step),
-            jnp.where(short, bracket.high_slope, new_slope),
-        )
+        high, high_slope = (jnp.where(short, bracket.high, step), jnp.where(short, bracket.high_slope, new_slope))
         # The secant is exact for a quadratic; the clips make sure that the bracket shrinks for anything else.
         share = jnp.where(high_slope > 0, low_slope / (low_slope - high_slope), 0.3)
         inside = low + (high - low) * jnp.clip(share, jnp.where(low > 0, 0.1, 0.05), 0.95)
@@ -86,11 +81,11 @@ def line_search(
         done = (acceptable & (jnp.abs(new_slope) <= -flatness * slope)) | (short & (step >= limit))
         done |= high - low < 0.02 * low
         trial = jnp.where(jnp.isfinite(high), inside, beyond)
-        return _Bracket(trial, low, low_slope, high, high_slope, best, bracket.count + 1, done)
+        return _Bracket(trial, low, low_slope, high, high_slope, best, bracket.trials + 1, done)
 
     zero, one = jnp.zeros_like(value), jnp.ones_like(value)
     nothing = Search(zero, value, jnp.array(False))
     start = _Bracket(one, zero, slope, one * jnp.inf, zero, nothing, jnp.int32(0), ~(slope < 0))
     # Halving covers fewer orders of magnitude in a trial than the secant's cuts do.
     limit = _MOST_TRIALS * (1 if backtrack is None else 4)
-    return lax.while_loop(lambda bracket: ~bracket.done & (bracket.count < limit), attempt, start).best
+    return lax.while_loop(lambda bracket: ~bracket.done & (bracket.trials < limit), attempt, start).best

@@ -29,9 +29,7 @@ def run_newton(problem: Problem, settings: Settings, x: Array, invalid: Array) -
     def advance(run: Run) -> Run:
         may_move = (run.state.count < limit) & ~invalid
         state, memory, info = newton_step(problem, settings, run.state, run.memory, may_move)
-        history = run.history._after(
-            run.state.count, info.point.value, info.gap, run.state.step_size, info.point.x
-        )
+        history = run.history._after(run.state.count, info.point.value, info.gap, run.state.step_size, info.point.x)
         finished = ~is_status(state.status, Status.MAX_STEPS) | ~may_move
         # A step that ends the solve has no next one to record it.
         last = jnp.where(finished & info.moved, state.count, 0)
@@ -41,9 +39,7 @@ def run_newton(problem: Problem, settings: Settings, x: Array, invalid: Array) -
 
     memory = Memory.for_loop(problem, settings, _starting_point(problem, x))
     history = History.empty(limit, x, settings.record_iterates)
-    start = Run(
-        NewtonSketchState._initial(settings.key, x.dtype), memory, memory.gap, history, jnp.array(False)
-    )
+    start = Run(NewtonSketchState._initial(settings.key, x.dtype), memory, memory.gap, history, jnp.array(False))
     run = lax.while_loop(lambda run: ~run.finished, advance, start)
     status = jnp.where(invalid, jnp.int32(Status.INVALID_INPUT), run.state.status)
     return run._replace(state=run.state._replace(status=status))

@@ -26,11 +26,7 @@ def check_set(over: Any) -> None:
 
 
 def check_sketchable(objective: Objective, sketch: Sketch | None) -> None:
-    if (
-        sketch is not None
-        and not isinstance(sketch, Identity)
-        and not any(t.has_root for t in objective.terms)
-    ):
+    if sketch is not None and not isinstance(sketch, Identity) and not any(t.has_root for t in objective.terms):
         raise ValueError(
             "`sketch` needs a Hessian square root, and this objective has none. Build it with `linear_loss`, "
             "`model_loss` or `smooth(fn, hessian_sqrt=...)`, or leave `sketch` as None."

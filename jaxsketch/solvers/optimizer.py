@@ -61,9 +61,7 @@ def newton_sketch(
     [1.0, 2.0]
     """
     check_set(over)
-    return _transformation(
-        functools.partial(_descend, learning_rate=learning_rate, over=over), sketch, damping, key
-    )
+    return _transformation(functools.partial(_descend, learning_rate=learning_rate, over=over), sketch, damping, key)
 
 
 def scale_by_newton_sketch(
@@ -79,10 +77,7 @@ def scale_by_newton_sketch(
 
 
 def _transformation(
-    update_with: Callable[..., tuple[PyTree, NewtonSketchState]],
-    sketch: Sketch | None,
-    damping: Any,
-    key: Any,
+    update_with: Callable[..., tuple[PyTree, NewtonSketchState]], sketch: Sketch | None, damping: Any, key: Any
 ) -> optax.GradientTransformationExtraArgs:
     check_sketch(sketch)
     if damping is not None:
@@ -99,12 +94,7 @@ def _transformation(
         return _initial_state(key, params)
 
     def update(
-        updates: PyTree,
-        state: NewtonSketchState,
-        params: PyTree = None,
-        *,
-        value_fn: Any = None,
-        **extras: Any,
+        updates: PyTree, state: NewtonSketchState, params: PyTree = None, *, value_fn: Any = None, **extras: Any
     ) -> tuple[PyTree, NewtonSketchState]:
         if value_fn is None or params is None:
             raise TypeError(_USAGE)
@@ -152,9 +142,7 @@ def _step(
     """One step from `params`: the flat start, where the step ended, and the new state in the old dtypes."""
     problem, x = Problem.of(objective, jax.tree.map(jnp.asarray, params), over)
     given = ravel(cast(gradient, x.dtype))
-    before = cast(
-        state if damping is None else state._replace(damping=jnp.asarray(damping, x.dtype)), x.dtype
-    )
+    before = cast(state if damping is None else state._replace(damping=jnp.asarray(damping, x.dtype)), x.dtype)
     start = x
     if problem.proximal is not None:
         start = problem.proximal._nearest(x)
@@ -168,9 +156,7 @@ def _step(
 
 def _as_updates(problem: Problem, vector: Array, params: PyTree) -> PyTree:
     vector = select(jnp.isfinite(vector).all(), vector, jnp.zeros_like(vector))
-    return jax.tree.map(
-        lambda new, old: new.astype(jnp.result_type(old)), problem.layout.unravel(vector), params
-    )
+    return jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), problem.layout.unravel(vector), params)
 
 
 def _descend(
@@ -208,12 +194,7 @@ def _descend_compiled(
 
 @compiled
 def _precondition(
-    objective: Objective,
-    settings: Settings,
-    damping: Any,
-    gradient: PyTree,
-    state: NewtonSketchState,
-    params: PyTree,
+    objective: Objective, settings: Settings, damping: Any, gradient: PyTree, state: NewtonSketchState, params: PyTree
 ) -> tuple[PyTree, NewtonSketchState]:
     # The step's own search still runs, since its outcome is what adapts the damping.
     problem, _, memory, state = _step(objective, settings, damping, gradient, state, params, None)

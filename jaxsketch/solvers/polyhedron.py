@@ -9,13 +9,10 @@ from jax import Array, lax
 from jaxsketch.linalg.conjugate_gradients import conjugate_gradients
 from jaxsketch.linalg.curvature import Curvature
 from jaxsketch.linalg.factor import Factor
-from jaxsketch.linalg.matrix import Matrix
-from jaxsketch.linalg.numerics import divide
+from jaxsketch.linalg.matrix import Entrywise, Matrix
 from jaxsketch.linalg.root import Root, Weighting
 from jaxsketch.objectives.constraints import Bounds, Linear
 from jaxsketch.solvers.program import Program
-
-_MOST_SCALING_SWEEPS = 50
 
 
 class Block(NamedTuple):
@@ -50,9 +47,7 @@ class Polyhedron(NamedTuple):
         """A `(sides, n)` array for each block."""
         ends = list(itertools.accumulate(len(block.limits) * len(block.limits[0]) for block in self.blocks))
         pieces = jnp.split(rows, ends[:-1])
-        return [
-            piece.reshape(len(block.limits), -1) for piece, block in zip(pieces, self.blocks, strict=True)
-        ]
+        return [piece.reshape(len(block.limits), -1) for piece, block in zip(pieces, self.blocks, strict=True)]
 
     def times(self, x: Array) -> Array:
         products = [x if block.matrix is None else block.matrix.matvec(x)[:, 0] for block in self.blocks]
@@ -62,9 +57,7 @@ class Polyhedron(NamedTuple):
     def transpose_times(self, rows: Array) -> Array:
         nets = [piece[0] - piece[1:].sum(0) for piece in self.split(rows)]
         pairs = zip(nets, self.blocks, strict=True)
-        return jnp.stack(
-            [net if b.matrix is None else b.matrix.rmatvec(net[:, None]) for net, b in pairs]
-        ).sum(0)
+        return jnp.stack([net if b.matrix is None else b.matrix.rmatvec(net[:, None]) for net, b in pairs]).sum(0)
 
     def curvature(self, weights: Array, objective: Curvature) -> Curvature:
         """`objective + Gᵀ diag(weights) G`. The two sides of a row share one row of the square root."""
@@ -76,36 +69,18 @@ class Polyhedron(NamedTuple):
                 objective += Curvature.of(Root(block.matrix, weighting, objective.width, block.exact))
         return objective
 
-    def units(self, objective_rows: Array) -> tuple[Array, Array]:
-        """The sizes of the rows and of the variables that balance the squares of the matrices' entries.
+    def entries_times(self, function: Entrywise, vector: Array, transpose: bool = False) -> Array:
+        """As `Matrix.entries_times`, for a `function` that ignores signs."""
 
-        Newton's method needs no scaling, but its start and its stopping test do. `objective_rows` are squares
-        that tie in the variables which no matrix holds.
-        """
-        matrices = [block.matrix for block in self.blocks if block.matrix is not None]
+        def product(block: Block, vector: Array) -> Array:
+            if block.matrix is None:
+                return function(jnp.ones_like(vector)) * vector
+            return block.matrix.entries_times(function, vector, transpose)
 
-        def sweep(state: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            columns, _, count = state
-            totals = divide(1.0, objective_rows @ columns) @ objective_rows
-            for matrix in matrices:
-                totals += matrix.squares_times(divide(1.0, matrix.squares_times(columns)), transpose=True)
-            shares = totals * columns
-            shares = jnp.where(shares > 0, shares / shares.mean(), 1.0)
-            return columns / shares, jnp.abs(jnp.log(shares)).max(), count + 1
-
-        ones = jnp.ones(objective_rows.shape[1], objective_rows.dtype)
-        columns, _, _ = lax.while_loop(
-            lambda state: (state[1] > 0.3) & (state[2] < _MOST_SCALING_SWEEPS),
-            sweep,
-            (ones, ones[0], jnp.int32(0)),
-        )
-        squares = [columns if b.matrix is None else b.matrix.squares_times(columns) for b in self.blocks]
-        rows = jnp.sqrt(
-            jnp.concatenate([jnp.tile(s, len(b.limits)) for s, b in zip(squares, self.blocks, strict=True)])
-        )
-        return jnp.where(rows == 0, jnp.where(self.limits == 0, 1.0, jnp.abs(self.limits)), rows), jnp.sqrt(
-            columns
-        )
+        if transpose:
+            pairs = zip(self.blocks, self.split(vector), strict=True)
+            return jnp.stack([product(block, piece.sum(0)) for block, piece in pairs]).sum(0)
+        return jnp.concatenate([jnp.tile(product(block, vector), len(block.limits)) for block in self.blocks])
 
 
 class Step(NamedTuple):
@@ -116,25 +91,24 @@ class Step(NamedTuple):
 
 
 class NewtonSystem(NamedTuple):
-    """`P x + Gᵀ z = top` and `G x − z / weights = bottom`, with no `z` term in an equality's row.
+    """`P x + Gᵀ z = top` and `G x − compliance z = bottom`, where an equality's compliance is zero.
 
-    Eliminating `z` leaves `P + Gᵀ diag(weights) G`, which has a tall square root. An equality enters that as a
-    very heavy row, and refinement removes what the finite weight leaves.
+    Eliminating `z` leaves `P + Gᵀ diag(weights) G`, which has a tall square root. The weights are the inverse
+    compliances, capped so that the matrix can be factored; refinement removes what the cap leaves.
     """
 
     polyhedron: Polyhedron
     objective: Curvature
+    compliance: Array
     weights: Array
     reduced: Curvature
     factor: Factor
 
-    def solve(
-        self, top: Array, bottom: Array, rounds: Array | int, accuracy: float, max_iterations: int
-    ) -> Step:
+    def solve(self, top: Array, bottom: Array, rounds: Array | int, accuracy: float, max_iterations: int) -> Step:
         polyhedron = self.polyhedron
 
         def refine(_: Array, step: Step) -> Step:
-            lacking = self.weights * (bottom - step.rows) + jnp.where(polyhedron.equality, 0.0, step.dual)
+            lacking = self.weights * (bottom - step.rows + self.compliance * step.dual)
             rhs = top - self.objective.times(step.x) + polyhedron.transpose_times(lacking - step.dual)
             solve = conjugate_gradients(
                 self.reduced.times, rhs, self.factor.solve, accuracy=accuracy, max_iterations=max_iterations
@@ -142,6 +116,4 @@ class NewtonSystem(NamedTuple):
             rows = polyhedron.times(solve.x)
             return Step(step.x + solve.x, step.dual + (self.weights * rows - lacking), step.rows + rows)
 
-        return lax.fori_loop(
-            jnp.int32(0), jnp.int32(rounds), refine, Step(*map(jnp.zeros_like, (top, bottom, bottom)))
-        )
+        return lax.fori_loop(jnp.int32(0), jnp.int32(rounds), refine, Step(*map(jnp.zeros_like, (top, bottom, bottom))))

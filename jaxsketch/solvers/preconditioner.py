@@ -8,7 +8,6 @@ from jax import Array
 from jaxsketch.linalg.curvature import Curvature
 from jaxsketch.linalg.factor import Factor
 from jaxsketch.linalg.factorize import factorize
-from jaxsketch.linalg.numerics import divide
 from jaxsketch.solvers.approximate import approximate
 from jaxsketch.solvers.plan import Plan
 from jaxsketch.solvers.problem import Point, Problem
@@ -37,13 +36,7 @@ class Preconditioner(NamedTuple):
 
 
 def draw_preconditioner(
-    problem: Problem,
-    point: Point,
-    curvature: Curvature,
-    plan: Plan,
-    accelerate: bool,
-    key: Array,
-    step: Array,
+    problem: Problem, point: Point, curvature: Curvature, plan: Plan, accelerate: bool, key: Array, step: Array
 ) -> Preconditioner:
     if problem.factor is not None:
         return Preconditioner(problem.factor, None, None)
@@ -54,8 +47,9 @@ def draw_preconditioner(
         # The paper's step uses the sketch as it is, wherever an exact part makes up its rank.
         tail = jnp.where(curvature.diagonal > 0, 0.0, tail)
     # With no curvature to go by, a step along one coordinate aims to remove about the objective's value.
-    fill = divide(point.gradient**2, point.magnitude, point.gradient**2)
-    factor = factorize(model.shifted(tail), jnp.where(fill > 0, fill, jnp.finfo(fill.dtype).tiny ** 0.5))
+    level = jnp.where(point.magnitude > 0, point.magnitude, 1.0)
+    fill = jnp.where(point.gradient**2 > 0, point.gradient**2 / level, level / jnp.maximum(point.x**2, 1.0))
+    factor = factorize(model.shifted(tail), fill)
     return Preconditioner(
         factor if problem.subspace is None else factor.restricted(problem.subspace),
         None if problem.proximal is None else model,

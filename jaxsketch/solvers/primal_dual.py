@@ -17,7 +17,7 @@ from jaxsketch.linalg.numerics import divide, epsilon, when
 from jaxsketch.linalg.trees import select
 from jaxsketch.objectives.constraints import Bounds
 from jaxsketch.solvers.approximate import approximate
-from jaxsketch.solvers.certificates import Iterate, Residuals, Units, assess, measure_units, residuals_at
+from jaxsketch.solvers.certificates import Iterate, Residuals, assess, residuals_at
 from jaxsketch.solvers.derivatives import as_root, gradient_of, on_constants, with_derivative_of
 from jaxsketch.solvers.plan import Plan, make_plan
 from jaxsketch.solvers.polyhedron import NewtonSystem, Polyhedron
@@ -25,6 +25,7 @@ from jaxsketch.solvers.program import Program
 from jaxsketch.solvers.progress import ProgressBar
 from jaxsketch.solvers.settings import Settings
 from jaxsketch.solvers.solution import History, Solution, Status, first_status, is_status
+from jaxsketch.solvers.units import Units, measure_units
 
 # The share of the way to the boundary that a step goes.
 _STEP_FRACTION = 0.99
@@ -46,7 +47,7 @@ class _Run(NamedTuple):
     """Whether a ray of descent is known, so that all that is left is to find a feasible point."""
     least_scale: Array
     idle: Array
-    count: Array
+    steps: Array
     step_size: Array
     history: History
     status: Array
@@ -64,18 +65,13 @@ def primal_dual_method(program: Program, settings: Settings, x: Array, flaws: Fl
     pieces, shaped = polyhedron.split(dual), problem.layout.unravel(x)
     duals = [c._split(piece.ravel(), shaped) for c, piece in zip(program.inequalities, pieces, strict=False)]  # type: ignore[attr-defined]
     equality_dual = jnp.concatenate([x[:0], *(piece[0] for piece in pieces[len(duals) :])])
-    value, duals = problem.value(problem.images(x)), program.in_order(duals, equality_dual)
-    return Solution(x, value, run.best.gap, run.status, run.count, run.history, duals)._converted(
-        problem.layout.unravel
-    )
+    value, ordered = problem.value(problem.images(x)), program.in_order(duals, equality_dual)
+    solution = Solution(x, value, run.best.gap, run.status, run.steps, run.history, ordered)
+    return solution._converted(problem.layout.unravel)
 
 
 def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array) -> tuple[_Run, Units]:
-    problem, polyhedron, limit = (
-        program.problem.measured(),
-        Polyhedron.of(program),
-        settings.step_limit(200, 200),
-    )
+    problem, polyhedron, limit = (program.problem.measured(), Polyhedron.of(program), settings.step_limit(200, 200))
     images = problem.images(origin)
     at_origin, objective = problem.point(origin, images), problem.curvature(images)
     units = measure_units(polyhedron, objective, at_origin.gradient)
@@ -88,9 +84,7 @@ def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array
     def advance(run: _Run) -> _Run:
         weight = (~run.has_ray).astype(origin.dtype)
         curvature = objective.scaled(weight)
-        residuals = residuals_at(
-            polyhedron, curvature, weight * at_origin.gradient, at_origin.value, run.iterate
-        )
+        residuals = residuals_at(polyhedron, curvature, weight * at_origin.gradient, at_origin.value, run.iterate)
         verdict = assess(polyhedron, units, run.iterate, residuals, settings.tol)
         improved = verdict.error < run.best.error
         candidate = _Best(run.iterate, verdict.gap, verdict.error, verdict.acceptable)
@@ -98,25 +92,23 @@ def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array
         # While the iterates diverge towards a certificate, they improve relative to their own size.
         scale = jnp.minimum(verdict.error, verdict.certificate_error)
         idle = jnp.where(
-            (verdict.error < 0.9 * run.best.error) & ~run.has_ray | (scale < 0.9 * run.least_scale),
-            0,
-            run.idle + 1,
+            (verdict.error < 0.9 * run.best.error) & ~run.has_ray | (scale < 0.9 * run.least_scale), 0, run.idle + 1
         )
         stuck = (idle >= jnp.where(best.acceptable, 2, _PATIENCE * 3)) | ~jnp.isfinite(verdict.error)
         status = first_status(
             (invalid, Status.INVALID_INPUT),
-            ((run.count == 0) & ~jnp.isfinite(verdict.error), Status.NON_FINITE),
+            ((run.steps == 0) & ~jnp.isfinite(verdict.error), Status.NON_FINITE),
             (run.has_ray & verdict.feasible, Status.UNBOUNDED),
             (~run.has_ray & ((verdict.error <= 1) | (stuck & best.acceptable)), Status.CONVERGED),
             (verdict.infeasible, Status.INFEASIBLE),
             (stuck, Status.STALLED),
         )
-        finished = ~is_status(status, Status.MAX_STEPS) | (run.count >= limit)
-        bar.show(run.count, verdict.gap, finished)
-        history = run.history._after(run.count, residuals.value, verdict.gap, run.step_size, run.iterate.x)
+        finished = ~is_status(status, Status.MAX_STEPS) | (run.steps >= limit)
+        bar.show(run.steps, verdict.gap, finished)
+        history = run.history._after(run.steps, residuals.value, verdict.gap, run.step_size, run.iterate.x)
 
         def step() -> tuple[Iterate, Array]:
-            system, plan = _newton_system(polyhedron, curvature, settings, units, run.iterate, run.count)
+            system, plan = _newton_system(polyhedron, curvature, settings, units, run.iterate, run.steps)
             return _predict_and_correct(system, plan, run.iterate, residuals)
 
         iterate, step_size = when(~finished, step, (run.iterate, run.step_size))
@@ -127,7 +119,7 @@ def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array
             has_ray=run.has_ray | restart,
             least_scale=jnp.where(restart, jnp.inf, jnp.minimum(scale, run.least_scale)),
             idle=idle,
-            count=run.count + (~finished).astype(jnp.int32),
+            steps=run.steps + (~finished).astype(jnp.int32),
             step_size=step_size,
             history=history,
             status=status,
@@ -146,24 +138,23 @@ def _mean_product(polyhedron: Polyhedron, iterate: Iterate) -> Array:
 
 
 def _newton_system(
-    polyhedron: Polyhedron,
-    objective: Curvature,
-    settings: Settings,
-    units: Units,
-    iterate: Iterate,
-    count: Array,
+    polyhedron: Polyhedron, objective: Curvature, settings: Settings, units: Units, iterate: Iterate, steps: Array
 ) -> tuple[NewtonSystem, Plan]:
     mean, eps = _mean_product(polyhedron, iterate), epsilon(iterate.x)
-    # An equality weighs as an active inequality with the largest multiplier would, and then some.
     price = jnp.maximum(units.value, jnp.abs(iterate.dual * units.rows).max())
-    heavy = eps**-0.15 * (price / units.rows) ** 2 / mean
-    weights = jnp.where(polyhedron.equality, heavy, iterate.dual / iterate.slack)
-    # Each variable also gets the curvature of a distant bound, in case nothing else holds it.
-    reach = eps**-0.2 * units.columns * jnp.maximum(1.0, jnp.abs(iterate.x / units.columns).max())
-    reduced = polyhedron.curvature(weights, objective.shifted(mean / reach**2))
+    size = jnp.maximum(1.0, jnp.abs(iterate.x / units.columns).max())
+    # An equality weighs as an active inequality with the largest multiplier would, and then some; and each
+    # variable gets the curvature of a distant bound, in case nothing else holds it. Both stop at the spread
+    # of curvatures that a factorization can bear.
+    softest = eps**0.7 * size * units.rows**2 / price
+    softest = jnp.where(polyhedron.equality, softest + eps**0.15 * mean * (units.rows / price) ** 2, softest)
+    floor = (eps**0.4 * mean + eps**0.75 * units.small_value) / (size * units.columns) ** 2
+    compliance = divide(iterate.slack, jnp.where(polyhedron.inequality, iterate.dual, 0.0))
+    weights = jnp.where(polyhedron.inequality | polyhedron.equality, 1 / (compliance + softest), 0.0)
+    reduced = polyhedron.curvature(weights, objective.shifted(floor))
     plan = make_plan(reduced, settings)
-    model, tail = approximate(reduced, plan, jax.random.fold_in(settings.key, count), count)
-    return NewtonSystem(polyhedron, objective, weights, reduced, factorize(model.shifted(tail))), plan
+    model, tail = approximate(reduced, plan, jax.random.fold_in(settings.key, steps), steps)
+    return NewtonSystem(polyhedron, objective, compliance, weights, reduced, factorize(model.shifted(tail))), plan
 
 
 def _predict_and_correct(
@@ -179,10 +170,8 @@ def _predict_and_correct(
         bottom = -share * residuals.primal - divide(change, jnp.where(inequality, iterate.dual, 0.0))
         rounds, iterations = (3, 0) if plan.is_exact else (1, 500)
         step = system.solve(-share * residuals.dual, bottom, rounds, 1e-6, iterations)
-        slack = jnp.where(inequality, -share * residuals.primal - step.rows, 0.0)
-        return Iterate(
-            step.x, slack, step.dual, 0 * share
-        ), residuals.dual @ step.x - residuals.primal @ step.dual
+        slack = divide(change - iterate.slack * step.dual, jnp.where(inequality, iterate.dual, 0.0))
+        return Iterate(step.x, slack, step.dual, 0 * share), residuals.dual @ step.x - residuals.primal @ step.dual
 
     one = jnp.ones_like(total)
     both = jax.vmap(solve, (None, 0))(one, jnp.stack([-products, -2 * products]))
@@ -196,9 +185,7 @@ def _predict_and_correct(
         direction = jax.tree.map(lambda a, b, here: a + tau * (b + here), solved[0], per_tau, iterate)
         direction = direction._replace(kappa=kappa_change - tau * iterate.kappa)
         rates = jnp.minimum(direction.slack / iterate.slack, divide(direction.dual, iterate.dual))
-        fastest = jnp.min(
-            jnp.array([jnp.where(inequality, rates, 0.0).min(), tau, direction.kappa / iterate.kappa])
-        )
+        fastest = jnp.min(jnp.array([jnp.where(inequality, rates, 0.0).min(), tau, direction.kappa / iterate.kappa]))
         return direction, tau, 1 / jnp.maximum(-fastest, _STEP_FRACTION)
 
     direction, tau, longest = complete(predictor, one, -products, -iterate.kappa)

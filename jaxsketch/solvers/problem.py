@@ -75,9 +75,7 @@ class Problem:
     def point(self, x: Array, images: Images) -> Point:
         values, pullback = jax.vjp(self.objective._values, images)
         (slopes,) = pullback(jnp.ones_like(values))
-        gradient = sum(
-            (term.pull(slope) for term, slope in zip(self.objective.terms, slopes, strict=True)), 0 * x
-        )
+        gradient = sum((term.pull(slope) for term, slope in zip(self.objective.terms, slopes, strict=True)), 0 * x)
         penalty = self.penalty(x)
         return Point(x, images, values.sum() + penalty, jnp.abs(values).sum() + penalty, gradient)
 

@@ -23,9 +23,7 @@ class Program(NamedTuple):
     constraints: tuple[Constraint, ...]
 
     @classmethod
-    def of(
-        cls, objective: Objective, x: PyTree, constraints: Sequence[Constraint]
-    ) -> tuple["Program", Array]:
+    def of(cls, objective: Objective, x: PyTree, constraints: Sequence[Constraint]) -> tuple["Program", Array]:
         dtypes = [c.matrix.dtype for c in constraints if hasattr(c, "matrix") and not _is_empty(c)]
         x = jax.tree.map(lambda leaf: leaf.astype(working_dtype(*dtypes)), x) if dtypes else x
         problem, flat = Problem.of(objective, x)

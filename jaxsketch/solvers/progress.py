@@ -17,9 +17,7 @@ class ProgressBar:
             try:
                 from tqdm.auto import tqdm
             except ImportError as error:
-                raise ImportError(
-                    "`progress=True` needs tqdm: install it, or the `progress` extra."
-                ) from error
+                raise ImportError("`progress=True` needs tqdm: install it, or the `progress` extra.") from error
             self.open_bar = tqdm
 
     def show(self, count: Array, gap: Array, finished: Array) -> None:

@@ -59,9 +59,7 @@ class Settings:
 
     def flaws(self) -> Flaws:
         numbers = {name: getattr(self, name) for name in _RANGES if getattr(self, name) is not None}
-        return {
-            _range_message(name): ~jnp.asarray(_RANGES[name][1](value)) for name, value in numbers.items()
-        }
+        return {_range_message(name): ~jnp.asarray(_RANGES[name][1](value)) for name, value in numbers.items()}
 
 
 _RANGES: dict[str, tuple[str, Any]] = {
@@ -80,17 +78,13 @@ def _range_message(name: str) -> str:
 
 def check_sketch(sketch: Any) -> None:
     if sketch is not None and not isinstance(sketch, Sketch):
-        raise TypeError(
-            f"`sketch` must be None or a sketch such as `js.sketches.hadamard()`, got {sketch!r}."
-        )
+        raise TypeError(f"`sketch` must be None or a sketch such as `js.sketches.hadamard()`, got {sketch!r}.")
 
 
 def make_settings(options: Any, allowed: type = Options) -> Settings:
     for name in options:
         if name not in allowed.__annotations__:
-            raise TypeError(
-                f"Unexpected keyword `{name}`. The solver's are: {', '.join(allowed.__annotations__)}."
-            )
+            raise TypeError(f"Unexpected keyword `{name}`. The solver's are: {', '.join(allowed.__annotations__)}.")
     options = {name: value for name, value in options.items() if value is not None}
     check_sketch(options.get("sketch"))
     for name, value in options.items():

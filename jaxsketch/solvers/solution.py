@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.linalg.inputs import Flaws, finite, is_traced, raise_flaws
-from jaxsketch.linalg.trees import Layout, PyTree, record, static
+from jaxsketch.linalg.trees import PyTree, record, static
 
 
 class Status(enum.IntEnum):
@@ -72,9 +72,7 @@ class History(NamedTuple):
     @classmethod
     def empty(cls, length: int, x: Array, record_iterates: bool) -> "History":
         blank = jnp.full(max(length, 1), jnp.nan, x.dtype)
-        return cls(
-            blank, blank, blank, jnp.full((len(blank), x.size), jnp.nan, x.dtype) if record_iterates else None
-        )
+        return cls(blank, blank, blank, jnp.full((len(blank), x.size), jnp.nan, x.dtype) if record_iterates else None)
 
     def _after(self, count: Array, value: Array, gap: Array, step_size: Array, x: Array) -> "History":
         """With the entry for step number `count` filled in. Step 0, the start, has none."""

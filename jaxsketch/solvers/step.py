@@ -36,7 +36,7 @@ class NewtonSketchState(NamedTuple):
     """
 
     key: Array
-    count: Array
+    count: Array  # type: ignore[assignment]
     damping: Array
     status: Array
     step_size: Array
@@ -45,9 +45,7 @@ class NewtonSketchState(NamedTuple):
     def _initial(cls, key: Array, dtype: jnp.dtype) -> "NewtonSketchState":
         zero = jnp.zeros((), dtype)
         # Two words from any kind of key, so that the state has one shape.
-        return cls(
-            jax.random.bits(key, (2,), jnp.uint32), jnp.int32(0), zero, jnp.int32(Status.MAX_STEPS), zero
-        )
+        return cls(jax.random.bits(key, (2,), jnp.uint32), jnp.int32(0), zero, jnp.int32(Status.MAX_STEPS), zero)
 
     def _step_key(self) -> Array:
         return jax.random.fold_in(jax.random.wrap_key_data(self.key, impl="threefry2x32"), self.count)
@@ -99,9 +97,7 @@ class Memory(NamedTuple):
             curvature = problem.curvature(memory.images)
             plan = make_plan(curvature, settings, problem.proximal is not None)
             point = Point(x, memory.images, memory.gap, memory.gap, x)
-            return draw_preconditioner(
-                problem, point, curvature, plan, settings.accelerate, settings.key, memory.idle
-            )
+            return draw_preconditioner(problem, point, curvature, plan, settings.accelerate, settings.key, memory.idle)
 
         return memory._replace(preconditioner=zeros_like_result(draw))
 
@@ -150,9 +146,7 @@ def newton_step(
     plan = make_plan(curvature, settings, problem.proximal is not None)
 
     def draw() -> Preconditioner:
-        return draw_preconditioner(
-            problem, point, curvature, plan, settings.accelerate, state._step_key(), state.count
-        )
+        return draw_preconditioner(problem, point, curvature, plan, settings.accelerate, state._step_key(), state.count)
 
     if memory.preconditioner is not None and memory.preconditioner.strengths is not None:
         fresh = memory.wants_sketch | memory.preconditioner.has_drifted(curvature)
@@ -166,15 +160,11 @@ def newton_step(
     tolerance = tolerance_at(point, memory.start, factor, settings, convex and not settings.online, settled)
     context = Context(point, curvature, preconditioner, plan, settings, tolerance.gap - tolerance.floor)
     if problem.proximal is None:
-        direction = newton_direction(
-            context, memory.gradient, jnp.where(fresh, 0.0, memory.direction), memory.slow
-        )
+        direction = newton_direction(context, memory.gradient, jnp.where(fresh, 0.0, memory.direction), memory.slow)
         subsolution = memory.subsolution
         if kink is not None:
             way_down = kink[1] * divide(direction.slope, point.gradient @ kink[1])
-            direction = direction._replace(
-                vector=jnp.where(jnp.all(point.x == 0), way_down, direction.vector)
-            )
+            direction = direction._replace(vector=jnp.where(jnp.all(point.x == 0), way_down, direction.vector))
     else:
         direction, subsolution = proximal_direction(context, problem.proximal, memory.subsolution)
     if gradient is not None and problem.proximal is None and kink is None:
@@ -189,15 +179,11 @@ def newton_step(
 
     # Search.
     suspect = converged | ((state.count >= 8) & (gap > 1e-3 * point.magnitude)) | settled
-    unbounded = when(
-        not settings.transient and suspect & finite, lambda: recedes(problem, point), jnp.array(False)
-    )
+    unbounded = when(not settings.transient and suspect & finite, lambda: recedes(problem, point), jnp.array(False))
     last = converged & (problem.proximal is None) & (not settings.online)
     move = may_move & finite & ~unbounded & ~last
     stay = Search(jnp.zeros_like(gap), point.value, jnp.array(False)), point.images
-    search, images = when(
-        move, lambda: _search(problem, settings, point, direction, tolerance, converged), stay
-    )
+    search, images = when(move, lambda: _search(problem, settings, point, direction, tolerance, converged), stay)
     x = point.x + jnp.where(search.step_size > 0, search.step_size * direction.vector, 0.0)
     if direction.target is not None:
         x = jnp.where(search.step_size == 1, direction.target, x)
@@ -213,14 +199,10 @@ def newton_step(
         (stalled, Status.STALLED),
     )
     if damped:
-        damping = jnp.where(
-            direction.gap <= tolerance.gap, 0.0, _next_damping(damping, direction, search.step_size)
-        )
+        damping = jnp.where(direction.gap <= tolerance.gap, 0.0, _next_damping(damping, direction, search.step_size))
         damping = jnp.where(finite, damping, state.damping)
     slow = gap > memory.gap / 2
-    state = NewtonSketchState(
-        state.key, state.count + move.astype(jnp.int32), damping, status, search.step_size
-    )
+    state = NewtonSketchState(state.key, state.count + move.astype(jnp.int32), damping, status, search.step_size)
     memory = Memory(
         x=x,
         start=memory.start,
@@ -250,12 +232,7 @@ def _with_accurate_images(problem: Problem, memory: Memory) -> Memory:
 
 
 def _search(
-    problem: Problem,
-    settings: Settings,
-    point: Point,
-    direction: Direction,
-    tolerance: Tolerance,
-    final: Array,
+    problem: Problem, settings: Settings, point: Point, direction: Direction, tolerance: Tolerance, final: Array
 ) -> tuple[Search, Images]:
     """Search along the direction's images, so that a trial never reads the data. Returns the new images too."""
     change = problem.images(direction.vector)

@@ -32,13 +32,9 @@ def in_coordinates(model: Curvature, factor: Factor, proximal: Proximal) -> tupl
     if not proximal._has_coordinates:
         return model, proximal._metric(factor.scale**2)
     identity = jnp.eye(model.width, dtype=factor.scale.dtype)
-    matrix = apply_to_rows(
-        lambda unit: transpose(proximal._decode, model.times(proximal._decode(unit))), identity
-    )
+    matrix = apply_to_rows(lambda unit: transpose(proximal._decode, model.times(proximal._decode(unit))), identity)
     diagonal = jnp.diag(matrix) + epsilon(matrix) ** 0.5 * transpose(proximal._decode, factor.scale**2)
-    return Curvature(jnp.zeros_like(diagonal), matrices=((matrix + matrix.T) / 2,)), proximal._metric(
-        diagonal
-    )
+    return Curvature(jnp.zeros_like(diagonal), matrices=((matrix + matrix.T) / 2,)), proximal._metric(diagonal)
 
 
 class Subsolution(NamedTuple):
@@ -58,7 +54,7 @@ class _Iterate(NamedTuple):
     level: Array
     best: Subsolution
     failures: Array
-    count: Array
+    iterations: Array
     done: Array
 
 
@@ -105,15 +101,11 @@ def solve_subproblem(
         curved_move = model.times(move)
         residual = transpose(proximal._encode, gradient + curved_move + prox.multiplier)
         error = jnp.sum(factor.whiten(residual) ** 2) / 2
-        decrease = (
-            proximal._penalty(base) - proximal._penalty(prox.point) - (gradient + curved_move / 2) @ move
-        )
+        decrease = proximal._penalty(base) - proximal._penalty(prox.point) - (gradient + curved_move / 2) @ move
         enough = error <= jnp.maximum(tolerance, accuracy * decrease)
 
         remaining = jnp.sum(newton.whiten(slope) ** 2)
-        change = jnp.sum(
-            (prox.multiplier - state.multiplier) ** 2 / weights + pull * (shift - state.anchor) ** 2
-        )
+        change = jnp.sum((prox.multiplier - state.multiplier) ** 2 / weights + pull * (shift - state.anchor) ** 2)
         rounding = 100 * eps**2 * jnp.sum(weights * (base + shift) ** 2)
         update = (remaining <= 0.01 * change + rounding) | (step == 0)
         failed = update & (10.0**state.level >= stiffest) & ~(error < 0.9 * state.best.error)
@@ -123,19 +115,17 @@ def solve_subproblem(
             anchor=jnp.where(update, shift, state.anchor),
             multiplier=jnp.where(update, prox.multiplier, state.multiplier),
             level=jnp.where(update, jnp.minimum(state.level + 1, 12), state.level),
-            best=select(
-                enough | ~(error >= state.best.error), Subsolution(prox, error, state.level), state.best
-            ),
+            best=select(enough | ~(error >= state.best.error), Subsolution(prox, error, state.level), state.best),
             failures=failures,
-            count=state.count + 1,
+            iterations=state.iterations + 1,
             done=enough | (failures >= _PATIENCE) | jnp.isnan(error),
         )
 
-    zeros, count = jnp.zeros_like(base), jnp.int32(0)
+    zeros, iterations = jnp.zeros_like(base), jnp.int32(0)
     unsolved = previous._replace(error=jnp.full_like(previous.error, jnp.inf))
     level = jnp.maximum(previous.level - 1, 0.0)
-    start = _Iterate(zeros, zeros, previous.prox.multiplier, level, unsolved, count, count, jnp.array(False))
-    return lax.while_loop(lambda state: ~state.done & (state.count < _MOST_ITERATIONS), iterate, start).best
+    start = _Iterate(zeros, zeros, previous.prox.multiplier, level, unsolved, iterations, iterations, jnp.array(False))
+    return lax.while_loop(lambda state: ~state.done & (state.iterations < _MOST_ITERATIONS), iterate, start).best
 
 
 def _root_of_slope(slope_at: Operator, slope: Array) -> Array:
