@@ -24,6 +24,7 @@ class _Iterate(NamedTuple):
     direction: Array
     residual_size: Array
     energy: Array
+    step: Array
     longest_step: Array
     iterations: Array
     done: Array
@@ -67,6 +68,7 @@ def conjugate_gradients(
             direction=preconditioned + residual_size / state.residual_size * state.direction,
             residual_size=residual_size,
             energy=state.energy + step * state.residual_size,
+            step=step,
             longest_step=jnp.maximum(state.longest_step, step),
             iterations=state.iterations + 1,
             done=~curved,
@@ -76,7 +78,12 @@ def conjugate_gradients(
         return state._replace(done=state.done | accurate | ~(bound(state) > threshold))
 
     zero = jnp.zeros_like(size)
-    start = _Iterate(jnp.zeros_like(rhs), rhs, first, size, zero, zero, jnp.int32(0), ~(size > 0))
+    start = _Iterate(jnp.zeros_like(rhs), rhs, first, size, zero, zero, zero, jnp.int32(0), ~(size > 0))
     end = lax.while_loop(lambda state: ~state.done & (state.iterations < max_iterations), iterate, start)
     moved = end.energy > 0
-    return Solve(jnp.where(moved, end.x, first), jnp.where(moved, end.energy, size), bound(end))
+    # The next direction is at hand, and the last step is a fair guess at how far to follow it.
+    return Solve(
+        jnp.where(moved, end.x + jnp.minimum(end.step, 1.0) * end.direction, first),
+        jnp.where(moved, end.energy, size),
+        bound(end),
+    )

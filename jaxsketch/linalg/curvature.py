@@ -11,7 +11,7 @@ from jax.typing import DTypeLike
 
 from jaxsketch.linalg.matrix import Matrix
 from jaxsketch.linalg.root import Root
-from jaxsketch.linalg.trees import record, static
+from jaxsketch.linalg.trees import record, static, working_dtype
 
 Operator = Callable[[Array], Array]
 
@@ -83,9 +83,11 @@ class Curvature:
         products += [operator(vector) for operator in self.operators]
         return sum(products, self.diagonal * vector)
 
-    def to_matrix(self, dtype: DTypeLike | None = None) -> Array:
-        dtype = dtype or self.diagonal.dtype
-        parts = [root.gram(dtype) for root in self.roots] + list(self.matrices)
+    def to_matrix(self, row_dtype: DTypeLike | None = None) -> Array:
+        """The `d × d` sum, from the roots' rows rounded to `row_dtype`."""
+        row_dtype = row_dtype or self.diagonal.dtype
+        dtype = working_dtype(row_dtype)
+        parts = [root.gram(row_dtype) for root in self.roots] + list(self.matrices)
         parts += [-jnp.outer(downdate, downdate) for downdate in self.downdates]
         for operator in self.operators:
             columns = apply_to_rows(operator, jnp.eye(self.width, dtype=self.diagonal.dtype))

@@ -74,21 +74,30 @@ class Dense(Matrix):
         entries = function(self._centered(self.values))
         return (entries * vector[:, None]).sum(0) if transpose else (entries * vector[None, :]).sum(1)
 
-    def _sample(self) -> Array:
-        """Rows from all over the matrix, and from every device, so that sorted data does not mislead."""
+    def thinned(self, rows: Array, count: int) -> Array:
+        """About `count` of these per-row values, from all over and from every device, so that order cannot mislead."""
         pieces = self.shards.size if self.shards else 1
-        stacked = self.values.reshape(pieces, -1, self.values.shape[1])
-        count = min(stacked.shape[1], max(1, _SAMPLE_ROWS // pieces))
+        stacked = rows.reshape(pieces, -1, *rows.shape[1:])
+        count = min(stacked.shape[1], max(1, count // pieces))
         stride = stacked.shape[1] // count
-        return stacked[:, : count * stride : stride].reshape(-1, self.values.shape[1])
+        return stacked[:, : count * stride : stride].reshape(-1, *rows.shape[1:])
+
+    def _sample(self) -> Array:
+        return self.thinned(self.values, _SAMPLE_ROWS)
 
     def _measure_rows(self) -> Array:
-        rows = self.shape[0]
-        squares = self._centered(self._sample()) ** 2
+        plain, ones = replace(self, center=None), jnp.ones(self.shape[0], self.dtype)
+        squares = self._sample() ** 2
+        norms = len(ones) * squares.mean(0)
+        sampled = squares @ divide(1.0, norms)
         # A sample cannot size a column that is rarely nonzero, and those columns matter most.
         rare = jnp.any(jnp.sum(squares > 0, axis=0) < 8)
-        exact = lambda: self.squares_times(jnp.ones(rows, self.dtype), transpose=True)  # noqa: E731
-        return self.squares_times(divide(1.0, when(rare, exact, rows * squares.mean(0))))
+
+        def measure() -> Array:
+            return plain.squares_times(divide(1.0, when(rare, lambda: plain.squares_times(ones, True), norms)))
+
+        # Rows that are all much alike do not repay a pass.
+        return when(rare | (sampled.max() > 8 * sampled.mean()), measure, sampled.mean() * ones)
 
     def centered(self) -> Self:
         """Subtract a typical value from each column whose mean exceeds its spread."""

@@ -37,10 +37,6 @@ class Design(abc.ABC):
         """Squared row norms with every column scaled to norm 1, a cheap stand-in for leverage; or None."""
         return None
 
-    def gram(self, weights: Array) -> Array | None:
-        """`Aᵀ diag(weights) A`, from a design that has a faster way than dense blocks; or None."""
-        return None
-
     def entries_read(self, dense_entries: int) -> int:
         """The time of one product, in reads of a dense entry."""
         return dense_entries

@@ -4,6 +4,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxsketch.linalg import platform
 from jaxsketch.linalg.curvature import Curvature
 from jaxsketch.linalg.factor import Factor
 from jaxsketch.linalg.numerics import divide, epsilon, when
@@ -11,9 +12,9 @@ from jaxsketch.linalg.numerics import divide, epsilon, when
 DENSE_LIMIT = 2**15
 """The largest `d` for which a `d × d` matrix is ever formed: 8 GiB in float64."""
 
-# Multiply-adds above which a Gram matrix is first tried in float32. Below it the saving is a few
+# Multiply-adds above which a Gram matrix is first tried from rows in bfloat16. Below it the saving is a few
 # milliseconds, which does not repay compiling a second Cholesky factorization.
-_SINGLE_PRECISION_WORK = 2**29
+_HALF_PRECISION_WORK = 2**29
 
 
 def check_dense_size(width: int) -> None:
@@ -24,12 +25,18 @@ def check_dense_size(width: int) -> None:
         )
 
 
-def factorize(curvature: Curvature, fill: Array | float = 1.0, *, unsquared: bool = False) -> Factor:
+def suits_half_precision(curvature: Curvature) -> bool:
+    return sum(root.gram_work for root in curvature.roots) > _HALF_PRECISION_WORK
+
+
+def factorize(
+    curvature: Curvature, fill: Array | float = 1.0, *, rough: bool = False, unsquared: bool = False
+) -> Factor:
     """Factor `curvature`, made positive definite where it is not.
 
     A zero on the diagonal becomes `fill`, another null direction gets a small curvature, and a negative
-    eigenvalue changes its sign. A solve therefore always gives a descent direction. `unsquared` rules
-    out the Gram matrix, whose rounding a preconditioner can bear.
+    eigenvalue changes its sign. A solve therefore always gives a descent direction. `rough` allows
+    an error of some percent, which a preconditioner can bear; `unsquared` rules out the Gram matrix.
     """
     if curvature.is_low_rank:
         return _by_inversion_lemma(curvature, fill)
@@ -37,35 +44,50 @@ def factorize(curvature: Curvature, fill: Array | float = 1.0, *, unsquared: boo
     if unsquared:
         return _by_orthogonal_factors(curvature, fill)
     dtype = curvature.diagonal.dtype
-    work = sum(root.num_rows for root in curvature.roots) * curvature.width**2
-    if dtype == jnp.float64 and work > _SINGLE_PRECISION_WORK:
-        factor, good = _by_cholesky(curvature, jnp.nan, jnp.float32)
+    if rough and suits_half_precision(curvature):
+        factor, good = _by_cholesky(curvature, fill, jnp.bfloat16)
         factor, good = when(~good, lambda: _by_cholesky(curvature, fill, dtype), (factor, good))
     else:
         factor, good = _by_cholesky(curvature, fill, dtype)
     return when(~good, lambda: _by_orthogonal_factors(curvature, fill), factor)
 
 
-def _by_cholesky(curvature: Curvature, fill: Array | float, dtype: DTypeLike) -> tuple[Factor, Array]:
-    """The factor of the Gram matrix, and whether rounding in `dtype` has left it accurate."""
-    gram = curvature.to_matrix(dtype)
-    working = curvature.diagonal.dtype
+def _by_cholesky(curvature: Curvature, fill: Array | float, row_dtype: DTypeLike) -> tuple[Factor, Array]:
+    """The factor of the Gram matrix, and whether rounding the rows to `row_dtype` has left it accurate."""
+    gram = curvature.to_matrix(row_dtype).T  # LAPACK's layout
+    dtype, working = gram.dtype, curvature.diagonal.dtype
     empty = jnp.diag(gram) == 0
     scale = jnp.sqrt(jnp.where(empty, fill, jnp.diag(gram).astype(working)))
     inverse = (1 / scale).astype(dtype)
     identity = jnp.eye(curvature.width, dtype=dtype)
     unit = jnp.where((identity > 0) & empty[:, None], 1.0, gram * inverse[:, None] * inverse[None, :])
     lower = lax.linalg.cholesky(unit, symmetrize_input=False)
-    whitener = lax.linalg.triangular_solve(lower, identity, left_side=True, lower=True).T
+    whitener = invert_lower(lower).T
     norms = jnp.sum(whitener**2, axis=0)
-    # Rounding each entry of the Gram matrix perturbs the whitened curvature by about this much.
-    good = epsilon(gram) * jnp.sqrt(norms.sum() * norms.max()) < 0.01
-    good &= jnp.all(empty | (jnp.diag(gram) > jnp.finfo(dtype).tiny / epsilon(gram)))
+    # Rounding perturbs the whitened curvature by about this much. That of the rows enters squared.
+    rounding = max(epsilon(gram), float(jnp.finfo(row_dtype).eps) ** 2 / 400)
+    good = rounding * jnp.sqrt(norms.sum() * norms.max()) < 0.01
+    good &= jnp.all(jnp.where(empty, dtype == working, jnp.diag(gram) > jnp.finfo(dtype).tiny / epsilon(gram)))
     return Factor(scale, empty, norms.sum().astype(working), whitener.astype(working)), good
 
 
+def invert_lower(lower: Array) -> Array:
+    order = len(lower)
+    if order not in platform.tuning().inverted_by_products:
+        return lax.linalg.triangular_solve(lower, jnp.eye(order, dtype=lower.dtype), left_side=True, lower=True)
+    index = jnp.arange(order, dtype=jnp.int32)
+
+    def double_blocks(level: Array, inverse: Array) -> Array:
+        corners = jnp.where((index[:, None] ^ index[None, :]) >> level == 1, lower, 0.0)
+        return inverse - inverse @ (corners @ inverse)
+
+    return lax.fori_loop(
+        jnp.int32(0), jnp.int32((order - 1).bit_length()), double_blocks, jnp.diag(1 / jnp.diag(lower))
+    )
+
+
 def _by_orthogonal_factors(curvature: Curvature, fill: Array | float) -> Factor:
-    """QR of the square root, and an SVD if it is singular: good up to the square of the conditioning that Cholesky bears."""
+    """QR of the square root, and an SVD if it is singular. It bears the square of what Cholesky can."""
     eps = epsilon(curvature.diagonal)
     if curvature.matrices or curvature.downdates:
         rest = Curvature(curvature.diagonal, (), curvature.matrices, curvature.downdates)

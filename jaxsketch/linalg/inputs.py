@@ -13,6 +13,7 @@ from jaxsketch.linalg.dense import Dense
 from jaxsketch.linalg.matrix import Matrix
 from jaxsketch.linalg.sharding import shards_of
 from jaxsketch.linalg.sparse import Sparse
+from jaxsketch.linalg.trees import is_float, working_dtype
 
 Flaws = dict[str, Array]
 """Error messages, each with a flag that is set if the message applies."""
@@ -39,7 +40,7 @@ def finite(**arrays: Any) -> Flaws:
     def flawed(value: Any) -> Array:
         # A sum of zeros is NaN exactly when an entry is not finite, and needs no mask of the data's size.
         leaves = [value.values] if isinstance(value, Matrix) else jax.tree.leaves(value)
-        return jnp.any(jnp.array([jnp.isnan(jnp.sum(leaf - leaf)) for leaf in leaves]))
+        return jnp.any(jnp.array([jnp.isnan(jnp.sum(leaf - leaf)) for leaf in leaves if is_float(leaf)], bool))
 
     return {f"`{name}` holds NaN or infinity.": flawed(a) for name, a in arrays.items() if a is not None}
 
@@ -50,14 +51,6 @@ def non_negative(**arrays: Any) -> Flaws:
         for name, array in arrays.items()
         if array is not None
     }
-
-
-def working_dtype(*dtypes: DTypeLike) -> jnp.dtype:
-    """The widest floating type among these and float32; JAX's default if none is floating."""
-    floats = [jnp.dtype(dtype) for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
-    if not floats:
-        return jnp.result_type(float)
-    return jnp.dtype(jnp.float64 if any(dtype.itemsize > 4 for dtype in floats) else jnp.float32)
 
 
 def as_array(value: Any, name: str) -> Array:
@@ -72,7 +65,7 @@ def as_array(value: Any, name: str) -> Array:
             # A data frame whose columns differ in type comes out as objects.
             host = host.astype(float) if host.dtype == object and value is not None else host
             # This copies several times faster than `jnp.asarray`.
-            value = jax.device_put(host)
+            value = jax.device_put(host.astype(jax.dtypes.canonicalize_dtype(host.dtype), copy=False))
         except (TypeError, ValueError) as error:
             raise TypeError(f"`{name}` must be an array of numbers, got {type(value).__name__}.") from error
     if jnp.iscomplexobj(value):

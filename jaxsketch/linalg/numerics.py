@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxsketch.linalg.trees import select
 
@@ -28,9 +29,9 @@ def safe_sqrt(value: Array) -> Array:
     return jnp.where(low, 0.0, jnp.sqrt(jnp.where(low, 1.0, value)))
 
 
-def inner(left: Array, right: Array) -> Array:
+def inner(left: Array, right: Array, dtype: DTypeLike | None = None) -> Array:
     """`leftᵀ right`, contracted in place: given `left.T`, XLA would copy it."""
-    return lax.dot_general(left, right, (((0,), (0,)), ((), ())), precision=lax.Precision.HIGHEST)
+    return lax.dot_general(left, right, (((0,), (0,)), ((), ())), lax.Precision.HIGHEST, dtype)
 
 
 @jax.custom_batching.custom_vmap

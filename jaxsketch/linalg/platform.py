@@ -14,10 +14,16 @@ class Tuning(NamedTuple):
     """Order of the dense Hadamard factors. A larger one saves passes, and costs arithmetic."""
     products_per_read: float
     """Multiply-adds of a matrix product that take as long as reading one entry from memory."""
+    inverted_by_products: range
+    """Orders at which matrix products invert a triangle, since BLAS would leave its threads spinning for longer."""
 
 
-CPU = Tuning(block_entries=2**20, fused_gathers=8, radix=16, products_per_read=13.0)
-ACCELERATOR = Tuning(block_entries=2**25, fused_gathers=16, radix=128, products_per_read=40.0)
+CPU = Tuning(
+    block_entries=2**20, fused_gathers=8, radix=16, products_per_read=16.0, inverted_by_products=range(32, 129)
+)
+ACCELERATOR = Tuning(
+    block_entries=2**25, fused_gathers=16, radix=128, products_per_read=40.0, inverted_by_products=range(0)
+)
 
 
 def tuning() -> Tuning:

@@ -14,7 +14,8 @@ from jaxsketch.linalg import platform
 from jaxsketch.linalg.dense import Dense
 from jaxsketch.linalg.design import Design
 from jaxsketch.linalg.numerics import inner
-from jaxsketch.linalg.trees import record, static
+from jaxsketch.linalg.sparse import Sparse
+from jaxsketch.linalg.trees import record, static, working_dtype
 
 T = TypeVar("T")
 
@@ -128,14 +129,23 @@ class Root:
         )
         return shards.map(function, local, specs)
 
-    def gram(self, dtype: DTypeLike) -> Array:
-        """`BᵀB`, accumulated in `dtype`."""
-        direct = self.design.gram(self.weighting.strengths()[:, 0]) if self.num_outputs == 1 else None
-        if direct is not None:
-            return direct.astype(dtype)
+    @property
+    def gram_work(self) -> int:
+        """The dense multiply-adds in `gram`."""
+        return 0 if self._is_sparse else self.num_rows * self.width**2
+
+    @property
+    def _is_sparse(self) -> bool:
+        return isinstance(self.design, Sparse) and self.num_outputs == 1
+
+    def gram(self, row_dtype: DTypeLike) -> Array:
+        """`BᵀB`, from rows rounded to `row_dtype`, and summed in float32 at least."""
+        dtype = working_dtype(row_dtype)
+        if isinstance(self.design, Sparse) and self._is_sparse:
+            return self.design.gram(self.weighting.strengths()[:, 0]).astype(dtype)
 
         def add(total: Array, rows: Array, _: Array) -> Array:
-            return total + inner(rows.astype(dtype), rows.astype(dtype))
+            return total + inner(rows.astype(row_dtype), rows.astype(row_dtype), dtype)
 
         zeros = jnp.zeros((self.width, self.width), dtype)
         return self.on_each_shard(lambda root, _: root.fold(add, zeros, root._tall_block())).sum(0)

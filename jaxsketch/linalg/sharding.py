@@ -27,6 +27,10 @@ class Shards(NamedTuple):
     def size(self) -> int:
         return math.prod(self.mesh.shape[axis] for axis in self.axes)
 
+    def place(self, array: Array) -> Array:
+        """Tell the compiler to split the rows of `array` in this way."""
+        return lax.with_sharding_constraint(array, NamedSharding(self.mesh, PartitionSpec(self.axes)))
+
     def map(self, function: Callable[[T, Array], Any], tree: T, specs: T) -> Any:
         """Stack `function(local tree, device index)` over the devices."""
 

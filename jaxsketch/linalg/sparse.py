@@ -14,11 +14,15 @@ _SCATTER_COST = 8
 
 
 def _gather(array: Array, index: Array) -> Array:
-    return array.at[index].get(mode="promise_in_bounds")
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _scatter(shape: tuple[int, ...], index: Array | tuple[Array, ...], updates: Array) -> Array:
-    return jnp.zeros(shape, updates.dtype).at[index].add(updates, mode="promise_in_bounds")
+def _scatter_into(total: Array, index: Array, updates: Array) -> Array:
+    return total.at[index].add(updates, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _scatter(shape: tuple[int, ...], index: Array, updates: Array) -> Array:
+    return _scatter_into(jnp.zeros(shape, updates.dtype), index, updates)
 
 
 @record
@@ -34,9 +38,11 @@ class Sparse(Matrix):
 
     @classmethod
     def from_unsorted(cls, values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> "Sparse":
-        as_given = jnp.arange(len(rows), dtype=jnp.int32)
-        order = when(jnp.any(rows[1:] < rows[:-1]), lambda: jnp.argsort(rows).astype(jnp.int32), as_given)
-        return cls(values[order], rows[order], columns[order], shape)
+        def sort() -> tuple[Array, Array, Array]:
+            order = jnp.argsort(rows)
+            return values[order], rows[order], columns[order]
+
+        return cls(*when(jnp.any(rows[1:] < rows[:-1]), sort, (values, rows, columns)), shape)
 
     @property
     def stored_shape(self) -> tuple[int, int]:
@@ -66,7 +72,8 @@ class Sparse(Matrix):
         slots = jnp.where(jnp.any(coefficients != 0, axis=2), jnp.arange(size, dtype=jnp.int32)[None, :], 0)
         buckets = _gather(_scatter(self.extent[:1], examples, slots), self.rows)
         factors = _gather(_scatter((self.extent[0], outputs), examples, coefficients), self.rows)
-        sums = _scatter((size, self.extent[1], outputs), (buckets, self.columns), self.values[:, None] * factors)
+        sums = jnp.zeros((size, self.extent[1], outputs), self.dtype)
+        sums = sums.at[buckets, self.columns].add(self.values[:, None] * factors, mode="promise_in_bounds")
         return self._with_intercept(sums.reshape(size, -1), coefficients.sum(0))
 
     def take(self, examples: Array, coefficients: Array) -> Array:
@@ -85,18 +92,19 @@ class Sparse(Matrix):
         )
 
     def gram(self, weights: Array) -> Array:
+        """`Aᵀ diag(weights) A`, from each entry's products with those that follow it in its row."""
         count, width = len(self.values), self.extent[1]
         weighted = self.values * _gather(weights, self.rows)
+        padded = [jnp.pad(array, (0, count), constant_values=-1) for array in (self.rows, self.columns, self.values)]
 
         def add_pairs(shift: Array, half: Array) -> Array:
-            partner = jnp.minimum(jnp.arange(count, dtype=jnp.int32) + shift, count - 1)
-            paired = (jnp.arange(count, dtype=jnp.int32) + shift < count) & (self.rows[partner] == self.rows)
-            products = jnp.where(paired, weighted * self.values[partner], 0.0)
-            return half.at[self.columns, self.columns[partner]].add(products)
+            rows, columns, values = (lax.dynamic_slice_in_dim(array, shift, count) for array in padded)
+            products = jnp.where(rows == self.rows, weighted * values, 0.0)
+            return _scatter_into(half, self.columns * width + jnp.maximum(columns, 0), products)
 
         longest = jnp.max(_scatter(self.extent[:1], self.rows, jnp.ones(count, jnp.int32)))
         half = jnp.diag(self.squares_times(weights, transpose=True) / 2)
-        half = lax.fori_loop(jnp.int32(1), longest, add_pairs, half)
+        half = lax.fori_loop(jnp.int32(1), longest, add_pairs, half.ravel()).reshape(width, width)
         if self.intercept:
             sums = self.rmatvec(weights[:, None]).at[width].divide(2)
             half = jnp.pad(half, (0, 1)).at[width].set(sums)

@@ -30,6 +30,14 @@ def is_float(leaf: Any) -> bool:
     return isinstance(leaf, float) or (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating))
 
 
+def working_dtype(*dtypes: DTypeLike) -> jnp.dtype:
+    """The widest floating type among these and float32; JAX's default if none is floating."""
+    floats = [jnp.dtype(dtype) for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+    if not floats:
+        return jnp.result_type(float)
+    return jnp.dtype(jnp.float64 if any(dtype.itemsize > 4 for dtype in floats) else jnp.float32)
+
+
 def cast(tree: T, dtype: DTypeLike) -> T:
     """Give every floating leaf the same dtype."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if is_float(leaf) else leaf, tree)

@@ -40,7 +40,8 @@ class Examples:
     def total(self, predictions: Array) -> Array:
         self = cast(self, predictions.dtype)
         losses = jax.vmap(self.loss)(self._harmless(predictions), self.targets)
-        return jnp.sum(losses if self.weights is None else self.weights * losses)
+        # Fused with the sum, the losses take twice as long on a CPU.
+        return jnp.sum(lax.optimization_barrier(losses if self.weights is None else self.weights * losses))
 
     def root(self, predictions: Array, design: Design, width: int) -> Root:
         self = cast(self, predictions.dtype)

@@ -6,12 +6,12 @@ import operator
 from dataclasses import replace
 from typing import Any, Self
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.linalg.curvature import Curvature
 from jaxsketch.linalg.inputs import Flaws, as_scalar, is_traced, non_negative, raise_flaws
+from jaxsketch.linalg.sharding import compiled
 from jaxsketch.linalg.trees import PyTree, ravel, record, static
 
 
@@ -57,12 +57,17 @@ class Term(abc.ABC):
         """The same term, holding what every sketch of it would otherwise compute again."""
         return self
 
-    def leave_kink(self, gradient: Array, scale: Array) -> tuple[Array, Array] | None:
-        """For a term that is not smooth at zero: the best subgradient of the sum there, and a way down.
 
-        `gradient` is that of the other terms, and `scale` multiplies this one.
-        """
-        return None
+class KinkedTerm(Term):
+    """A term that is not smooth at zero."""
+
+    @abc.abstractmethod
+    def least_subgradient(self, gradient: Array, scale: Array) -> Array:
+        """The subgradient at zero, of `scale` times this term and others with this `gradient`, that is least."""
+
+    @abc.abstractmethod
+    def steepest(self, gradient: Array) -> Array:
+        """The direction along which `gradient` gains most for what this term charges."""
 
 
 @record
@@ -87,8 +92,7 @@ class Objective:
         return cls.of(term)
 
     def __call__(self, x: PyTree) -> Array:
-        x = jax.tree.map(jnp.asarray, x)
-        return self._values(tuple(term.image(x) for term in self.terms)).sum()
+        return _value_at(self, x)
 
     def __add__(self, other: Any) -> "Objective":
         if isinstance(other, int) and other == 0:  # where `sum` starts
@@ -133,6 +137,11 @@ class Objective:
         return flaws
 
 
-@jax.jit
+@compiled
+def _value_at(objective: Objective, x: PyTree) -> Array:
+    return objective._values(tuple(term.image(x) for term in objective.terms)).sum()
+
+
+@compiled
 def _flaws_of(term: Term) -> Flaws:
     return dict(term.flaws(None))

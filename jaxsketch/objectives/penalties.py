@@ -11,7 +11,7 @@ from jaxsketch.linalg.numerics import divide, epsilon
 from jaxsketch.linalg.root import Root, Weighting
 from jaxsketch.linalg.sparse import Sparse
 from jaxsketch.linalg.trees import PyTree, ravel, record
-from jaxsketch.objectives.objective import Objective, Term
+from jaxsketch.objectives.objective import KinkedTerm, Objective, Term
 from jaxsketch.objectives.shapes import as_pattern, spread
 
 __all__ = ["graph", "lp_norm", "ridge"]
@@ -76,7 +76,7 @@ def _norm(vector: Array, p: Array) -> Array:
 
 
 @record
-class LpNorm(Term):
+class LpNorm(KinkedTerm):
     p: Array
     strength: Array
 
@@ -94,11 +94,16 @@ class LpNorm(Term):
         diagonal = jnp.where((shares == 0) & (p <= 2), 1.0, _power(jnp.maximum(shares, epsilon(vector) ** 2), p - 2))
         return Curvature(level * diagonal, downdates=(jnp.sqrt(level) * jnp.sign(vector) * _power(shares, p - 1),))
 
-    def leave_kink(self, gradient: Array, scale: Array) -> tuple[Array, Array]:
-        dual = self.p / (self.p - 1)
-        pull = _norm(gradient, dual)
-        steepest = -jnp.sign(gradient) * _power(divide(jnp.abs(gradient), pull), dual - 1)
-        return gradient * jnp.maximum(0.0, 1 - divide(scale * self.strength, pull)), steepest
+    @property
+    def _dual_power(self) -> Array:
+        return self.p / (self.p - 1)
+
+    def least_subgradient(self, gradient: Array, scale: Array) -> Array:
+        return gradient * jnp.maximum(0.0, 1 - divide(scale * self.strength, _norm(gradient, self._dual_power)))
+
+    def steepest(self, gradient: Array) -> Array:
+        shares = divide(jnp.abs(gradient), _norm(gradient, self._dual_power))
+        return -jnp.sign(gradient) * _power(shares, self._dual_power - 1)
 
     def flaws(self, image: PyTree | None) -> Flaws:
         valid = (self.p > 1) & jnp.isfinite(self.p)

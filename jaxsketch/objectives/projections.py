@@ -1,4 +1,4 @@
-"""Projections that optax lacks: weighted ones, and those onto nuclear-norm and total-variation balls.
+"""Projections beyond optax's: weighted ones, and those onto nuclear-norm and total-variation balls.
 
 Each search runs on constants, and a closed form after it carries the derivatives.
 """
@@ -11,6 +11,16 @@ import optax
 from jax import Array, lax
 
 from jaxsketch.linalg.numerics import divide, epsilon
+
+
+def project_simplex(vector: Array, total: Array) -> Array:
+    with jax.numpy_dtype_promotion("standard"):  # which optax needs
+        return jnp.where(total > 0, optax.projections.projection_simplex(vector, total), 0.0)
+
+
+def project_l1(vector: Array, radius: Array) -> Array:
+    with jax.numpy_dtype_promotion("standard"):
+        return jnp.where(radius > 0, optax.projections.projection_l1_ball(vector, radius), 0.0)
 
 
 def simplex_level(base: Array, shift: Array, weights: Array, total: Array) -> tuple[Array, Array]:
@@ -55,7 +65,7 @@ def ball_multiplier(center: Array, weights: Array, radius: Array) -> Array:
 @jax.custom_jvp
 def project_nuclear(matrix: Array, radius: Array) -> Array:
     left, values, right = jnp.linalg.svd(jnp.nan_to_num(matrix), full_matrices=False)
-    shrunk = (left * optax.projections.projection_l1_ball(values, radius)[None, :]) @ right
+    shrunk = (left * project_l1(values, radius)[None, :]) @ right
     return jnp.where(values.sum() <= radius, matrix, shrunk)
 
 
@@ -64,7 +74,7 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     # The SVD's own derivative is infinite at repeated singular values, though the projection's is not.
     (matrix, radius), (change, radius_change) = primals, tangents
     left, values, right = jnp.linalg.svd(jnp.nan_to_num(matrix), full_matrices=False)
-    shrunk = optax.projections.projection_l1_ball(values, radius)
+    shrunk = project_l1(values, radius)
     kept = (shrunk > 0).astype(values.dtype)
     core = left.T @ change @ right.T
     both = kept[:, None] == kept[None, :]

@@ -15,7 +15,14 @@ from jaxsketch.linalg.inputs import Flaws, as_scalar, non_negative, raise_flaws
 from jaxsketch.linalg.numerics import divide
 from jaxsketch.linalg.root import Root
 from jaxsketch.linalg.trees import Function, Layout, PyTree, cast, ravel, record, static
-from jaxsketch.objectives.projections import ball_multiplier, project_nuclear, project_total_variation, simplex_level
+from jaxsketch.objectives.projections import (
+    ball_multiplier,
+    project_l1,
+    project_nuclear,
+    project_simplex,
+    project_total_variation,
+    simplex_level,
+)
 from jaxsketch.objectives.proximal import Prox, Proximal
 from jaxsketch.objectives.shapes import as_pattern, spread
 
@@ -71,7 +78,7 @@ class Simplex(ConvexSet):
     total: Array
 
     def _nearest(self, point: Array) -> Array:
-        return jnp.where(self.total > 0, optax.projections.projection_simplex(point, self.total), 0.0)
+        return project_simplex(point, self.total)
 
     def _prox(self, base: Array, shift: Array, weights: Array) -> Prox:
         level, free = simplex_level(base, shift, weights, self.total)
@@ -98,7 +105,7 @@ class L1Ball(Ball):
     radius: Array
 
     def _nearest(self, point: Array) -> Array:
-        return jnp.where(self.radius > 0, optax.projections.projection_l1_ball(point, self.radius), 0.0)
+        return project_l1(point, self.radius)
 
     def _prox(self, base: Array, shift: Array, weights: Array) -> Prox:
         signs = jnp.where(base + shift < 0, -1.0, jnp.ones_like(base))
@@ -192,7 +199,7 @@ class NuclearBall(Euclidean, Ball):
         return replace(self, shape=x.shape)
 
     def _nearest(self, point: Array) -> Array:
-        return jnp.where(self.radius > 0, project_nuclear(point.reshape(self.shape), self.radius).ravel(), 0.0)
+        return project_nuclear(point.reshape(self.shape), self.radius).ravel()
 
 
 @record

@@ -13,7 +13,7 @@ from jaxsketch.linalg.factor import Correction, Factor, row_space
 from jaxsketch.linalg.factorize import factorize
 from jaxsketch.linalg.inputs import Flaws, as_floats, as_matrix, as_scalar, finite, non_negative
 from jaxsketch.linalg.matrix import Matrix
-from jaxsketch.linalg.numerics import safe_sqrt, when
+from jaxsketch.linalg.numerics import epsilon, safe_sqrt, when
 from jaxsketch.linalg.root import Root, Weighting
 from jaxsketch.linalg.sharding import compiled
 from jaxsketch.objectives.data_terms import Examples, LinearLoss
@@ -74,10 +74,12 @@ def _solve_tall(matrix: Matrix, y: Array, l2: Array, settings: Settings, flaws: 
     if y.ndim == 2 and settings.tol is not None:
         settings = replace(settings, tol=settings.tol / y.shape[1])
 
+    solving = _without_null_space(factor) if settings.accelerate else None
+
     def solve(column: Array) -> Solution:
         objective = Objective.of(LinearLoss(matrix, Examples(squared, column))) + Objective.of(Ridge(l2))
         x0 = jnp.zeros(matrix.shape[1], y.dtype)
-        solution, _ = solve_smooth(objective, x0, None, settings, flaws, factor if settings.accelerate else None)
+        solution, _ = solve_smooth(objective, x0, None, settings, flaws, solving)
         return replace(solution, x=_least_norm(factor, solution.x))
 
     return solve(y) if y.ndim == 1 else _merge(jax.vmap(solve, 1, -1)(y))
@@ -91,12 +93,22 @@ def _precondition(matrix: Matrix, l2: Array, settings: Settings) -> Factor:
     factor = factorize(model.shifted(tail), unsquared=True)
     if plan.is_exact or model.is_low_rank:
         return factor
+
     # Only `A` itself can tell a null direction of its own from one that the sketch has missed.
-    null = jax.vmap(factor.unwhiten)(jnp.diag(factor.lifted.astype(l2.dtype))).sum(0)
-    missed = jnp.sum(matrix.matvec(null) ** 2) > (100 * jnp.finfo(l2.dtype).eps) ** 2 * jnp.sum(
-        (factor.scale * null) ** 2
-    )
+    def misses_a_direction() -> Array:
+        null = factor.unwhiten(factor.lifted.astype(l2.dtype))
+        return jnp.linalg.norm(matrix.matvec(null)) > 100 * epsilon(l2) * jnp.linalg.norm(factor.scale * null)
+
+    missed = when(factor.lifted.any(), misses_a_direction, jnp.array(False))
     return when(missed, lambda: factorize(curvature, unsquared=True), factor)
+
+
+def _without_null_space(factor: Factor) -> Factor:
+    """Along a true null direction there is only rounding to follow."""
+    if factor.whitener.ndim == 1:
+        return factor
+    whitener = jnp.where(factor.lifted[None, :], 0.0, factor.whitener)
+    return Factor(factor.scale, jnp.zeros_like(factor.lifted), jnp.sum(whitener**2), whitener)
 
 
 def _least_norm(factor: Factor, x: Array) -> Array:

@@ -9,10 +9,10 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxsketch.linalg.dense import Dense
-from jaxsketch.linalg.inputs import Flaws, as_array, as_floats, as_matrix, as_vector, is_traced, working_dtype
+from jaxsketch.linalg.inputs import Flaws, as_array, as_floats, as_matrix, as_vector, is_traced
 from jaxsketch.linalg.matrix import Matrix
 from jaxsketch.linalg.sharding import compiled
-from jaxsketch.linalg.trees import cast
+from jaxsketch.linalg.trees import cast, working_dtype
 from jaxsketch.objectives.constraints import Bounds, Equality, Linear
 from jaxsketch.objectives.function_terms import LinearCost, QuadraticCost, as_square
 from jaxsketch.objectives.objective import Objective

@@ -1,5 +1,6 @@
 """The barrier method, Algorithm 3: Newton Sketch steps on `τ f + barrier`, with `τ` raised at each centre."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -20,11 +21,13 @@ from jaxsketch.solvers.program import Program
 from jaxsketch.solvers.progress import ProgressBar
 from jaxsketch.solvers.settings import Settings
 from jaxsketch.solvers.solution import History, Solution, Status, first_status, is_status
-from jaxsketch.solvers.step import Memory, NewtonSketchState, newton_step
+from jaxsketch.solvers.state import Memory, NewtonSketchState
+from jaxsketch.solvers.step import newton_step
 
 # Half the squared Newton decrement at which a point counts as a centre.
 _CENTERED = 1e-3
 _MOST_CENTERS = 100
+_Pair = tuple[Array, Array]
 _NO_INTERIOR = (
     "The barrier method also needs a strict interior: a point that meets every inequality with room to spare."
 )
@@ -184,19 +187,22 @@ def _differentiable(program: Program, affine: Affine | None, memory: Memory, pat
     gradient = gradient_of(problem)
     rows, rhs = Affine.stacked(program, memory.x)
 
-    def conditions(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
+    def conditions(unknowns: _Pair) -> _Pair:
         x, multiplier = unknowns
         return gradient(x) + multiplier @ rows, rows @ x - rhs
 
-    def solve(times, residuals):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN202
-        hessian = lambda vector: times((vector, jnp.zeros_like(rhs)))[0]  # noqa: E731
+    def solve(times: Callable[[_Pair], _Pair], residuals: _Pair) -> _Pair:
+        def hessian(vector: Array) -> Array:
+            return times((vector, jnp.zeros_like(rhs)))[0]
+
         if affine is None:
             return solve_fully(hessian, residuals[0], factor.solve), residuals[1]
-        across = affine.inverse @ residuals[1]
-        x = across + solve_fully(hessian, residuals[0] - hessian(across), factor.solve)
+        # Left in the residual, the large part that the multipliers balance would swamp the rest.
+        along, across = affine.projector.apply, affine.inverse @ residuals[1]
+        x = across + solve_fully(lambda v: along(hessian(v)), along(residuals[0] - hessian(across)), factor.solve)
         return x, (residuals[0] - hessian(x)) @ affine.inverse
 
-    def polish() -> tuple[Array, Array]:
+    def polish() -> _Pair:
         """A last Newton step, which the multipliers take even where it is too small to change `x`."""
         residuals, times = jax.linearize(conditions, (memory.x, jnp.zeros_like(rhs)))
         step = solve(times, (-residuals[0], jnp.zeros_like(rhs)))

@@ -18,6 +18,10 @@ class Iterate(NamedTuple):
     kappa: Array
     """The embedding's slack in the duality gap."""
 
+    def mean_product(self, polyhedron: Polyhedron) -> Array:
+        total = self.kappa + jnp.where(polyhedron.inequality, self.slack * self.dual, 0.0).sum()
+        return total / (1 + polyhedron.inequality.sum()).astype(total.dtype)
+
 
 class Residuals(NamedTuple):
     primal: Array

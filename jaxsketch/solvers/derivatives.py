@@ -17,7 +17,7 @@ from jaxsketch.linalg.factorize import factorize
 from jaxsketch.linalg.numerics import epsilon
 from jaxsketch.objectives.proximal import Proximal
 from jaxsketch.solvers.problem import Problem
-from jaxsketch.solvers.step import Memory
+from jaxsketch.solvers.state import Memory
 from jaxsketch.solvers.subproblem import in_coordinates, transpose
 
 T = TypeVar("T")
@@ -49,6 +49,9 @@ def as_root(conditions: Callable[[T], T], root: T, solve: LinearSolver, transpos
     """`root`, differentiable as a zero of `conditions`. Without `transposed`, their Jacobian is symmetric."""
 
     def tangent_solve(jacobian: Callable[[T], T], rhs: T) -> T:
+        # JAX cannot transpose the solve unless every leaf of `rhs` depends on the tangents.
+        link = 0 * sum(leaf.sum() for leaf in jax.tree.leaves(rhs))
+        rhs = jax.tree.map(lambda leaf: leaf + link, rhs)
         return lax.custom_linear_solve(jacobian, rhs, solve, transposed, symmetric=transposed is None)
 
     return lax.custom_root(conditions, root, lambda _, guess: guess, tangent_solve)
@@ -73,7 +76,7 @@ def differentiable(problem: Problem, memory: Memory, value: Array) -> tuple[Arra
         x = as_root(gradient_of(problem), memory.x, lambda times, rhs: solve_fully(times, rhs, factor.solve))
     else:
         x = with_derivative_of(_through_prox(problem, problem.proximal, memory), memory.x)
-    if problem.leave_kink(memory.x) is not None:
+    if problem.has_kink:
         x = jnp.where(jnp.all(memory.x == 0), memory.x, x)
     return x, with_derivative_of(problem.value(problem.images(x)) + problem.penalty(x), value)
 

@@ -11,14 +11,13 @@ from jaxsketch.linalg.numerics import divide, epsilon, when
 from jaxsketch.objectives.proximal import Proximal
 from jaxsketch.solvers.plan import Plan
 from jaxsketch.solvers.preconditioner import Preconditioner
-from jaxsketch.solvers.problem import Point
+from jaxsketch.solvers.problem import Point, Problem
 from jaxsketch.solvers.settings import Settings
+from jaxsketch.solvers.state import Memory
 from jaxsketch.solvers.subproblem import Subsolution, solve_subproblem, transpose
 
 # The share of a Newton step's decrease that conjugate gradients may leave behind.
 _FORCING = 1e-2
-# Past this, drawing a new sketch is cheaper than confirming convergence with the old one.
-_MOST_STALENESS = 100.0
 
 
 class Direction(NamedTuple):
@@ -34,15 +33,20 @@ class Direction(NamedTuple):
     rise: Array | float = 0.0
     """What the non-smooth part adds over that step."""
 
+    def reach(self, x: Array, step_size: Array) -> Array:
+        moved = x + jnp.where(step_size > 0, step_size * self.vector, 0.0)
+        return moved if self.target is None else jnp.where(step_size == 1, self.target, moved)
+
 
 class Context(NamedTuple):
-    """What both kinds of direction are found from."""
+    """A `Quadratic`, with what else both kinds of direction are found from."""
 
+    problem: Problem
+    settings: Settings
     point: Point
     curvature: Curvature
-    preconditioner: Preconditioner
     plan: Plan
-    settings: Settings
+    preconditioner: Preconditioner
     tolerance: Array
 
     def solve(self, rhs: Array, first: Array, near: Array, refine: Array | bool) -> tuple[Solve, Array, Array]:
@@ -51,40 +55,41 @@ class Context(NamedTuple):
         Also returns whether the gap is confirmed, and whether a stale sketch kept it from being tried.
         """
         staleness = self.preconditioner.staleness(self.curvature)
-        check = near & (staleness <= _MOST_STALENESS)
+        most = self.plan.reuse.staleness if self.plan.reuse else 1.0
+        usable = staleness <= most
+        iterate = (near & usable) | refine
         solve = conjugate_gradients(
             self.curvature.times,
             rhs,
             self.preconditioner.factor.solve,
             first=first,
             accuracy=_FORCING,
-            max_iterations=jnp.where(check | refine, 100 if self.settings.online else 500, 0),
+            max_iterations=jnp.where(iterate, 100 if self.settings.online else 500, 0),
             threshold=2 * jnp.maximum(self.tolerance, 0.0),
-            distortion=self.plan.distortion * jnp.minimum(staleness, _MOST_STALENESS),
+            distortion=self.plan.distortion * jnp.minimum(staleness, most),
         )
-        confirmed = (check | refine) & (staleness <= _MOST_STALENESS) & (solve.bound <= 2 * self.tolerance)
-        return solve, confirmed, near & ~check
+        return solve, iterate & usable & (solve.bound <= 2 * self.tolerance), near & ~usable
 
 
-def newton_direction(context: Context, last_gradient: Array, last_vector: Array, slow: Array) -> Direction:
-    """The sketched Newton direction. Tuned, it is made conjugate to `last_vector`, or refined if that is `slow`."""
+def newton_direction(context: Context, memory: Memory, fresh: Array) -> Direction:
+    """The sketched Newton direction. Tuned, it is made conjugate to the last one, or refined if progress is slow."""
     gradient, factor = context.point.gradient, context.preconditioner.factor
     plan, settings = context.plan, context.settings
     sketched = factor.solve(gradient)
     near = gradient @ sketched <= 2 * context.tolerance
     # Where the sketch is singular the paper's step is not defined, and the true Hessian has to decide.
-    refine = jnp.any(factor.lifted) & (not plan.is_exact)
-    if settings.accelerate:
-        refine |= slow | plan.rough | (settings.transient and not plan.is_exact)
-    refine |= plan.nystrom_rank > 0
+    refine = (jnp.any(factor.lifted) & (not plan.is_exact)) | (plan.nystrom_rank > 0)
+    if settings.accelerate and not plan.is_exact:
+        refine |= (memory.contraction > 0.5) | plan.rough | settings.transient
     solve, confirmed, wants_sketch = context.solve(gradient, sketched, near, refine)
 
     vector = -jnp.where(refine | settings.accelerate, solve.x, sketched)
     if settings.accelerate:
-        change = gradient - last_gradient
-        momentum = jnp.maximum(divide(sketched @ change, last_vector @ change), 0.0)
-        conjugate = momentum * last_vector - sketched
-        vector = jnp.where(~near & ~refine & (gradient @ conjugate < 0), conjugate, vector)
+        change = gradient - memory.gradient
+        momentum = jnp.maximum(divide(sketched @ change, memory.direction @ change), 0.0)
+        conjugate = momentum * memory.direction - sketched
+        vector = jnp.where(~fresh & ~near & ~refine & (gradient @ conjugate < 0), conjugate, vector)
+    vector = context.problem.way_down(context.point, vector)
     gap = jnp.where(confirmed, solve.bound, solve.energy) / 2
     return Direction(vector, gradient @ vector, gap, confirmed, wants_sketch)
 
@@ -114,4 +119,5 @@ def proximal_direction(context: Context, proximal: Proximal, last: Subsolution) 
     residual = point.gradient + normal + when(near, lambda: context.curvature.times(vector), jnp.zeros_like(vector))
     solve, confirmed, wants_sketch = context.solve(residual, factor.solve(residual), near, False)
     gap = jnp.where(confirmed, solve.bound / 2, jnp.maximum(jnp.abs(estimate), jnp.where(near, solve.energy / 2, 0.0)))
-    return Direction(vector, slope, gap, confirmed, wants_sketch, proximal._decode(end), normal @ vector - slack), found
+    rise = normal @ vector - slack
+    return Direction(vector, slope, gap, confirmed, wants_sketch, proximal._decode(end), rise), found

@@ -21,7 +21,8 @@ from jaxsketch.solvers.program import Program
 from jaxsketch.solvers.progress import ProgressBar
 from jaxsketch.solvers.settings import Settings
 from jaxsketch.solvers.solution import History, Status, first_status, is_status
-from jaxsketch.solvers.step import Memory, NewtonSketchState, newton_step
+from jaxsketch.solvers.state import Memory, NewtonSketchState
+from jaxsketch.solvers.step import newton_step
 
 
 class Affine(NamedTuple):

@@ -9,7 +9,8 @@ from jaxsketch.solvers.problem import Problem
 from jaxsketch.solvers.progress import ProgressBar
 from jaxsketch.solvers.settings import Settings
 from jaxsketch.solvers.solution import History, Status, is_status
-from jaxsketch.solvers.step import Memory, NewtonSketchState, newton_step
+from jaxsketch.solvers.state import Memory, NewtonSketchState
+from jaxsketch.solvers.step import newton_step
 
 
 class Run(NamedTuple):
@@ -52,7 +53,7 @@ def _starting_point(problem: Problem, x: Array) -> Array:
         return jnp.where(jnp.isfinite(x).all(), problem.proximal._nearest(x), x)
 
     x = feasible(x)
-    if problem.leave_kink(x) is None:
+    if not problem.has_kink:
         return x
     # Descent from below the value at a kink can never be trapped by it.
     origin = feasible(jnp.zeros_like(x))

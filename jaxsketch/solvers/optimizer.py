@@ -10,10 +10,10 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxsketch.linalg.inputs import any_flaw, as_key, as_scalar, is_traced, non_negative, working_dtype
+from jaxsketch.linalg.inputs import any_flaw, as_key, as_scalar, is_traced, non_negative
 from jaxsketch.linalg.numerics import when
 from jaxsketch.linalg.sharding import compiled
-from jaxsketch.linalg.trees import Function, PyTree, cast, is_float, ravel, record, select
+from jaxsketch.linalg.trees import Function, PyTree, cast, is_float, ravel, record, select, working_dtype
 from jaxsketch.objectives.function_terms import as_objective
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.sets import ConvexSet
@@ -23,7 +23,8 @@ from jaxsketch.solvers.minimize import check_set, check_sketchable
 from jaxsketch.solvers.problem import Problem
 from jaxsketch.solvers.settings import Settings, check_sketch
 from jaxsketch.solvers.solution import Status, is_status
-from jaxsketch.solvers.step import Memory, NewtonSketchState, newton_step
+from jaxsketch.solvers.state import Memory, NewtonSketchState
+from jaxsketch.solvers.step import newton_step
 
 _USAGE = """`update` needs `params` and `value_fn`, as `optax.lbfgs` does:
     value, grad = jax.value_and_grad(objective)(params)

@@ -3,7 +3,6 @@
 import math
 from typing import NamedTuple
 
-from jaxsketch.linalg import platform
 from jaxsketch.linalg.curvature import Curvature
 from jaxsketch.linalg.factorize import check_dense_size
 from jaxsketch.linalg.matrix import Matrix
@@ -12,6 +11,7 @@ from jaxsketch.sketches.base import BuiltIn, Sketch
 from jaxsketch.sketches.schedule import Growing
 from jaxsketch.sketches.signs import SparseSigns
 from jaxsketch.sketches.unsketched import Identity
+from jaxsketch.solvers.costs import cheapest_size, contraction, draw_cost, entries_read, step_cost
 from jaxsketch.solvers.settings import Settings
 
 # Parameters up to which a bare function gets its exact Hessian, and the rank of the approximation beyond.
@@ -22,8 +22,15 @@ _NYSTROM_RANK = 64
 _LOW_RANK_ENTRIES = 2**24
 # How far a low-rank preconditioner is assumed to overstate the curvature, until a long step shows more.
 _LOW_RANK_DISTORTION = 1e4
-# Rows per column from which the default is chosen.
-_OVERSAMPLING = (4, 6, 8, 12, 16, 24, 32)
+
+
+class Reuse(NamedTuple):
+    """The limits past which a new sketch saves more steps than it costs."""
+
+    contraction: float
+    """Of the gap, in one step."""
+    staleness: float
+    """Of the old sketch, for confirming convergence."""
 
 
 class Plan(NamedTuple):
@@ -37,8 +44,8 @@ class Plan(NamedTuple):
     """A bound on how far the approximation overstates the curvature."""
     rough: bool
     """Whether it is too coarse for a step without conjugate gradients."""
-    reusable: bool
-    """Whether a factor is worth keeping while the curvature drifts."""
+    reuse: Reuse | None
+    """None if a factor is not worth keeping while the curvature drifts."""
 
     @property
     def is_exact(self) -> bool:
@@ -49,7 +56,7 @@ def make_plan(curvature: Curvature, settings: Settings, constrained: bool = Fals
     width, named = curvature.width, settings.sketch
     dense = bool(curvature.matrices) or any(_suits_dense_factor(root) for root in curvature.roots)
     dense |= named is not None and (named.size or 0) >= width
-    sketches = tuple(_choose(root, named, dense, constrained) for root in curvature.roots)
+    sketches = tuple(_choose(root, settings, dense, constrained) for root in curvature.roots)
     pairs = list(zip(curvature.roots, sketches, strict=True))
     sketched = [(root, sketch) for root, sketch in pairs if sketch]
 
@@ -60,6 +67,8 @@ def make_plan(curvature: Curvature, settings: Settings, constrained: bool = Fals
         check_dense_size(width)
     # Kept rows must not turn a sketch that has fewer rows than columns into a `d × d` factor.
     room = (width - 1 - rows) // max(len(sketched), 1) if rows < width else math.inf
+    # Up to `d` constraints are active at once and as many nearly so; rare levels are fewer.
+    room = min(room, 2 * width if settings.transient else width // 2 + 8)
     kept = tuple(_kept(root, sketch, room) if sketch and settings.accelerate else 0 for root, sketch in pairs)
 
     distortions = [sketch._distortion(root.num_rows, width) for root, sketch in sketched]
@@ -68,31 +77,38 @@ def make_plan(curvature: Curvature, settings: Settings, constrained: bool = Fals
     rough = bool(nystrom_rank) or any(sketch._fewest_rows < 2 * width for _, sketch in sketched)
     reusable = settings.accelerate and not settings.transient and curvature.strengths() is not None
     reusable &= not isinstance(named, Growing) and not (rough and constrained)
-    # While a factor costs less than a step, a fresh one converges faster for nothing.
-    reusable &= bool(sketched) or min(rows, width) > 2 * platform.tuning().products_per_read
-    return Plan(sketches, kept, nystrom_rank, max([2.0, *distortions]), rough, reusable)
+    reuse = _reuse(pairs) if reusable and pairs else None
+    return Plan(sketches, kept, nystrom_rank, max([2.0, *distortions]), rough, reuse)
 
 
-def _entries_read(root: Root) -> int:
-    return root.design.entries_read(root.num_examples * root.width)
+def _reuse(pairs: list[tuple[Root, Sketch | None]]) -> Reuse | None:
+    root, sketch = max(pairs, key=lambda pair: step_cost(pair[0]))
+    size = sketch._rows if sketch else None
+    steps, progress = draw_cost(root, size) / step_cost(root), -math.log(contraction(root, size))
+    # While an exact factor costs about a step, a fresh one converges faster for nothing.
+    if sketch is None and steps < 2:
+        return None
+    # Both weigh those steps against what is typically left of a solve, a factor of e¹⁰ in the gap.
+    return Reuse(math.exp(-1 / (1 / progress + steps / 10)), math.exp(min(max(steps * progress, 5.0), 14.0)))
 
 
 def _suits_dense_factor(root: Root) -> bool:
     """Whether a `d × d` factor is small in itself, or beside the data."""
     if root.width <= (4096 if isinstance(root.design, Matrix) else 2048):
         return True
-    return root.width <= 8192 and isinstance(root.design, Matrix) and _entries_read(root) >= 2 * root.width**2
+    return root.width <= 8192 and isinstance(root.design, Matrix) and entries_read(root) >= 2 * root.width**2
 
 
-def _choose(root: Root, named: Sketch | None, dense: bool, constrained: bool) -> Sketch | None:
+def _choose(root: Root, settings: Settings, dense: bool, constrained: bool) -> Sketch | None:
+    named = settings.sketch
     if isinstance(named, Identity):
         return None
     if named is not None and not root.exact:
         return named._sized(8 * root.width if dense else _low_rank_size(root, constrained))
     if dense:
-        size = None if root.exact else _cheapest_size(root)
+        size = None if root.exact else cheapest_size(root, settings.transient)
     else:
-        stored = isinstance(root.design, Matrix) and _entries_read(root) >= root.num_rows * root.width
+        stored = isinstance(root.design, Matrix) and entries_read(root) >= root.num_rows * root.width
         small = root.num_rows <= 4096 if stored else root.num_rows * root.width <= 2 * _LOW_RANK_ENTRIES
         # An exact root too large to factor is sketched after all; conjugate gradients still see it whole.
         size = None if small and root.num_rows < root.width else _low_rank_size(root, constrained)
@@ -101,31 +117,13 @@ def _choose(root: Root, named: Sketch | None, dense: bool, constrained: bool) ->
 
 def _low_rank_size(root: Root, constrained: bool) -> int:
     # Over a set the sketch is the model and not just a preconditioner, so it gets all the room there is.
-    entries = 4 * _LOW_RANK_ENTRIES if constrained else min(_LOW_RANK_ENTRIES, _entries_read(root) // 2)
+    entries = 4 * _LOW_RANK_ENTRIES if constrained else min(_LOW_RANK_ENTRIES, entries_read(root) // 2)
     return max(16, min(entries // root.width, 2048 if constrained else 512, root.width // 2))
-
-
-def _cheapest_size(root: Root) -> int | None:
-    """The size that should finish a typical solve soonest, or None for the exact Hessian.
-
-    Costs are in reads of one entry. A step reads the data twice, and cuts the gap by `d / size`.
-    """
-    width, read = root.width, _entries_read(root)
-    gram_row = width**2 / platform.tuning().products_per_read + 4 * width
-    # Each example also costs its loss, its weight and its place among the heaviest.
-    step = 2 * read + 40 * root.num_rows
-    costs: dict[int | None, float] = {None: 3 * (read + root.num_rows * gram_row) + 7 * step}
-    for ratio in _OVERSAMPLING:
-        size = max(ratio * width, 16 * ratio)
-        if 2 * size <= root.num_examples:
-            sketch = 2 * read + 100 * root.num_rows + 1.5 * size * gram_row + 2e5
-            costs[size] = read + 2.5 * sketch + (3 + 24 / math.log(size / width)) * step
-    return min(costs, key=costs.__getitem__)
 
 
 def _kept(root: Root, sketch: Sketch, room: float) -> int:
     if not isinstance(root.design, Matrix) or not isinstance(sketch, BuiltIn):
         return 0
-    rows = min(sketch._fewest_rows // 2, 2 * root.width, room)
+    rows = min(sketch._fewest_rows // 2, room)
     examples = min(int(rows) // root.num_outputs, root.num_examples)
     return examples - examples % root.num_shards

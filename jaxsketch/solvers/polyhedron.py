@@ -1,16 +1,15 @@
-"""Linear constraints as one stack of rows `G x ≤ h`, equalities last, and the Newton system that they give."""
+"""Linear constraints as one stack of rows `G x ≤ h`."""
 
-import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsketch.linalg.conjugate_gradients import conjugate_gradients
 from jaxsketch.linalg.curvature import Curvature
-from jaxsketch.linalg.factor import Factor
 from jaxsketch.linalg.matrix import Entrywise, Matrix
 from jaxsketch.linalg.root import Root, Weighting
+from jaxsketch.linalg.sharding import Shards
 from jaxsketch.objectives.constraints import Bounds, Linear
 from jaxsketch.solvers.program import Program
 
@@ -21,6 +20,20 @@ class Block(NamedTuple):
     limits: tuple[Array, ...]
     """The upper limits, and then the negated lower ones if there are any."""
     exact: bool
+    equality: bool = False
+
+
+def _shards(blocks: Sequence[Block]) -> Shards | None:
+    return next((b.matrix.shards for b in blocks if b.matrix is not None and b.matrix.shards), None)
+
+
+def _join(blocks: Sequence[Block], sides: Sequence[Sequence[Array]]) -> Array:
+    """One vector from one for each side of each block, padded and interleaved so that no row changes device."""
+    shards, vectors = _shards(blocks), [side for pair in sides for side in pair]
+    if shards is None:
+        return jnp.concatenate(vectors)
+    pieces = [jnp.pad(vector, (0, -len(vector) % shards.size)).reshape(shards.size, -1) for vector in vectors]
+    return shards.place(jnp.concatenate(list(map(shards.place, pieces)), axis=1).ravel())
 
 
 class Polyhedron(NamedTuple):
@@ -37,22 +50,29 @@ class Polyhedron(NamedTuple):
             assert isinstance(c, Linear | Bounds)
             limits = (c.upper,) if c.lower is None else (c.upper, -c.lower)
             blocks.append(Block(c.matrix.measured() if isinstance(c, Linear) else None, limits, c.exact))
-        blocks += [Block(c.matrix, (c.rhs,), True) for c in program.equalities]
-        stacked = jnp.concatenate([limit for block in blocks for limit in block.limits])
-        equality = jnp.arange(len(stacked)) >= len(stacked) - sum(len(c.rhs) for c in program.equalities)
-        finite = stacked < jnp.inf
-        return cls(tuple(blocks), jnp.where(finite, stacked, 0.0), finite & ~equality, equality)
+        return cls.stacking(*blocks, *(Block(c.matrix, (c.rhs,), True, equality=True) for c in program.equalities))
+
+    @classmethod
+    def stacking(cls, *blocks: Block) -> "Polyhedron":
+        limits = _join(blocks, [block.limits for block in blocks])
+        used = _join(blocks, [[limit < jnp.inf for limit in block.limits] for block in blocks])
+        equality = _join(blocks, [[jnp.full(len(limit), b.equality) for limit in b.limits] for b in blocks])
+        return cls(blocks, jnp.where(used, limits, 0.0), used & ~equality, equality)
 
     def split(self, rows: Array) -> list[Array]:
-        """A `(sides, n)` array for each block."""
-        ends = list(itertools.accumulate(len(block.limits) * len(block.limits[0]) for block in self.blocks))
-        pieces = jnp.split(rows, ends[:-1])
-        return [piece.reshape(len(block.limits), -1) for piece, block in zip(pieces, self.blocks, strict=True)]
+        """A `(sides, n)` array for each block: the inverse of `_join`."""
+        placement, pieces = _shards(self.blocks), []
+        shards = placement.size if placement else 1
+        rest = (placement.place(rows) if placement else rows).reshape(shards, -1)
+        for block in self.blocks:
+            sides, length = len(block.limits), len(block.limits[0])
+            piece, rest = jnp.split(rest, [sides * -(-length // shards)], axis=1)
+            pieces.append(piece.reshape(shards, sides, -1).swapaxes(0, 1).reshape(sides, -1)[:, :length])
+        return pieces
 
     def times(self, x: Array) -> Array:
         products = [x if block.matrix is None else block.matrix.matvec(x)[:, 0] for block in self.blocks]
-        sides = [(p, -p)[: len(block.limits)] for p, block in zip(products, self.blocks, strict=True)]
-        return jnp.concatenate([side for pair in sides for side in pair])
+        return _join(self.blocks, [(p, -p)[: len(b.limits)] for p, b in zip(products, self.blocks, strict=True)])
 
     def transpose_times(self, rows: Array) -> Array:
         nets = [piece[0] - piece[1:].sum(0) for piece in self.split(rows)]
@@ -80,40 +100,4 @@ class Polyhedron(NamedTuple):
         if transpose:
             pairs = zip(self.blocks, self.split(vector), strict=True)
             return jnp.stack([product(block, piece.sum(0)) for block, piece in pairs]).sum(0)
-        return jnp.concatenate([jnp.tile(product(block, vector), len(block.limits)) for block in self.blocks])
-
-
-class Step(NamedTuple):
-    x: Array
-    dual: Array
-    rows: Array
-    """`G x`."""
-
-
-class NewtonSystem(NamedTuple):
-    """`P x + Gᵀ z = top` and `G x − compliance z = bottom`, where an equality's compliance is zero.
-
-    Eliminating `z` leaves `P + Gᵀ diag(weights) G`, which has a tall square root. The weights are the inverse
-    compliances, capped so that the matrix can be factored; refinement removes what the cap leaves.
-    """
-
-    polyhedron: Polyhedron
-    objective: Curvature
-    compliance: Array
-    weights: Array
-    reduced: Curvature
-    factor: Factor
-
-    def solve(self, top: Array, bottom: Array, rounds: Array | int, accuracy: float, max_iterations: int) -> Step:
-        polyhedron = self.polyhedron
-
-        def refine(_: Array, step: Step) -> Step:
-            lacking = self.weights * (bottom - step.rows + self.compliance * step.dual)
-            rhs = top - self.objective.times(step.x) + polyhedron.transpose_times(lacking - step.dual)
-            solve = conjugate_gradients(
-                self.reduced.times, rhs, self.factor.solve, accuracy=accuracy, max_iterations=max_iterations
-            )
-            rows = polyhedron.times(solve.x)
-            return Step(step.x + solve.x, step.dual + (self.weights * rows - lacking), step.rows + rows)
-
-        return lax.fori_loop(jnp.int32(0), jnp.int32(rounds), refine, Step(*map(jnp.zeros_like, (top, bottom, bottom))))
+        return _join(self.blocks, [[product(block, vector)] * len(block.limits) for block in self.blocks])

@@ -4,33 +4,29 @@ It runs on the homogeneous self-dual embedding, so it needs neither a feasible s
 and iterates that diverge are certificates. After each step the embedding's `τ` is scaled back to 1.
 """
 
+from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg.curvature import Curvature
-from jaxsketch.linalg.factorize import factorize
 from jaxsketch.linalg.inputs import Flaws, any_flaw
-from jaxsketch.linalg.numerics import divide, epsilon, when
+from jaxsketch.linalg.numerics import divide, when
 from jaxsketch.linalg.trees import select
 from jaxsketch.objectives.constraints import Bounds
-from jaxsketch.solvers.approximate import approximate
-from jaxsketch.solvers.certificates import Iterate, Residuals, assess, residuals_at
+from jaxsketch.solvers.certificates import Iterate, assess, residuals_at
 from jaxsketch.solvers.derivatives import as_root, gradient_of, on_constants, with_derivative_of
-from jaxsketch.solvers.plan import Plan, make_plan
-from jaxsketch.solvers.polyhedron import NewtonSystem, Polyhedron
+from jaxsketch.solvers.mehrotra import predict_and_correct
+from jaxsketch.solvers.newton_system import NewtonSystem
+from jaxsketch.solvers.polyhedron import Polyhedron
 from jaxsketch.solvers.program import Program
 from jaxsketch.solvers.progress import ProgressBar
 from jaxsketch.solvers.settings import Settings
 from jaxsketch.solvers.solution import History, Solution, Status, first_status, is_status
 from jaxsketch.solvers.units import Units, measure_units
 
-# The share of the way to the boundary that a step goes.
-_STEP_FRACTION = 0.99
 # Steps that may fail to improve on the best point before rounding is blamed.
-_PATIENCE = 8
+_PATIENCE = 24
 
 
 class _Best(NamedTuple):
@@ -49,6 +45,7 @@ class _Run(NamedTuple):
     idle: Array
     steps: Array
     step_size: Array
+    tau: Array
     history: History
     status: Array
     finished: Array
@@ -56,6 +53,7 @@ class _Run(NamedTuple):
 
 def primal_dual_method(program: Program, settings: Settings, x: Array, flaws: Flaws) -> Solution:
     """`x` gives only the shape. The objective must be quadratic, and the constraints linear."""
+    settings = replace(settings, transient=True)
     run, units = on_constants(lambda: _iterate(program, settings, jnp.zeros_like(x), any_flaw(flaws)))
     problem, polyhedron = program.problem, Polyhedron.of(program)
     x, dual = _differentiable(program, polyhedron, settings, units, run.best.iterate)
@@ -94,7 +92,7 @@ def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array
         idle = jnp.where(
             (verdict.error < 0.9 * run.best.error) & ~run.has_ray | (scale < 0.9 * run.least_scale), 0, run.idle + 1
         )
-        stuck = (idle >= jnp.where(best.acceptable, 2, _PATIENCE * 3)) | ~jnp.isfinite(verdict.error)
+        stuck = (idle >= jnp.where(best.acceptable, 2, _PATIENCE)) | ~jnp.isfinite(verdict.error)
         status = first_status(
             (invalid, Status.INVALID_INPUT),
             ((run.steps == 0) & ~jnp.isfinite(verdict.error), Status.NON_FINITE),
@@ -107,11 +105,11 @@ def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array
         bar.show(run.steps, verdict.gap, finished)
         history = run.history._after(run.steps, residuals.value, verdict.gap, run.step_size, run.iterate.x)
 
-        def step() -> tuple[Iterate, Array]:
-            system, plan = _newton_system(polyhedron, curvature, settings, units, run.iterate, run.steps)
-            return _predict_and_correct(system, plan, run.iterate, residuals)
+        def step() -> tuple[Iterate, Array, Array]:
+            system = NewtonSystem.at(run.iterate, polyhedron, curvature, settings, units, run.steps)
+            return predict_and_correct(system, run.iterate, residuals, run.tau)
 
-        iterate, step_size = when(~finished, step, (run.iterate, run.step_size))
+        iterate, step_size, tau = when(~finished, step, (run.iterate, run.step_size, run.tau))
         restart = verdict.ray & ~run.has_ray
         return _Run(
             iterate=select(restart, first, iterate),
@@ -121,6 +119,7 @@ def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array
             idle=idle,
             steps=run.steps + (~finished).astype(jnp.int32),
             step_size=step_size,
+            tau=tau,
             history=history,
             status=status,
             finished=finished,
@@ -128,74 +127,8 @@ def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array
 
     no, zero, inf = jnp.array(False), jnp.int32(0), jnp.full_like(units.value, jnp.inf)
     history = History.empty(limit, origin, settings.record_iterates)
-    run = _Run(first, _Best(first, inf, inf, no), no, inf, zero, zero, inf, history, zero, no)
+    run = _Run(first, _Best(first, inf, inf, no), no, inf, zero, zero, inf, jnp.ones_like(inf), history, zero, no)
     return lax.while_loop(lambda run: ~run.finished, advance, run), units
-
-
-def _mean_product(polyhedron: Polyhedron, iterate: Iterate) -> Array:
-    total = iterate.kappa + jnp.where(polyhedron.inequality, iterate.slack * iterate.dual, 0.0).sum()
-    return total / (1 + polyhedron.inequality.sum()).astype(total.dtype)
-
-
-def _newton_system(
-    polyhedron: Polyhedron, objective: Curvature, settings: Settings, units: Units, iterate: Iterate, steps: Array
-) -> tuple[NewtonSystem, Plan]:
-    mean, eps = _mean_product(polyhedron, iterate), epsilon(iterate.x)
-    price = jnp.maximum(units.value, jnp.abs(iterate.dual * units.rows).max())
-    size = jnp.maximum(1.0, jnp.abs(iterate.x / units.columns).max())
-    # An equality weighs as an active inequality with the largest multiplier would, and then some; and each
-    # variable gets the curvature of a distant bound, in case nothing else holds it. Both stop at the spread
-    # of curvatures that a factorization can bear.
-    softest = eps**0.7 * size * units.rows**2 / price
-    softest = jnp.where(polyhedron.equality, softest + eps**0.15 * mean * (units.rows / price) ** 2, softest)
-    floor = (eps**0.4 * mean + eps**0.75 * units.small_value) / (size * units.columns) ** 2
-    compliance = divide(iterate.slack, jnp.where(polyhedron.inequality, iterate.dual, 0.0))
-    weights = jnp.where(polyhedron.inequality | polyhedron.equality, 1 / (compliance + softest), 0.0)
-    reduced = polyhedron.curvature(weights, objective.shifted(floor))
-    plan = make_plan(reduced, settings)
-    model, tail = approximate(reduced, plan, jax.random.fold_in(settings.key, steps), steps)
-    return NewtonSystem(polyhedron, objective, compliance, weights, reduced, factorize(model.shifted(tail))), plan
-
-
-def _predict_and_correct(
-    system: NewtonSystem, plan: Plan, iterate: Iterate, residuals: Residuals
-) -> tuple[Iterate, Array]:
-    """Mehrotra's step. Directions are relative to the ray through the iterate, along which `τ` changes."""
-    inequality = system.polyhedron.inequality
-    products = jnp.where(inequality, iterate.slack * iterate.dual, 0.0)
-    total = iterate.kappa + products.sum()
-
-    def solve(share: Array, change: Array) -> tuple[Iterate, Array]:
-        """The direction that removes this share of the residuals and changes the products so; and its work."""
-        bottom = -share * residuals.primal - divide(change, jnp.where(inequality, iterate.dual, 0.0))
-        rounds, iterations = (3, 0) if plan.is_exact else (1, 500)
-        step = system.solve(-share * residuals.dual, bottom, rounds, 1e-6, iterations)
-        slack = divide(change - iterate.slack * step.dual, jnp.where(inequality, iterate.dual, 0.0))
-        return Iterate(step.x, slack, step.dual, 0 * share), residuals.dual @ step.x - residuals.primal @ step.dual
-
-    one = jnp.ones_like(total)
-    both = jax.vmap(solve, (None, 0))(one, jnp.stack([-products, -2 * products]))
-    predictor, (per_tau, per_tau_work) = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in range(2))
-
-    def complete(
-        solved: tuple[Iterate, Array], share: Array, change: Array, kappa_change: Array
-    ) -> tuple[Iterate, Array, Array]:
-        """Add the change in `τ` that the gap's equation asks for. Also returns it, and the longest step."""
-        tau = (share * total + change.sum() + kappa_change + solved[1]) / (total - per_tau_work)
-        direction = jax.tree.map(lambda a, b, here: a + tau * (b + here), solved[0], per_tau, iterate)
-        direction = direction._replace(kappa=kappa_change - tau * iterate.kappa)
-        rates = jnp.minimum(direction.slack / iterate.slack, divide(direction.dual, iterate.dual))
-        fastest = jnp.min(jnp.array([jnp.where(inequality, rates, 0.0).min(), tau, direction.kappa / iterate.kappa]))
-        return direction, tau, 1 / jnp.maximum(-fastest, _STEP_FRACTION)
-
-    direction, tau, longest = complete(predictor, one, -products, -iterate.kappa)
-    centering = (1 - jnp.minimum(longest, 1.0)) ** 3
-    target = centering * _mean_product(system.polyhedron, iterate)
-    change = jnp.where(inequality, target - products - direction.slack * direction.dual, 0.0)
-    kappa_change = target - iterate.kappa - tau * direction.kappa
-    direction, tau, longest = complete(solve(1 - centering, change), 1 - centering, change, kappa_change)
-    step = _STEP_FRACTION * longest
-    return jax.tree.map(lambda here, move: (here + step * move) / (1 + step * tau), iterate, direction), step
 
 
 def _differentiable(
@@ -213,8 +146,8 @@ def _differentiable(
 
     def solve(_: object, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
         objective = problem.curvature(problem.images(iterate.x))
-        system, plan = _newton_system(polyhedron, objective, settings, units, iterate, jnp.int32(0))
-        step = system.solve(*rhs, 6, 1e-12, 0 if plan.is_exact else 1000)
+        system = NewtonSystem.at(iterate, polyhedron, objective, settings, units, jnp.int32(0))
+        step = system.solve(*rhs, accuracy=1e-12, rounds=6)
         return step.x, jnp.where(used, step.dual, rhs[1])
 
     return as_root(conditions, (iterate.x, iterate.dual), solve)

@@ -9,9 +9,10 @@ from jax import Array
 
 from jaxsketch.linalg.curvature import Curvature
 from jaxsketch.linalg.factor import Correction, Factor
-from jaxsketch.linalg.inputs import Flaws, as_array, working_dtype
-from jaxsketch.linalg.trees import Layout, PyTree, cast, ravel, record
-from jaxsketch.objectives.objective import Objective
+from jaxsketch.linalg.inputs import Flaws, as_array
+from jaxsketch.linalg.numerics import divide
+from jaxsketch.linalg.trees import Layout, PyTree, cast, ravel, record, working_dtype
+from jaxsketch.objectives.objective import KinkedTerm, Objective
 from jaxsketch.objectives.proximal import Proximal
 
 Images = tuple[PyTree, ...]
@@ -82,10 +83,36 @@ class Problem:
     def curvature(self, images: Images) -> Curvature:
         return self.objective._curvature(images)
 
-    def leave_kink(self, gradient: Array) -> tuple[Array, Array] | None:
-        """As `Term.leave_kink`, for the first term that has one."""
+    @property
+    def convex(self) -> bool:
+        return all(term.convex for term in self.objective.terms)
+
+    @property
+    def needs_damping(self) -> bool:
+        return any(term.damped for term in self.objective.terms)
+
+    @property
+    def has_kink(self) -> bool:
+        return any(isinstance(term, KinkedTerm) for term in self.objective.terms)
+
+    def _kinks(self) -> list[tuple[KinkedTerm, Array]]:
         pairs = zip(self.objective.terms, self.objective.scales, strict=True)
-        return next((way for term, scale in pairs if (way := term.leave_kink(gradient, scale))), None)
+        return [(term, scale) for term, scale in pairs if isinstance(term, KinkedTerm)]
+
+    def off_kink(self, point: Point) -> Point:
+        """At a kink, the point with the subgradient that is nearest to zero."""
+        for term, scale in self._kinks():
+            least = term.least_subgradient(point.gradient, scale)
+            point = point._replace(gradient=jnp.where(point.x.any(), point.gradient, least))
+        return point
+
+    def way_down(self, point: Point, vector: Array) -> Array:
+        """`vector`; or at a kink, from where it may climb, the steepest way down at the same slope."""
+        for term, _ in self._kinks()[:1]:
+            steepest = term.steepest(point.gradient)
+            steepest *= divide(point.gradient @ vector, point.gradient @ steepest)
+            vector = jnp.where(point.x.any(), vector, steepest)
+        return vector
 
     def flaws(self, x: Array) -> Flaws:
         shapes = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.images, x))

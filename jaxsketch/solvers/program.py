@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.inputs import Flaws, working_dtype
-from jaxsketch.linalg.trees import PyTree, cast
+from jaxsketch.linalg.inputs import Flaws
+from jaxsketch.linalg.trees import PyTree, cast, working_dtype
 from jaxsketch.objectives.constraints import Constraint, Equality, Inequality
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.solvers.problem import Problem

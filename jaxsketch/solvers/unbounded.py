@@ -1,4 +1,4 @@
-"""Recognize an objective that falls for ever along the ray through the current point."""
+"""Recognize an objective that falls for ever along a ray."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg.numerics import epsilon
+from jaxsketch.linalg.factor import Factor
+from jaxsketch.linalg.numerics import epsilon, when
 from jaxsketch.solvers.problem import Point, Problem
 
 
@@ -19,7 +20,24 @@ class _Walk(NamedTuple):
     risen: Array
 
 
-def recedes(problem: Problem, point: Point) -> Array:
+def is_unbounded(problem: Problem, point: Point, factor: Factor) -> Array:
+    if problem.proximal is not None:
+        return _recedes(problem, point)
+    return _recedes(problem, point) | _slides(problem, point, factor)
+
+
+def _slides(problem: Problem, point: Point, factor: Factor) -> Array:
+    """Whether the value keeps its slope along the directions with no curvature, as far as rounding can tell."""
+    eps, white = epsilon(point.x), jnp.where(factor.lifted, factor.whiten(point.gradient), 0.0)
+
+    def far_value() -> Array:
+        return problem.value(problem.images(point.x - eps**-0.75 * factor.unwhiten(white)))
+
+    sloped = white @ white > eps**0.25 * point.magnitude
+    return when(sloped, far_value, point.value) < point.value - 0.9 * eps**-0.75 * white @ white
+
+
+def _recedes(problem: Problem, point: Point) -> Array:
     """Whether doubling `x` again and again lowers the value without bound, or towards one it never attains.
 
     The walk usually ends at its first doubling. Separable classes make a logistic loss fade away, whereas a

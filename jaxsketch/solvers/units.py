@@ -14,6 +14,7 @@ from jaxsketch.solvers.polyhedron import Block, Polyhedron
 
 # How much a limit counts beside an entry of the matrix. Users write 1e10 for "none", so it is only a hint.
 _LIMIT_WEIGHT = 0.05
+_BALANCED_ROWS = 1024
 
 
 class Units(NamedTuple):
@@ -35,17 +36,18 @@ def measure_units(polyhedron: Polyhedron, objective: Curvature, cost: Array) -> 
     limits = divide(polyhedron.limits, rows)
     # `x` must be large enough for the limits that the origin violates. The others only hint at its size.
     needed = jnp.where(polyhedron.equality, jnp.abs(limits), -limits).max()
-    hints = jnp.append(limits, divide(jnp.abs(cost * columns).max(), (diagonal * columns**2).max()))
-    size = jnp.maximum(needed, _geometric_mean(hints))
+    vertex = divide(jnp.abs(cost * columns).max(), (diagonal * columns**2).max())
+    size = jnp.maximum(needed, _geometric_mean(limits, vertex))
     terms = jnp.abs(cost) * size * columns + diagonal * (size * columns) ** 2
     value, typical = jnp.where(terms.any(), terms.max(), 1.0), _geometric_mean(terms)
     empty = jnp.where(polyhedron.limits == 0, 1.0, jnp.abs(polyhedron.limits))
     return Units(jnp.where(rows == 0, empty, size * rows), size * columns, value, typical * (typical / value))
 
 
-def _geometric_mean(entries: Array) -> Array:
+def _geometric_mean(*arrays: Array) -> Array:
     """Of the nonzero magnitudes, or 1 if there are none."""
-    return jnp.exp(divide(_log_size(entries).sum(), _is_nonzero(entries).sum()))
+    logs, count = (jnp.array([of(array).sum() for array in arrays]).sum() for of in (_log_size, _is_nonzero))
+    return jnp.exp(divide(logs, count))
 
 
 def _is_nonzero(entries: Array) -> Array:
@@ -56,14 +58,23 @@ def _log_size(entries: Array) -> Array:
     return jnp.log(jnp.where(entries == 0, 1.0, jnp.abs(entries)))
 
 
+def _thinned(block: Block) -> Block:
+    """Some rows of a tall dense block tell the sizes of its columns, without a logarithm of every entry."""
+    matrix = block.matrix
+    if not isinstance(matrix, Dense) or matrix.shape[0] <= 2 * (count := max(_BALANCED_ROWS, 4 * matrix.shape[1])):
+        return block
+    limits = tuple(matrix.thinned(limit, count) for limit in block.limits)
+    return block._replace(matrix=Dense(matrix.thinned(matrix.values, count)), limits=limits)
+
+
 def _balance(polyhedron: Polyhedron, objective_rows: Array) -> Array:
     """The variables' sizes that bring the logarithms of the nonzeros nearest to zero (Curtis and Reid, 1972).
 
     Unlike balancing norms, this least-squares problem has a solution for every pattern of zeros.
     """
-    zeros = jnp.zeros_like(objective_rows[:, 0])
-    limits = jnp.concatenate([polyhedron.limits, zeros])
-    stack = polyhedron._replace(blocks=(*polyhedron.blocks, Block(Dense(objective_rows), (zeros,), True)))
+    objective = Block(Dense(objective_rows), (0 * objective_rows[:, 0],), True)
+    stack = Polyhedron.stacking(*map(_thinned, polyhedron.blocks), objective)
+    limits = stack.limits
     ones = jnp.ones_like(objective_rows[0])
     counts = stack.entries_times(_is_nonzero, ones) + _LIMIT_WEIGHT * _is_nonzero(limits)
 

@@ -1,0 +1,34 @@
+# Each target makes the virtual environment that it needs, under .venv.
+PYTHON ?= python3
+VERSION := $(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info[:2])")
+ENV := .venv/$(VERSION)
+
+.PHONY: demo test lint bench notebooks reference
+.PRECIOUS: $(ENV)/%.installed
+
+$(ENV)/%.installed: pyproject.toml
+	test -d $(ENV) || $(PYTHON) -m venv $(ENV)
+	$(ENV)/bin/python -m pip install --quiet --editable ".[$*]"
+	touch $@
+
+demo: $(ENV)/demo.installed
+	$(ENV)/bin/python examples/flights.py
+
+test: $(ENV)/test.installed
+	$(ENV)/bin/python -m pytest --numprocesses=auto --maxprocesses=8 --dist=loadfile $(ARGS)
+
+lint: $(ENV)/lint.installed
+	$(ENV)/bin/ruff check .
+	$(ENV)/bin/ruff format --check .
+	$(ENV)/bin/mypy
+	$(ENV)/bin/python tools/check_layers.py
+
+# Where these two variables are set, they slow the peers' BLAS.
+bench: $(ENV)/bench.installed
+	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(ENV)/bin/python -m benchmarks $(ARGS)
+
+notebooks: $(ENV)/notebooks.installed
+	$(ENV)/bin/python tools/run_notebooks.py $(ARGS)
+
+reference: $(ENV)/test.installed
+	$(ENV)/bin/python tools/write_reference.py

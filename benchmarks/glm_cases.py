@@ -1,0 +1,181 @@
+"""Logistic and multinomial regression."""
+
+import glum
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import scipy.sparse
+import skglm
+from jax.experimental import sparse
+from scipy.special import expit, logsumexp, softmax, xlogy
+from sklearn.linear_model import LogisticRegression
+
+import jaxsketch as js
+from benchmarks import data
+from benchmarks.timing import Case, Contender, decades
+from examples.flights import load_flights
+
+
+def ours(solve, value, goal=1e-8):
+    """The default and exact Newton, for `solve(**options)`, with tolerances relative to `value`."""
+    tolerances = tuple(abs(value) * goal * factor for factor in (1e6, 1e4, 1e2, 10, 3, 1, 0.3, 0.1, 0.01))
+    return [
+        Contender("jaxsketch", lambda tol: solve(tol=tol), tolerances, compiles=True),
+        Contender("exact Newton", lambda tol: solve(tol=tol, sketch=js.sketches.identity()), tolerances[3:], True),
+    ]
+
+
+def logistic_loss(x, A, y):
+    return optax.losses.sigmoid_binary_cross_entropy(A @ x, y).sum() + x @ x / 2
+
+
+@jax.jit
+def logistic_gradient(x, A, y):
+    return (jax.nn.sigmoid(A @ x) - y) @ A + x
+
+
+@jax.jit
+def lbfgs(A, y, tol):
+    optimizer = optax.lbfgs()
+
+    def loss(x):
+        return logistic_loss(x, A, y)
+
+    def step(carry):
+        x, state, _ = carry
+        value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
+        updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
+        return x + updates, state, jnp.abs(optax.tree.get(state, "grad")).max() / len(y)
+
+    def unfinished(carry):
+        return (carry[2] > tol) & (optax.tree.get(carry[1], "count") < 5000)
+
+    x = jnp.zeros(A.shape[1], A.dtype)
+    return jax.lax.while_loop(unfinished, step, (x, optimizer.init(x), jnp.inf))[0]
+
+
+def scikit_learn(A, y, solver, intercept=False, **options):
+    def solve(tol):
+        fit = LogisticRegression(solver=solver, tol=tol, fit_intercept=intercept, max_iter=5000, **options).fit(A, y)
+        return fit.coef_.T.squeeze(), fit.intercept_.squeeze()
+
+    return Contender(f"scikit-learn {solver}", solve, decades(3, 10))
+
+
+def glum_contender(A, y, intercept=False, strength=1.0, l1_ratio=0):
+    def solve(tol):
+        options = {"alpha": strength / len(y), "l1_ratio": l1_ratio, "fit_intercept": intercept, "gradient_tol": tol}
+        fit = glum.GeneralizedLinearRegressor(family="binomial", **options).fit(A, y)
+        return fit.coef_, fit.intercept_
+
+    return Contender("glum", solve, decades(3, 10))
+
+
+def fitter(A, y, family, **model):
+    def solve(**options):
+        fit = js.fit_glm(A, y, family, **model, **options)
+        return fit.coef, fit.intercept
+
+    return solve
+
+
+def ridge_logistic(A, y, intercept=False, first_order=(), dtype="float64", goal=1e-8):
+    def value(answer):
+        predictor = A @ answer[0] + answer[1]
+        return np.sum(np.logaddexp(0, predictor) - y * predictor) + answer[0] @ answer[0] / 2
+
+    is_sparse = scipy.sparse.issparse(A)
+    given, labels = A.astype(dtype, copy=False), jax.device_put(y.astype(dtype))
+    place = (lambda: sparse.BCSR.from_scipy_sparse(given)) if is_sparse else (lambda: jax.device_put(given))
+    on_device = place()
+    solve = fitter(on_device, labels, "logistic", l2=1.0, intercept=intercept)
+
+    # The minimum is the value at a nearby point, less what one exact Newton step there would gain.
+    coef, offset = (np.asarray(part, float) for part in solve())
+    chance = expit(A @ coef + offset)
+    weights, gradient = chance * (1 - chance), (chance - y) @ A + coef
+    hessian = A.T @ (scipy.sparse.diags_array(weights) @ A) + np.eye(len(coef))
+    if intercept:
+        hessian = np.block([[hessian, (weights @ A)[:, None]], [weights @ A, weights.sum()]])
+        gradient = np.r_[gradient, np.sum(chance - y)]
+    gain = gradient @ np.linalg.solve(hessian, gradient) / 2
+    least = value((coef, offset)) - gain
+    assert gain < goal * least
+
+    peers = [scikit_learn(given, y, "newton-cholesky", intercept), glum_contender(given, y, intercept)]
+    if "scikit-learn" in first_order:
+        peers.append(scikit_learn(given, y, "lbfgs"))
+    if "optax" in first_order:
+        peers.append(Contender("optax.lbfgs", lambda tol: (lbfgs(on_device, labels, tol), 0), decades(2, 9), True))
+    zeros = jnp.zeros(len(coef), dtype)
+    jax.clear_caches()
+    return Case(
+        lambda answer: value(answer) / least - 1,
+        ours(solve, least, goal) + peers,
+        goal,
+        gradient=lambda: logistic_gradient(zeros, on_device, labels),
+        copy=place,
+    )
+
+
+def logistic(n, d, correlation=0.99, **options):
+    A = data.rows(n, d, correlation)
+    return ridge_logistic(A, data.binary_labels(A), **options)
+
+
+def flights(stride, dense):
+    table, late = load_flights()
+    A = np.ascontiguousarray(table[::stride], float)
+    return ridge_logistic(A if dense else scipy.sparse.csr_array(A), np.asarray(late[::stride], float), intercept=True)
+
+
+def multinomial(n, d, classes):
+    A = data.rows(n, d)
+    y = data.class_labels(A, classes)
+    solve = fitter(*jax.device_put((A, y)), "multinomial", l2=1.0, intercept=False, num_classes=classes)
+
+    def value(answer):
+        logits = A @ answer[0]
+        return np.sum(logsumexp(logits, axis=1) - logits[np.arange(n), y]) + np.sum(answer[0] ** 2) / 2
+
+    # The ridge makes the objective 1-strongly convex, so the gradient bounds the gap.
+    coef = np.asarray(solve()[0])
+    least = value([coef]) - np.sum((A.T @ (softmax(A @ coef, axis=1) - np.eye(classes)[y]) + coef) ** 2) / 2
+    jax.clear_caches()
+    peers = [scikit_learn(A, y, solver) for solver in ("newton-cholesky", "newton-cg", "lbfgs")]
+    return Case(lambda answer: value(answer) / least - 1, ours(solve, least) + peers)
+
+
+def l1_logistic(n, d):
+    """The strength is 1% of the largest useful one."""
+    A = data.rows(n, d)
+    y = data.binary_labels(A, density=0.1)
+    strength, by_columns = 0.01 * np.abs((y - 0.5) @ A).max(), np.asfortranarray(A)
+    on_device, labels = jax.device_put((A, y))
+    solve = fitter(on_device, labels, "logistic", l1=strength, intercept=False)
+
+    def value(answer):
+        predictor = A @ answer[0]
+        return np.sum(np.logaddexp(0, predictor) - y * predictor) + strength * np.abs(answer[0]).sum()
+
+    residual = expit(A @ np.asarray(solve(tol=1e-16)[0])) - y
+    chance = y + residual * min(1, strength / np.abs(residual @ A).max())
+    dual = -np.sum(xlogy(chance, chance) + xlogy(1 - chance, 1 - chance))
+
+    def by_skglm(tol):
+        model = skglm.SparseLogisticRegression(alpha=strength / n, tol=tol, fit_intercept=False, max_iter=100)
+        return (model.fit(by_columns, y).coef_[0],)
+
+    peers = [
+        glum_contender(by_columns, y, strength=strength, l1_ratio=1),
+        Contender("skglm", by_skglm, decades(3, 10), compiles=True),
+        scikit_learn(A, y, "liblinear", l1_ratio=1, C=1 / strength),
+    ]
+    zeros = jnp.zeros(d)
+    jax.clear_caches()
+    return Case(
+        lambda answer: value(answer) / dual - 1,
+        ours(solve, dual) + peers,
+        gradient=lambda: logistic_gradient(zeros, on_device, labels),
+    )

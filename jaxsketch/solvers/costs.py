@@ -1,0 +1,49 @@
+"""Rough costs of a solve, in reads of one entry of the data. They choose a sketch's size, and when to redraw it."""
+
+import math
+
+from jaxsketch.linalg import platform
+from jaxsketch.linalg.root import Root
+from jaxsketch.linalg.sparse import Sparse
+
+# Rows per column from which the default is chosen.
+_OVERSAMPLING = (6, 8, 12, 16, 24, 32)
+# The logarithm of the factor by which one sketch typically cuts the gap: if it is reused, and if it is not.
+_PROGRESS, _TRANSIENT_PROGRESS = 12.0, 3.0
+
+
+def entries_read(root: Root) -> int:
+    return root.design.entries_read(root.num_examples * root.width)
+
+
+def step_cost(root: Root) -> float:
+    """Two products, and for each example its loss, its weight and a few trials of the line search."""
+    return 2 * entries_read(root) + 100 * root.num_rows
+
+
+def draw_cost(root: Root, size: int | None) -> float:
+    """To sketch to `size` rows, or with None to take the exact Hessian, and to factor the result."""
+    width, read, speed = root.width, entries_read(root), platform.tuning().products_per_read
+    factor = 3 * width**3 / speed
+    if size is not None:
+        return 2 * read + 100 * root.num_rows + size * (width**2 / speed + 12 * width) + factor + 2e5
+    if isinstance(root.design, Sparse) and root.num_outputs == 1:
+        return read * len(root.design.values) / root.num_examples + factor
+    return read + root.num_rows * (width**2 / speed + 4 * width) + factor
+
+
+def contraction(root: Root, size: int | None) -> float:
+    """The factor by which a step with a fresh sketch cuts the gap."""
+    return 0.01 if size is None else min(max(root.width / size, 0.01), 0.9)
+
+
+def cheapest_size(root: Root, transient: bool) -> int | None:
+    """The size that should finish a typical solve soonest, or None for the exact Hessian."""
+
+    progress = _TRANSIENT_PROGRESS if transient else _PROGRESS
+
+    def solve_cost(size: int | None) -> float:
+        return draw_cost(root, size) + progress / -math.log(contraction(root, size)) * step_cost(root)
+
+    sizes = [ratio * max(root.width, 16) for ratio in _OVERSAMPLING]
+    return min([None, *(size for size in sizes if 2 * size <= root.num_examples)], key=solve_cost)

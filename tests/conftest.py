@@ -1,0 +1,49 @@
+import os
+
+# Compiling is nearly all of the suite's time, and XLA's optimizations are most of that.
+os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import jax
+import pytest
+
+jax.config.update("jax_num_cpu_devices", 4)
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
+jax.config.update("jax_numpy_dtype_promotion", "strict")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--all", action="store_true", help="run every variant of the tests marked `sampled`")
+
+
+def pytest_collection_modifyitems(config, items):
+    """Each variant compiles its own solver, so by default only the first of a `sampled` test runs."""
+    if config.getoption("--all"):
+        return
+    sampled = [item for item in items if item.get_closest_marker("sampled")]
+    first = {item.function: item for item in reversed(sampled)}
+    extra = [item for item in sampled if item is not first[item.function]]
+    config.hook.pytest_deselected(items=extra)
+    items[:] = [item for item in items if item not in extra]
+
+
+@pytest.fixture
+def float32():
+    """JAX's default mode."""
+    with jax.enable_x64(False):
+        yield
+
+
+@pytest.fixture
+def lenient():
+    """JAX's default promotion rules, which other libraries rely on."""
+    with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
+        yield
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _release_executables():
+    """A process that keeps thousands of compiled programs runs out of memory maps."""
+    yield
+    jax.clear_caches()

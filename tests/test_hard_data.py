@@ -1,0 +1,168 @@
+"""Ordinary inputs that have broken other solvers."""
+
+import jax
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from helpers import assert_close, logistic_data, logistic_minimizer
+from scipy.special import expit
+
+import jaxsketch as js
+
+X, y = logistic_data()
+counts = np.random.default_rng(0).poisson(np.exp(X[:, 0] / 2)).astype(float)
+each_sketch = pytest.mark.parametrize("sketch", [None, js.sketches.hadamard(), js.sketches.uniform()], ids=repr)
+
+
+def expected(X, y, family=None):
+    return sm.GLM(y, sm.add_constant(X), family or sm.families.Binomial()).fit(tol=1e-12).predict()
+
+
+def with_last(column):
+    return np.c_[X[:, :4], column]
+
+
+@each_sketch
+@pytest.mark.sampled
+def test_poisson_with_a_large_column(sketch):
+    scaled = X * [5000, 1, 1, 1, 1]
+    fit = js.fit_glm(scaled, counts, "poisson", sketch=sketch)
+    assert_close(fit.predict(scaled), expected(X, counts, sm.families.Poisson()), 1e-6)
+
+
+@each_sketch
+@pytest.mark.sampled
+def test_extreme_scales(sketch):
+    scaled = X * [1e100, 1e-100, 1, 1, 1]
+    assert_close(js.fit_glm(scaled, y, "logistic", sketch=sketch).predict(scaled), expected(X, y), 1e-6)
+
+
+def test_float32_with_many_rows_and_a_counter(float32):
+    X, y = logistic_data(500_000, 3)
+    X[:, 2] = np.arange(500_000) % 10_000
+    assert_close(js.fit_glm(X, y, "logistic").predict(X), expected(X, y), 1e-3)
+
+
+@each_sketch
+@pytest.mark.sampled
+def test_zero_and_integer_weights(sketch):
+    weights = np.arange(2000) % 3
+    wild = np.where(weights[:, None] == 0, 1e4 * X, X)
+    fit = js.fit_glm(wild, counts, "poisson", weights=weights, sketch=sketch)
+    rows = np.repeat(np.arange(2000), weights)
+    assert_close(fit.predict(X[rows]), expected(X[rows], counts[rows], sm.families.Poisson()), 1e-6)
+
+
+@each_sketch
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.sampled
+def test_dependent_columns(sketch, x64):
+    one_hot = np.c_[X[:, :2], np.eye(3)[np.arange(2000) % 3]]
+    for design in (with_last(0 * y), with_last(0 * y + 3.3), with_last(X[:, 0]), one_hot):
+        with jax.enable_x64(x64):
+            fit = js.fit_glm(design, y, "logistic", sketch=sketch)
+            assert_close(fit.predict(design), expected(design[:, :4], y), 1e-6 if x64 else 3e-3)
+        assert np.abs(fit.coef).max() < 100
+        assert design[:, 4].any() or fit.coef[4] == 0
+
+
+@pytest.mark.parametrize("sketch", [None, js.sketches.uniform()], ids=repr)
+@pytest.mark.sampled
+def test_levels_seen_once(sketch):
+    rng = np.random.default_rng(0)
+    design = np.c_[rng.standard_normal((100_000, 5)), np.zeros((100_000, 50))]
+    design[rng.choice(100_000, 50, replace=False), np.arange(5, 55)] = 1
+    targets = rng.poisson(2, 100_000) + 1.0
+    exact = js.fit_glm(design, targets, "poisson", sketch=js.sketches.identity())
+    for key in range(4):
+        assert_close(js.fit_glm(design, targets, "poisson", sketch=sketch, key=key).coef, exact.coef, 1e-5)
+
+
+@each_sketch
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.sampled
+def test_separation(sketch, x64):
+    with jax.enable_x64(x64):
+        with pytest.warns(js.ConvergenceWarning, match="penalty"):
+            assert js.fit_glm(X, X[:, 0] > 0, "logistic", sketch=sketch).solution.status == js.Status.UNBOUNDED
+        rare = np.arange(2000) < 6
+        fit = js.fit_glm(with_last(rare), y * ~rare, "logistic", sketch=sketch)
+        assert np.isfinite(fit.coef).all()
+        assert_close(
+            fit.predict(with_last(rare)), np.r_[np.zeros(6), expected(X[6:, :4], y[6:])], 1e-5 if x64 else 3e-3
+        )
+
+
+def spoiled(array, value):
+    array = array.copy()
+    array.flat[11] = value
+    return array
+
+
+BAD_VALUES = [
+    ("weights", 0 * y),
+    ("weights", spoiled(y, -1)),
+    ("y", 0 * y + 1),
+    ("y", spoiled(y, np.nan)),
+    ("y", spoiled(y, np.inf)),
+    ("X", spoiled(X, np.nan)),
+    ("X", spoiled(X, np.inf)),
+    ("l2", -1.0),
+]
+fit_under_jit = jax.jit(lambda arguments: js.fit_glm(family="logistic", **arguments))
+
+
+@pytest.mark.parametrize(("name", "value"), BAD_VALUES, ids=[name for name, _ in BAD_VALUES])
+def test_bad_values_raise_or_set_the_status(name, value):
+    arguments = {"X": X, "y": y, "weights": 1 + y, "l2": 0.0, name: value}
+    with pytest.raises(ValueError, match=f"`{name}`"):
+        js.fit_glm(family="logistic", **arguments)
+    assert int(fit_under_jit(arguments).solution.status) in (js.Status.INVALID_INPUT, js.Status.NON_FINITE)
+
+
+def test_negative_count():
+    with pytest.raises(ValueError, match="`y` must be non-negative"):
+        js.fit_glm(X, spoiled(counts, -1), "poisson")
+
+
+def test_every_form_of_input():
+    whole = np.round(X).astype(int)
+    frame = pd.DataFrame(whole).astype({0: float, 1: "int8"})
+    clean = js.fit_glm(whole.astype(float), y, "logistic").coef
+    forms = [
+        (whole, y > 0),
+        (whole.tolist(), list(y)),
+        (frame, pd.Series(2 * y - 1)),
+        (np.asfortranarray(whole), y[:, None]),
+    ]
+    for design, targets in forms:
+        assert_close(js.fit_glm(design, targets, "logistic").coef, clean, 1e-12)
+    assert_close(js.fit_glm(X > 0, y, "logistic").predict(X > 0), expected(1.0 * (X > 0), y), 1e-6)
+
+
+@pytest.mark.parametrize(("n", "d", "name"), [(1, 3, None), (50, 1, None), (4, 30, None), (16385, 64, "sparse")])
+def test_edge_shapes(n, d, name):
+    design = np.random.default_rng(0).standard_normal((n, d))
+    design[-1] *= 3
+    targets = expit(design[:, 0] + 1)
+    objective = js.linear_loss(js.losses.logistic, design, targets) + js.penalties.ridge(1.0)
+    solution = js.minimize(objective, np.zeros(d), sketch=name and js.sketches.sparse())
+    assert_close(solution.x, logistic_minimizer(design, targets), 1e-6)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"family": "binomial"},
+        {"y": np.c_[y, y]},
+        {"l2": np.ones(3)},
+        {"l1": 1.0, "over": js.sets.nonnegative()},
+        {"num_classes": 2},
+        {"warm_start": np.zeros(5)},
+        {"max_iter": 5},
+    ],
+)
+def test_bad_options_are_named(options):
+    with pytest.raises((TypeError, ValueError), match=f"`{next(iter(options))}`"):
+        js.fit_glm(**{"X": X, "y": y, "family": "logistic", **options})
