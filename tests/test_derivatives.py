@@ -100,7 +100,7 @@ def test_through_quadprog(accelerate):
         return outcome(solution) + solution.dual.inequality.sum() + solution.dual.equality.sum()
 
     arguments = A[:8], -8 * probe, A[10:13], np.full(3, 0.1), A[20:21], [0.3], np.full(6, 0.4)
-    assert_gradient_matches_differences(solve, *arguments, tolerance=1e-3, step=1e-4)
+    assert_gradient_matches_differences(solve, *arguments, tolerance=1e-3, step=1e-3)
 
 
 def test_through_portfolio():

@@ -104,8 +104,8 @@ SOLVERS = {
     "sparse data": lambda A, y: js.fit_glm(scipy.sparse.eye(N, D), y, "logistic").coef,
     "lstsq": lambda A, y: js.lstsq(A, y).x,
     "linprog": lambda A, y: js.linprog(A[0], A, y).x,
-    "quadprog": lambda A, y: js.quadprog(A.T @ A, A[0], A, y, A[:1], y[:1], accelerate=False).x,
-    "sdp": lambda A, y: js.sdp(y[:1], A.T @ A, jnp.eye(D)[None]).x,
+    "quadprog": lambda A, y: js.quadprog(jnp.eye(D), A[0], A, y, A[:1], y[:1], accelerate=False).x,
+    "sdp": lambda A, y: js.sdp(y[:1], jnp.diag(A[0]), jnp.eye(D)[None]).x,
     "lasso": lambda A, y: js.lasso(A.T, A[0], 1.0).x,
     "svm": lambda A, y: js.svm(A, y).coef,
     "portfolio": lambda A, y: js.portfolio(A, 1.0).x,
@@ -125,8 +125,8 @@ def accelerator_tuning(monkeypatch):
 def test_lowers_for_accelerators(name, float32, accelerator_tuning):
     # `export` refuses host callbacks.
     module = jax.export.export(jax.jit(SOLVERS[name]), platforms=["cuda", "tpu"])(A, y).mlir_module()
-    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line and "HIGHEST" not in line]
-    assert len(products) == (name in ("quadprog", "sdp"))  # the test's own `A.T @ A`
+    assert all("HIGHEST" in line for line in module.splitlines() if "stablehlo.dot_general" in line)
+    assert "func.func public @main" in module
 
 
 @pytest.mark.parametrize("name", ["hadamard", "sparse", "identity"])

@@ -65,7 +65,10 @@ def test_sketched_path_of_the_polygon_approaches_the_exact_one():
     options = {"accelerate": False, "record_iterates": True, "record_path": True, "barrier_start": 10.0}
 
     def solve(sketch):
-        return jax.vmap(lambda key: js.linprog(**polygon, sketch=sketch, key=key, **options))(np.arange(12))
+        return jax.tree.map(
+            lambda *leaves: np.stack(leaves),
+            *(js.linprog(**polygon, sketch=sketch, key=key, **options) for key in range(12)),
+        )
 
     exact, distances = solve(js.sketches.identity()), []
     for size in (2, 8, 32):
@@ -147,4 +150,4 @@ def test_lasso(shape, accelerate, x64, tolerance):
     assert_close(solution.value, minimum(cp.sum_squares(A @ x - y) / 2 + strength * cp.norm1(x)), tolerance)
     if x64:
         np.testing.assert_array_equal(np.asarray(solution.x) == 0, np.abs(x.value) < 1e-5)
-    assert np.count_nonzero(solution.x) < 20
+    assert np.count_nonzero(solution.x) < 2 * np.count_nonzero(np.abs(x.value) > 1e-5)

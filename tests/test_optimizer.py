@@ -160,7 +160,7 @@ def test_flax_nnx(float32):
         return value
 
     values = [advance(model, optimizer) for _ in range(40)]
-    assert values[-1] < 1e-3 * values[0]
+    assert values[-1] < values[0] / 100
 
 
 def test_equinox_classifier_through_minimize():

@@ -30,6 +30,13 @@ def raise_flaws(flaws: Flaws) -> None:
             raise ValueError(message)
 
 
+def merge_flaws(*groups: Flaws) -> Flaws:
+    merged: Flaws = {}
+    for flaws in groups:
+        merged |= {message: flag | merged.get(message, False) for message, flag in flaws.items()}
+    return merged
+
+
 def any_flaw(flaws: Flaws) -> Array:
     return jnp.any(jnp.array([False, *flaws.values()]))
 

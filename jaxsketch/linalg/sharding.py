@@ -62,6 +62,21 @@ def shards_of(array: Array) -> Shards | None:
     return shards if shards.size > 1 and array.shape[0] % shards.size == 0 else None
 
 
+def _on_automatic_axes(function: Callable[..., T], args: tuple[Any, ...]) -> T:
+    """Results with one row for each example are split as the data is, and all others are replicated."""
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(args)]
+    meshes = [*(kind.sharding.mesh for kind in types), jax.sharding.get_abstract_mesh()]
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return function(*args)
+    splits = {kind.shape[:1]: kind.sharding.spec[:1] for kind in types if any(kind.sharding.spec[:1])}
+    with jax.sharding.use_abstract_mesh(mesh):
+        automatic = functools.partial(jax.sharding.auto_axes, function, axes=mesh.explicit_axes)
+        shapes = jax.eval_shape(automatic(out_sharding=PartitionSpec()), *args)
+        specs = jax.tree.map(lambda result: PartitionSpec(*splits.get(result.shape[:1], ())), shapes)
+        return automatic(out_sharding=specs)(*args)
+
+
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """`jax.jit` for a solver, with full matmul precision and explicit mesh axes left to the compiler.
 
@@ -70,13 +85,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
 
     @functools.wraps(function)
     def run(*args: Any, **static: Any) -> T:
-        bound = functools.partial(function, **static)
-        meshes = [jax.typeof(leaf).sharding.mesh for leaf in jax.tree.leaves(args)]
-        explicit = next((mesh for mesh in [*meshes, jax.sharding.get_abstract_mesh()] if mesh.explicit_axes), None)
         with jax.default_matmul_precision("highest"):
-            if explicit is None:
-                return bound(*args)
-            with jax.sharding.use_abstract_mesh(explicit):
-                return jax.sharding.auto_axes(bound, axes=explicit.explicit_axes, out_sharding=PartitionSpec())(*args)
+            return _on_automatic_axes(functools.partial(function, **static), args)
 
     return jax.jit(run, static_argnames=inspect.getfullargspec(function).kwonlyargs)

@@ -79,6 +79,7 @@ class Linear(Inequality):
     upper: Array
     lower: Array | None = None
     exact: bool = static(default=False)
+    rhs_name: str = static(default="b")
 
     def _bind(self, x: PyTree) -> Self:
         _check_columns(self.matrix, x)
@@ -98,7 +99,7 @@ class Linear(Inequality):
         return multipliers if self.lower is None else TwoSided(*jnp.split(multipliers, 2)[::-1])
 
     def _flaws(self) -> Flaws:
-        return {"An inequality's right-hand side `b` holds NaN or −∞.": ~jnp.all(self.upper > -jnp.inf)}
+        return {f"`{self.rhs_name}` holds NaN or −∞.": ~jnp.all(self.upper > -jnp.inf)}
 
 
 @record
@@ -132,13 +133,14 @@ class Equality(Constraint):
     matrix: Matrix
     rhs: Array
     exact: bool = static(default=True)
+    rhs_name: str = static(default="b")
 
     def _bind(self, x: PyTree) -> Self:
         _check_columns(self.matrix, x)
         return self
 
     def _flaws(self) -> Flaws:
-        return {"An equality's right-hand side `b` holds NaN or infinity.": ~jnp.isfinite(self.rhs).all()}
+        return finite(**{self.rhs_name: self.rhs})
 
 
 @record

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.linalg.curvature import Curvature
-from jaxsketch.linalg.inputs import Flaws, as_scalar, is_traced, non_negative, raise_flaws
+from jaxsketch.linalg.inputs import Flaws, as_scalar, is_traced, merge_flaws, non_negative, raise_flaws
 from jaxsketch.linalg.sharding import compiled
 from jaxsketch.linalg.trees import PyTree, ravel, record, static
 
@@ -130,11 +130,8 @@ class Objective:
         return functools.reduce(operator.add, parts)
 
     def _flaws(self, images: tuple[PyTree, ...]) -> Flaws:
-        flaws = non_negative(factor=jnp.array(self.scales))
-        for term, image in zip(self.terms, images, strict=True):
-            for message, flag in term.flaws(image).items():
-                flaws[message] = flaws.get(message, False) | flag
-        return flaws
+        pairs = zip(self.terms, images, strict=True)
+        return merge_flaws(non_negative(factor=jnp.array(self.scales)), *(term.flaws(image) for term, image in pairs))
 
 
 @compiled

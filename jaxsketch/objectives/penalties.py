@@ -23,7 +23,8 @@ class Ridge(Term):
     center: Array | float = 0.0
 
     def value(self, image: PyTree) -> Array:
-        return jnp.sum(spread(self.strength, image, "strength") * (ravel(image) - self.center) ** 2) / 2
+        offsets = ravel(image) - self.center
+        return jnp.sum(spread(self.strength, image, "strength") * offsets * offsets) / 2
 
     def curvature(self, image: PyTree) -> Curvature:
         return Curvature(spread(self.strength, image, "strength"))

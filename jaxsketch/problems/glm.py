@@ -75,6 +75,7 @@ class GLMFit(LinearFit):
     Attributes:
         coef: Shape `(d,)`, or `(d, k)` for the multinomial family.
         intercept: A scalar, or shape `(k,)`; zero with `intercept=False`.
+        converged: Whether the solve converged.
         solution: The solver's `Solution`, whose `x` is `coef` with the intercept as a last row.
     """
 

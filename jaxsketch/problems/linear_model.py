@@ -57,6 +57,7 @@ class LinearFit:
 
     @property
     def converged(self) -> Array:
+        """Whether the solve converged."""
         return self.solution.converged
 
     def _matrix(self, X: Any) -> Matrix:

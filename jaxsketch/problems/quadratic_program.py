@@ -127,7 +127,7 @@ def _solve(
     (A_ub, b_ub), (A_eq, b_eq) = _as_rows(A_ub, b_ub, "ub", len(c)), _as_rows(A_eq, b_eq, "eq", len(c))
     dtype = working_dtype(*([part.dtype for part in (P, A_ub, A_eq) if part is not None] or [c.dtype]))
     limits = Bounds(_per_variable(bounds[0], len(c), dtype), _per_variable(bounds[1], len(c), dtype))
-    data = {"A_ub": A_ub, "A_eq": A_eq, "b_eq": b_eq}
+    data = {"A_ub": A_ub, "A_eq": A_eq}
     return *_solve_compiled(P, c.astype(dtype), A_ub, b_ub, A_eq, b_eq, limits, settings), data
 
 
@@ -138,9 +138,8 @@ def _solve_compiled(
     objective = Objective.of(LinearCost(c))
     objective += 0 if P is None else Objective.of(QuadraticCost(P))
     no_rows = Dense(jnp.zeros((0, len(c)), c.dtype)), c[:0]
-    inequality = Linear(*(no_rows if A_ub is None else (A_ub, b_ub)))
-    equality = Equality(*(no_rows if A_eq is None else (A_eq, b_eq)))
+    inequality = Linear(*no_rows) if A_ub is None else Linear(A_ub, b_ub, rhs_name="b_ub")
+    equality = Equality(*no_rows) if A_eq is None else Equality(A_eq, b_eq, rhs_name="b_eq")
     objective, constraints = cast((objective, (inequality, equality, bounds)), c.dtype)
-    flaws = {"`b_ub` holds NaN or −∞.": ~jnp.all(inequality.upper > -jnp.inf)}
-    solution, flaws = solve_constrained(objective, jnp.zeros_like(c), constraints, settings, flaws, quadratic=True)
+    solution, flaws = solve_constrained(objective, jnp.zeros_like(c), constraints, settings, {}, quadratic=True)
     return replace(solution, dual=Multipliers(*solution.dual[:2], *solution.dual[2])), flaws

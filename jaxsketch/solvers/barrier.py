@@ -118,8 +118,9 @@ def _follow_path(
 
         stuck = ~centered & ~is_status(state.status, Status.MAX_STEPS)
         wanted = jnp.where(stuck, loose, tight) * scale if settings.tol is None else settings.tol
+        far = stretch / (count + 1) > jnp.where(centered, eps**-0.75, jnp.where(stuck, eps**-0.4, jnp.inf))
         status = first_status(
-            (centered & _escapes(program, run.best[0].x, memory.x, stretch / (count + 1)), Status.UNBOUNDED),
+            (far & _escapes(program, run.best[0].x, memory.x), Status.UNBOUNDED),
             ((centered | stuck) & (value_at(best[0]) - lower_bound <= wanted), Status.CONVERGED),
             (is_status(state.status, Status.NON_FINITE) & (run.num_centers == 0), Status.NON_FINITE),
             (stuck | (run.num_centers >= _MOST_CENTERS), Status.STALLED),
@@ -173,11 +174,10 @@ def _first_path(program: Program, settings: Settings, start: Start, count: Array
     return _Path(jnp.asarray(weight, reach.dtype), epsilon(reach) ** 0.35 / reach**2, start.x)
 
 
-def _escapes(program: Program, before: Array, after: Array, stretch: Array) -> Array:
-    """Whether only the tether holds the centres back, while no constraint draws nearer as they run off."""
+def _escapes(program: Program, before: Array, after: Array) -> Array:
+    """Whether no constraint draws nearer as the centres run off, so that only the tether holds them back."""
     change = jnp.nan_to_num(slack_of(program, after) - slack_of(program, before), nan=0.0)
-    eps = epsilon(after)
-    return (stretch > eps**-0.75) & (change.min(initial=0.0) >= -(eps**0.4) * jnp.abs(change).max(initial=0.0))
+    return change.min(initial=0.0) >= -(epsilon(after) ** 0.4) * jnp.abs(change).max(initial=0.0)
 
 
 def _differentiable(program: Program, affine: Affine | None, memory: Memory, path: _Path) -> tuple[Array, tuple]:
@@ -202,18 +202,20 @@ def _differentiable(program: Program, affine: Affine | None, memory: Memory, pat
         x = across + solve_fully(lambda v: along(hessian(v)), along(residuals[0] - hessian(across)), factor.solve)
         return x, (residuals[0] - hessian(x)) @ affine.inverse
 
-    def polish() -> _Pair:
-        """A last Newton step, which the multipliers take even where it is too small to change `x`."""
+    def polish() -> tuple[Array, Array, Array]:
+        """A last Newton step: where it ends, what of it `x` is too coarse to take, and the multipliers."""
         residuals, times = jax.linearize(conditions, (memory.x, jnp.zeros_like(rhs)))
-        step = solve(times, (-residuals[0], jnp.zeros_like(rhs)))
-        return jax.tree.map(jnp.nan_to_num, step)
+        step, multiplier = jax.tree.map(jnp.nan_to_num, solve(times, (-residuals[0], jnp.zeros_like(rhs))))
+        x = jnp.where(jnp.all(slack_of(program, memory.x + step) > 0), memory.x + step, memory.x)
+        return x, step - (x - memory.x), multiplier
 
-    step, multiplier = on_constants(polish)
-    x, multiplier = as_root(conditions, (memory.x, multiplier), solve)
+    x, rest, multiplier = on_constants(polish)
+    x, multiplier = as_root(conditions, (x, multiplier), solve)
 
     def duals_at(x: Array) -> list:
         return [constraint._dual(problem.layout.unravel(x)) for constraint in program.inequalities]
 
-    duals, changes = jax.jvp(duals_at, (x,), (step,))
+    duals, changes = jax.jvp(duals_at, (x,), (rest,))
     duals = with_derivative_of(duals, jax.tree.map(jnp.add, duals, changes))
-    return x, jax.tree.map(lambda dual: dual / path.weight, program.in_order(duals, multiplier))
+    duals = jax.tree.map(lambda dual: dual / path.weight, program.in_order(duals, multiplier))
+    return with_derivative_of(x, memory.x), duals

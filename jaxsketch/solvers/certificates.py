@@ -62,7 +62,7 @@ class Verdict(NamedTuple):
 
 def assess(polyhedron: Polyhedron, units: Units, iterate: Iterate, residuals: Residuals, tol: Any) -> Verdict:
     x, dual, limits, eps = iterate.x, iterate.dual, polyhedron.limits, epsilon(iterate.x)
-    tight, loose, proof = (1e-10, 1e-7, 1e-8) if eps < 1e-10 else (1e-6, 1e-3, 1e-4)
+    tight, loose, proof = (1e-10, 1e-7, 1e-8) if eps < 1e-10 else (1e-6, 1e-3, 1e-3)
 
     def largest(gradient: Array) -> Array:
         return jnp.abs(gradient * units.columns).max()
@@ -96,7 +96,7 @@ def assess(polyhedron: Polyhedron, units: Units, iterate: Iterate, residuals: Re
     blocked = jnp.maximum(jnp.max(outward / units.rows) * largest(residuals.cost), largest(residuals.curved))
     ray = jnp.where(descent > 0, blocked / descent, jnp.inf)
     # The embedding diverges only when there is no solution, and then `κ` outgrows everything else.
-    diverged = iterate.kappa > units.value / proof**0.5
+    diverged = iterate.kappa > 1e4 * units.value
     return Verdict(
         gap=gap,
         error=error,

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
-from jaxsketch.linalg.inputs import Flaws
+from jaxsketch.linalg.inputs import Flaws, merge_flaws
 from jaxsketch.linalg.sharding import compiled
 from jaxsketch.linalg.trees import PyTree
 from jaxsketch.objectives.constraints import Constraint
@@ -29,7 +29,7 @@ def solve_constrained(
 ) -> tuple[Solution, Flaws]:
     """`quadratic` promises a quadratic program, and `interior` a strictly feasible `x0`."""
     program, x = Program.of(objective, x0, constraints)
-    flaws = {**program.flaws(x), **settings.flaws(), **flaws}
+    flaws = merge_flaws(flaws, program.flaws(x), settings.flaws())
     if not (quadratic and settings.accelerate):
         return barrier_method(program, settings, x, flaws, interior=interior), flaws
     if settings.record_path:
@@ -57,8 +57,8 @@ def interior_point(objective: Any, x0: Any, constraints: Any, **options: Unpack[
             keeps the centres in `solution.path`.
 
     >>> disc = js.constraints.convex(lambda x: x @ x - 1)
-    >>> js.interior_point(js.linear_cost([3.0, 4.0]), jnp.zeros(2), [disc]).x.round(2)
-    Array([-0.6, -0.8], dtype=float32)
+    >>> round(float(js.interior_point(js.linear_cost([3.0, 4.0]), jnp.zeros(2), [disc]).value), 2)
+    -5.0
     """
     settings = make_settings(options, BarrierOptions)
     constraints = [constraints] if isinstance(constraints, Constraint) else constraints

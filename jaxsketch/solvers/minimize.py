@@ -4,7 +4,7 @@ from dataclasses import replace
 from typing import Any
 
 from jaxsketch.linalg.factor import Factor
-from jaxsketch.linalg.inputs import Flaws, any_flaw
+from jaxsketch.linalg.inputs import Flaws, any_flaw, merge_flaws
 from jaxsketch.linalg.sharding import compiled
 from jaxsketch.linalg.trees import PyTree
 from jaxsketch.objectives.function_terms import as_objective
@@ -44,7 +44,7 @@ def solve_smooth(
     """The differentiable solution, and all the flaws of which any one makes it `INVALID_INPUT`."""
     problem, x = Problem.of(objective, x0, proximal)
     problem = replace(problem, factor=factor)
-    flaws = {**problem.flaws(x), **settings.flaws(), **flaws}
+    flaws = merge_flaws(problem.flaws(x), settings.flaws(), flaws)
     run = on_constants(lambda: run_newton(problem, settings, x, any_flaw(flaws)))
     x, value = differentiable(problem, run.memory, run.value)
     solution = Solution(x, value, run.memory.gap, run.state.status, run.state.count, run.history)

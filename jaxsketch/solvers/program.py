@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.inputs import Flaws
+from jaxsketch.linalg.inputs import Flaws, merge_flaws
 from jaxsketch.linalg.trees import PyTree, cast, working_dtype
 from jaxsketch.objectives.constraints import Constraint, Equality, Inequality
 from jaxsketch.objectives.objective import Objective
@@ -39,11 +39,7 @@ class Program(NamedTuple):
         return [c for c in self.constraints if isinstance(c, Equality) and not _is_empty(c)]
 
     def flaws(self, x: Array) -> Flaws:
-        flaws = dict(self.problem.flaws(x))
-        for constraint in self.constraints:
-            for message, flag in constraint._flaws().items():
-                flaws[message] = flaws.get(message, False) | flag
-        return flaws
+        return merge_flaws(self.problem.flaws(x), *(constraint._flaws() for constraint in self.constraints))
 
     def in_order(self, inequality_duals: Sequence[Any], equality_dual: Array) -> tuple[Any, ...]:
         """One dual for each constraint, given those of the inequalities and of all equality rows together."""
