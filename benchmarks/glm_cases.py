@@ -17,12 +17,13 @@ from benchmarks.timing import Case, Contender, decades
 from examples.flights import load_flights
 
 
-def ours(solve, value, goal=1e-8):
+def ours(solve, value, goal=1e-8, loosest=1e6):
     """The default and exact Newton, for `solve(**options)`, with tolerances relative to `value`."""
-    tolerances = tuple(abs(value) * goal * factor for factor in (1e6, 1e4, 1e2, 10, 3, 1, 0.3, 0.1, 0.01))
+    factors = [factor for factor in (1e6, 1e5, 1e4, 1e3, 300, 100, 10, 1, 0.1, 0.01) if factor <= loosest]
+    tolerances = tuple(abs(value) * goal * factor for factor in factors)
     return [
         Contender("jaxsketch", lambda tol: solve(tol=tol), tolerances, compiles=True),
-        Contender("exact Newton", lambda tol: solve(tol=tol, sketch=js.sketches.identity()), tolerances[3:], True),
+        Contender("exact Newton", lambda tol: solve(tol=tol, sketch=js.sketches.identity()), tolerances, compiles=True),
     ]
 
 
@@ -60,7 +61,7 @@ def scikit_learn(A, y, solver, intercept=False, **options):
         fit = LogisticRegression(solver=solver, tol=tol, fit_intercept=intercept, max_iter=5000, **options).fit(A, y)
         return fit.coef_.T.squeeze(), fit.intercept_.squeeze()
 
-    return Contender(f"scikit-learn {solver}", solve, decades(3, 10))
+    return Contender(f"scikit-learn {solver}", solve, decades(2, 10), patience=15 if solver == "liblinear" else 60)
 
 
 def glum_contender(A, y, intercept=False, strength=1.0, l1_ratio=0):
@@ -69,7 +70,7 @@ def glum_contender(A, y, intercept=False, strength=1.0, l1_ratio=0):
         fit = glum.GeneralizedLinearRegressor(family="binomial", **options).fit(A, y)
         return fit.coef_, fit.intercept_
 
-    return Contender("glum", solve, decades(3, 10))
+    return Contender("glum", solve, decades(2, 10))
 
 
 def fitter(A, y, family, **model):
@@ -114,7 +115,7 @@ def ridge_logistic(A, y, intercept=False, first_order=(), dtype="float64", goal=
         lambda answer: value(answer) / least - 1,
         ours(solve, least, goal) + peers,
         goal,
-        gradient=lambda: logistic_gradient(zeros, on_device, labels),
+        gradient=None if is_sparse else lambda: logistic_gradient(zeros, on_device, labels),
         copy=place,
     )
 
@@ -169,7 +170,7 @@ def l1_logistic(n, d):
 
     peers = [
         glum_contender(by_columns, y, strength=strength, l1_ratio=1),
-        Contender("skglm", by_skglm, decades(3, 10), compiles=True),
+        Contender("skglm", by_skglm, decades(2, 10), compiles=True, patience=15),
         scikit_learn(A, y, "liblinear", l1_ratio=1, C=1 / strength),
     ]
     zeros = jnp.zeros(d)

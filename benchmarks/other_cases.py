@@ -65,7 +65,7 @@ def linear_program(n, d, highs):
         solver.solve()
         return solver.result.x
 
-    peers = [Contender("PIQP", by_piqp, decades(7, 11))]
+    peers = [Contender("PIQP", by_piqp, decades(8, 11))]
     for method in ("highs-ds", "highs-ipm") if highs else ():
         peers.append(
             Contender(method, lambda _, m=method: scipy.optimize.linprog(c, A, b, bounds=(None, None), method=m).x)
@@ -73,7 +73,7 @@ def linear_program(n, d, highs):
     jax.clear_caches()
     return Case(
         lambda x: max(abs(c @ x / least - 1), np.max(A @ x / b - 1)),
-        ours(solve, least) + peers,
+        ours(solve, least, loosest=10) + peers,
         gradient=lambda: logistic_gradient(*on_device),
         copy=lambda: jax.device_put(A),
     )
@@ -98,10 +98,10 @@ def wide_lasso(n, d):
         def solve(tol):
             return model(alpha=strength / n, tol=tol, fit_intercept=False, max_iter=50_000).fit(by_columns, y).coef_
 
-        return Contender(name, solve, decades(4, 12))
+        return Contender(name, solve, decades(4, 12), patience=15)
 
     jax.clear_caches()
-    contenders = ours(lambda **options: js.lasso(*on_device, strength, **options).x, dual)
+    contenders = ours(lambda **options: js.lasso(*on_device, strength, **options).x, dual, loosest=10)
     return Case(lambda x: value(x) / dual - 1, [*contenders, peer("celer", celer.Lasso), peer("scikit-learn", Lasso)])
 
 
@@ -132,11 +132,11 @@ def metric_learning(num_pairs, d):
             cp.Problem(cp.Minimize(objective)).solve(solver, **dict.fromkeys(names, tol))
             return X.value
 
-        return Contender(f"CVXPY {solver}", solve, decades(6, 11))
+        return Contender(f"CVXPY {solver}", solve, decades(4, 11))
 
     jax.clear_caches()
     peers = [by_cvxpy("CLARABEL", "tol_gap_abs", "tol_gap_rel"), by_cvxpy("SCS", "eps_abs", "eps_rel")]
-    return Case(lambda X: value(X) / dual - 1, ours(solve, dual) + peers)
+    return Case(lambda X: value(X) / dual - 1, ours(solve, dual, loosest=10) + peers)
 
 
 def hadamard_sketch(n, d, size):

@@ -8,9 +8,6 @@ from collections.abc import Callable
 import jax
 import numpy as np
 
-# A contender stops tightening its tolerance once a run has taken this long.
-PATIENCE = 40.0
-
 
 @dataclasses.dataclass
 class Contender:
@@ -20,6 +17,8 @@ class Contender:
     tolerances: tuple = (None,)
     """From loose to tight."""
     compiles: bool = False
+    patience: float = 60.0
+    """It stops tightening its tolerance once a run has taken this many seconds."""
 
 
 @dataclasses.dataclass
@@ -46,7 +45,7 @@ def timed(function):
     return time.perf_counter() - start, result
 
 
-def best_time(function, seconds=2.0):
+def best_time(function, seconds=1.0):
     """The least of the runs that fit in about this long, after a pause for other libraries' threads to idle."""
     time.sleep(0.2)
     times = [timed(function)[0]]
@@ -62,11 +61,11 @@ def race(contender, case):
     for tolerance in contender.tolerances:
         seconds, answer = timed(lambda tolerance=tolerance: contender.solve(tolerance))
         trail.append((seconds, float(case.gap(jax.tree.map(lambda leaf: np.asarray(leaf, float), answer)))))
-        if trail[-1][1] <= case.goal or seconds > PATIENCE:
+        if trail[-1][1] <= case.goal or seconds > contender.patience:
             break
     reached = trail[-1][1] <= case.goal
-    if reached and seconds < 10:
-        seconds = min(seconds, best_time(lambda: contender.solve(tolerance), 3.0))
+    if reached and seconds < 8:
+        seconds = min(seconds, best_time(lambda: contender.solve(tolerance), min(3.0, 50 * seconds)))
         trail[-1] = (seconds, trail[-1][1])
     return {"seconds": seconds, "reached": reached, "compile": first and first - trail[0][0], "trail": trail}
 

@@ -77,6 +77,13 @@ def test_objective_with_a_domain(accelerate):
     assert (outside.status, outside.num_steps) == (js.Status.NON_FINITE, 0)
 
 
+def test_huber_loss_with_residuals_far_beyond_delta():
+    rng = np.random.default_rng(0)
+    A, y = rng.standard_normal((2000, 10)) * np.geomspace(1, 1e4, 10), 1e4 * rng.standard_normal(2000)
+    solution = js.minimize(js.linear_loss(js.losses.huber(1.0), A, y), np.zeros(10))
+    assert np.abs(np.clip(A @ np.asarray(solution.x) - y, -1, 1) @ A / A.std(0)).max() < 1e-4
+
+
 def test_objective_that_is_zero_at_the_start():
     P, c = A.T @ A, np.arange(5.0)
     assert_close(js.minimize(js.quadratic_cost(P) + js.linear_cost(c), zeros).x, -np.linalg.solve(P, c), 1e-8)

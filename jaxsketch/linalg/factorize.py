@@ -14,7 +14,7 @@ DENSE_LIMIT = 2**15
 
 # Multiply-adds above which a Gram matrix is first tried from rows in bfloat16. Below it the saving is a few
 # milliseconds, which does not repay compiling a second Cholesky factorization.
-_HALF_PRECISION_WORK = 2**29
+HALF_PRECISION_WORK = 2**29
 
 
 def check_dense_size(width: int) -> None:
@@ -26,7 +26,7 @@ def check_dense_size(width: int) -> None:
 
 
 def suits_half_precision(curvature: Curvature) -> bool:
-    return sum(root.gram_work for root in curvature.roots) > _HALF_PRECISION_WORK
+    return sum(root.gram_work for root in curvature.roots) > HALF_PRECISION_WORK
 
 
 def factorize(

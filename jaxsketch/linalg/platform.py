@@ -18,11 +18,9 @@ class Tuning(NamedTuple):
     """Orders at which matrix products invert a triangle, since BLAS would leave its threads spinning for longer."""
 
 
-CPU = Tuning(
-    block_entries=2**20, fused_gathers=8, radix=16, products_per_read=16.0, inverted_by_products=range(32, 129)
-)
+CPU = Tuning(block_entries=2**20, fused_gathers=8, radix=16, products_per_read=8.0, inverted_by_products=range(32, 129))
 ACCELERATOR = Tuning(
-    block_entries=2**25, fused_gathers=16, radix=128, products_per_read=40.0, inverted_by_products=range(0)
+    block_entries=2**25, fused_gathers=16, radix=128, products_per_read=20.0, inverted_by_products=range(0)
 )
 
 

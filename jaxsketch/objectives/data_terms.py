@@ -13,7 +13,7 @@ from jaxsketch.linalg.design import Design
 from jaxsketch.linalg.inputs import Flaws, as_array, as_floats, as_matrix, as_vector, finite, non_negative
 from jaxsketch.linalg.jacobian import Jacobian
 from jaxsketch.linalg.matrix import Matrix
-from jaxsketch.linalg.numerics import safe_sqrt
+from jaxsketch.linalg.numerics import divide, safe_sqrt
 from jaxsketch.linalg.root import Root
 from jaxsketch.linalg.sharding import Shards, shards_of
 from jaxsketch.linalg.trees import Function, Layout, PyTree, cast, record, static
@@ -28,6 +28,7 @@ class Examples:
     loss: Loss
     targets: PyTree
     weights: Array | None = None
+    caution: Array | None = None
 
     def _harmless(self, predictions: Array) -> Array:
         """An example of weight zero is as good as deleted, even if its loss overflows."""
@@ -45,7 +46,16 @@ class Examples:
 
     def root(self, predictions: Array, design: Design, width: int) -> Root:
         self = cast(self, predictions.dtype)
-        root = Root(design, jax.vmap(self.loss._root)(self._harmless(predictions), self.targets), width)
+        predictions = self._harmless(predictions)
+        weighting = jax.vmap(self.loss._root)(predictions, self.targets)
+        if self.caution is not None:
+            # The curvature of a parabola with this slope that bottoms out at zero, as in reweighted least squares.
+            losses, slopes = jax.vmap(jax.value_and_grad(self.loss))(predictions, self.targets)
+            bend = divide(jnp.sum(slopes.reshape(len(slopes), -1) ** 2, axis=1), 2 * jnp.abs(losses))
+            weighting = replace(
+                weighting, scale=safe_sqrt(jnp.maximum(weighting.scale**2, self.caution * bend[:, None]))
+            )
+        root = Root(design, weighting, width)
         return root if self.weights is None else root.scaled(safe_sqrt(self.weights)[:, None])
 
     def flaws(self, name: str, outputs: int | None) -> Flaws:
@@ -66,6 +76,13 @@ class LinearLoss(Term):
     @property
     def dtype(self) -> jnp.dtype:
         return self.matrix.dtype
+
+    @property
+    def straightens(self) -> bool:
+        return self.examples.loss._straightens
+
+    def cautious(self, caution: Array) -> Self:
+        return replace(self, examples=replace(self.examples, caution=caution))
 
     def image(self, x: PyTree) -> Array:
         if not isinstance(x, jax.Array) or x.ndim not in (1, 2) or len(x) != self.matrix.shape[1]:

@@ -19,6 +19,9 @@ __all__ = ["gamma", "huber", "logistic", "poisson", "softmax", "squared", "squar
 
 
 class Loss(abc.ABC):
+    _straightens = False
+    """Whether the loss may be linear far from its target, so that most examples can have no curvature."""
+
     @abc.abstractmethod
     def __call__(self, prediction: Any, target: Any) -> Array: ...
 
@@ -41,6 +44,8 @@ class Loss(abc.ABC):
 @record
 class UserLoss(Loss):
     function: Function
+
+    _straightens = True
 
     def __call__(self, prediction: Any, target: Any) -> Array:
         return jnp.sum(self.function(prediction, target)).astype(prediction.dtype)
@@ -154,6 +159,8 @@ class SquaredHinge(Entrywise):
 @record
 class Huber(Entrywise):
     delta: Array
+
+    _straightens = True
 
     def _entries(self, prediction: Array, target: Array) -> Array:
         residual, delta = prediction - target, self.delta.astype(prediction.dtype)

@@ -25,6 +25,15 @@ class Term(abc.ABC):
         """Whether the curvature can mislead enough to call for damping."""
         return False
 
+    @property
+    def straightens(self) -> bool:
+        """Whether the term may be linear nearly everywhere, so that its Hessian is no guide far from the end."""
+        return False
+
+    def cautious(self, caution: Array) -> Self:
+        """If it straightens, the term with this share, from 0 to 1, of a curvature that never vanishes."""
+        return self
+
     def image(self, x: PyTree) -> PyTree:
         return x
 

@@ -3,13 +3,18 @@
 import math
 
 from jaxsketch.linalg import platform
+from jaxsketch.linalg.factorize import HALF_PRECISION_WORK
 from jaxsketch.linalg.root import Root
 from jaxsketch.linalg.sparse import Sparse
 
 # Rows per column from which the default is chosen.
-_OVERSAMPLING = (6, 8, 12, 16, 24, 32)
+_OVERSAMPLING = (6, 8, 12, 16, 24, 32, 64)
 # The logarithm of the factor by which one sketch typically cuts the gap: if it is reused, and if it is not.
-_PROGRESS, _TRANSIENT_PROGRESS = 12.0, 3.0
+_PROGRESS, _TRANSIENT_PROGRESS = 16.0, 3.0
+# How much faster a product runs in bfloat16.
+_HALF_PRECISION_GAIN = 5.0
+# These costs are rough, and exact Newton has no bad luck, so a sketch must promise to be this much faster.
+_MARGIN = 1.2
 
 
 def entries_read(root: Root) -> int:
@@ -24,12 +29,14 @@ def step_cost(root: Root) -> float:
 def draw_cost(root: Root, size: int | None) -> float:
     """To sketch to `size` rows, or with None to take the exact Hessian, and to factor the result."""
     width, read, speed = root.width, entries_read(root), platform.tuning().products_per_read
-    factor = 3 * width**3 / speed
+    factor = 1.5 * width**3 / speed
+    if (size or root.num_rows) * width**2 > HALF_PRECISION_WORK:
+        speed *= _HALF_PRECISION_GAIN
     if size is not None:
         return 2 * read + 100 * root.num_rows + size * (width**2 / speed + 12 * width) + factor + 2e5
     if isinstance(root.design, Sparse) and root.num_outputs == 1:
         return read * len(root.design.values) / root.num_examples + factor
-    return read + root.num_rows * (width**2 / speed + 4 * width) + factor
+    return read + root.num_rows * (width**2 / speed + 3 * width) + factor
 
 
 def contraction(root: Root, size: int | None) -> float:
@@ -43,7 +50,8 @@ def cheapest_size(root: Root, transient: bool) -> int | None:
     progress = _TRANSIENT_PROGRESS if transient else _PROGRESS
 
     def solve_cost(size: int | None) -> float:
-        return draw_cost(root, size) + progress / -math.log(contraction(root, size)) * step_cost(root)
+        steps = progress / -math.log(contraction(root, size))
+        return (draw_cost(root, size) + steps * step_cost(root)) * (1 if size is None else _MARGIN)
 
     sizes = [ratio * max(root.width, 16) for ratio in _OVERSAMPLING]
     return min([None, *(size for size in sizes if 2 * size <= root.num_examples)], key=solve_cost)

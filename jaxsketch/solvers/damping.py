@@ -1,4 +1,4 @@
-"""Levenberg's damping: the multiple of the identity that makes singular and non-convex problems descend."""
+"""Damping: the added curvature that makes singular and non-convex problems descend."""
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,8 +13,13 @@ def first_damping(point: Point) -> Array:
     return 0.01 * divide(point.gradient @ point.gradient, point.magnitude)
 
 
+def caution_at(point: Point, last_gap: Array) -> Array:
+    """The damping of losses that straighten, which fades with the gap. Unlike the identity, it has no units."""
+    return jnp.where(jnp.isfinite(last_gap), jnp.minimum(divide(last_gap, point.magnitude), 1.0), 0.0)
+
+
 def next_damping(damping: Array, direction: Direction, step_size: Array, tolerance: Array) -> Array:
-    """A short step shows how much curvature the model lacked along the direction; a full one, that it had enough."""
+    """Levenberg's rule. A short step shows how much curvature the model lacked along the direction."""
     assumed = divide(jnp.abs(direction.slope), direction.vector @ direction.vector)
     lacking = assumed * (1 / jnp.maximum(step_size, 0.01) - 1)
     lowered = jnp.where(step_size > 0.7, damping / 4, damping)

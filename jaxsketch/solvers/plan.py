@@ -88,8 +88,9 @@ def _reuse(pairs: list[tuple[Root, Sketch | None]]) -> Reuse | None:
     # While an exact factor costs about a step, a fresh one converges faster for nothing.
     if sketch is None and steps < 2:
         return None
-    # Both weigh those steps against what is typically left of a solve, a factor of e¹⁰ in the gap.
-    return Reuse(math.exp(-1 / (1 / progress + steps / 10)), math.exp(min(max(steps * progress, 5.0), 14.0)))
+    # Those steps are weighed against what is typically left of a solve, a factor of e¹⁰ in the gap; and against
+    # the further steps that it takes to confirm convergence with a stale sketch.
+    return Reuse(math.exp(-1 / (1 / progress + steps / 10)), math.exp(min(max((steps - 2) * progress, 5.0), 14.0)))
 
 
 def _suits_dense_factor(root: Root) -> bool:

@@ -64,7 +64,10 @@ def primal_dual_method(program: Program, settings: Settings, x: Array, flaws: Fl
     duals = [c._split(piece.ravel(), shaped) for c, piece in zip(program.inequalities, pieces, strict=False)]  # type: ignore[attr-defined]
     equality_dual = jnp.concatenate([x[:0], *(piece[0] for piece in pieces[len(duals) :])])
     value, ordered = problem.value(problem.images(x)), program.in_order(duals, equality_dual)
-    solution = Solution(x, value, run.best.gap, run.status, run.steps, run.history, ordered)
+    certified = is_status(run.status, Status.INFEASIBLE) | is_status(run.status, Status.UNBOUNDED)
+    solution = Solution(
+        x, value, jnp.where(certified, jnp.inf, run.best.gap), run.status, run.steps, run.history, ordered
+    )
     return solution._converted(problem.layout.unravel)
 
 

@@ -62,6 +62,14 @@ class Problem:
         terms = tuple(term.measured() for term in self.objective.terms)
         return replace(self, objective=replace(self.objective, terms=terms))
 
+    @property
+    def straightens(self) -> bool:
+        return any(term.straightens for term in self.objective.terms)
+
+    def cautious(self, caution: Array) -> Self:
+        terms = tuple(term.cautious(caution) if term.straightens else term for term in self.objective.terms)
+        return replace(self, objective=replace(self.objective, terms=terms))
+
     def images(self, vector: Array) -> Images:
         x = self.layout.unravel(vector)
         return tuple(term.image(x) for term in self.objective.terms)

@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsketch.linalg.numerics import divide, epsilon, when
 from jaxsketch.linalg.trees import select
-from jaxsketch.solvers.damping import first_damping, next_damping
+from jaxsketch.solvers.damping import caution_at, first_damping, next_damping
 from jaxsketch.solvers.direction import Context, Direction, newton_direction, proximal_direction
 from jaxsketch.solvers.line_search import Search, line_search
 from jaxsketch.solvers.preconditioner import Quadratic
@@ -50,7 +50,8 @@ def newton_step(
     damping = state.damping
     if damped and not problem.convex:
         damping = jnp.where(state.count == 0, first_damping(point), damping)
-    quadratic = Quadratic.at(problem, settings, point, damping)
+    caution = caution_at(point, memory.gap) if settings.accelerate and problem.straightens else jnp.zeros_like(damping)
+    quadratic = Quadratic.at(problem.cautious(caution), settings, point, damping)
     key = state._step_key()
     preconditioner, fresh = quadratic.renew(memory.preconditioner, memory.wants_sketch, memory.gap, key, state.count)
     factor = preconditioner.factor
@@ -69,7 +70,7 @@ def newton_step(
     # Stop?
     finite = jnp.isfinite(point.value) & jnp.isfinite(0 * point.gradient + 0 * factor.scale + direction.vector).all()
     gap = jnp.where(finite, direction.gap + tolerance.floor, jnp.inf)
-    converged = direction.confirmed & (damping == 0) & (may_move | (problem.proximal is None))
+    converged = direction.confirmed & (damping == 0) & (caution < 1e-3) & (may_move | (problem.proximal is None))
     if not problem.convex and problem.proximal is None:
         converged |= settled & (_coordinate_gap(point, factor.scale**2 - damping) <= tolerance.gap)
     suspect = finite & (converged | settled | ((state.count >= 8) & (gap > 1e-3 * point.magnitude)))
