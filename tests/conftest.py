@@ -14,7 +14,7 @@ jax.config.update("jax_numpy_dtype_promotion", "strict")
 
 
 def pytest_addoption(parser):
-    parser.addoption("--all", action="store_true", help="run every variant of the tests marked `sampled`")
+    parser.addoption("--all", action="store_true", help="also run the `slow` tests, and every variant of the `sampled`")
 
 
 def pytest_collection_modifyitems(config, items):
@@ -24,6 +24,7 @@ def pytest_collection_modifyitems(config, items):
     sampled = [item for item in items if item.get_closest_marker("sampled")]
     first = {item.function: item for item in reversed(sampled)}
     extra = [item for item in sampled if item is not first[item.function]]
+    extra += [item for item in items if item.get_closest_marker("slow")]
     config.hook.pytest_deselected(items=extra)
     items[:] = [item for item in items if item not in extra]
 

@@ -24,6 +24,7 @@ def test_in_data_weights_strengths_and_closed_over_values():
     assert_gradient_matches_differences(solve, A, real, rng.random(300) + 0.1, y, 1.0, np.ones(6), 0.5)
 
 
+@pytest.mark.slow
 def test_forward_and_second_order_match_the_closed_form():
     def closed(strength):
         return jnp.linalg.solve(A.T @ A + strength * np.eye(6), A.T @ real)
@@ -47,6 +48,7 @@ def test_vmap_of_grad_does_not_depend_on_the_key():
     np.testing.assert_allclose(slopes, both(strengths, np.arange(4, 8))[1], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_through_a_model():
     def solve(inputs, targets):
         loss = js.model_loss(js.losses.squared, lambda x, a: jnp.tanh(a @ x / 4), inputs, targets)
@@ -67,6 +69,13 @@ def test_through_fit_glm_with_zero_weights():
 @pytest.mark.sampled
 def test_through_lstsq(rows):
     assert_gradient_matches_differences(lambda A, y, l2: outcome(js.lstsq(A, y, l2=l2)), A[:rows], real[:rows], 0.5)
+
+
+@pytest.mark.slow
+def test_wide_lstsq_at_no_ridge():
+    gram = A[:4] @ A[:4].T
+    expected = -A[:4].T @ np.linalg.solve(gram @ gram, real[:4])
+    assert_close(jax.jit(jax.jacfwd(lambda l2: js.lstsq(A[:4], real[:4], l2=l2).x))(0.0), expected, 1e-8)
 
 
 @pytest.mark.parametrize("name", ["box", "simplex", "l1_ball", "l2_ball", "tv_ball", "nuclear_ball"])
@@ -103,6 +112,7 @@ def test_through_quadprog(accelerate):
     assert_gradient_matches_differences(solve, *arguments, tolerance=1e-3, step=1e-3)
 
 
+@pytest.mark.slow
 def test_through_portfolio():
     def solve(returns, aversion, expected):
         return outcome(js.portfolio(returns, aversion, expected=expected))
@@ -110,6 +120,7 @@ def test_through_portfolio():
     assert_gradient_matches_differences(solve, A / 3, 1.0, np.linspace(0.6, 0.4, 6), tolerance=1e-3, step=1e-4)
 
 
+@pytest.mark.slow
 def test_through_sdp():
     def solve(c, M):
         return js.sdp(c, M + M.T, np.eye(4)[:, :, None] * np.eye(4)[:, None, :]).value

@@ -48,7 +48,7 @@ def test_minimize(name, kind):
 
 
 @each_mesh
-@pytest.mark.sampled
+@pytest.mark.slow
 def test_fit_glm_and_its_derivative(kind):
     def slope(X, y):
         return jax.grad(lambda l2: js.fit_glm(X, y, "logistic", l2=l2, intercept=False).coef[0])(1.0)
@@ -61,7 +61,7 @@ def test_fit_glm_and_its_derivative(kind):
 
 
 @each_mesh
-@pytest.mark.sampled
+@pytest.mark.slow
 def test_lstsq_and_linprog(kind):
     assert_close(run_checking_collectives(js.lstsq, *sharded(kind, A, y)).x, np.linalg.lstsq(A, y)[0], 1e-10)
     solution = run_checking_collectives(lambda A, b: js.linprog(best, A, b, bounds=(-1, 1)), *sharded(kind, A, 1 + y))
@@ -69,7 +69,7 @@ def test_lstsq_and_linprog(kind):
 
 
 @each_mesh
-@pytest.mark.sampled
+@pytest.mark.slow
 def test_optimizer_with_a_model(kind):
     optimizer = js.newton_sketch(sketch=js.sketches.sparse())
 

@@ -26,12 +26,14 @@ def snippets(page):
 
 
 @pytest.mark.parametrize("example", DOCTESTS, ids=lambda test: test.name.removeprefix("jaxsketch."))
+@pytest.mark.sampled
 def test_docstring(example):
     example.globs = {"js": js, "jax": jax, "jnp": jnp, "optax": optax}
     assert doctest.DocTestRunner().run(example).failed == 0
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if snippets(page)], ids=lambda page: page.name)
+@pytest.mark.sampled
 def test_page(page):
     """A page's snippets run in order. Any solve that does not converge warns, and so fails the test."""
     exec(compile("\n".join(snippets(page)), page.name, "exec"), {"__name__": __name__})

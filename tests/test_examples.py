@@ -15,6 +15,7 @@ from examples import flax_network, flights, many_hosts, tune_ridge
 pytestmark = pytest.mark.usefixtures("float32", "lenient")
 
 
+@pytest.mark.slow
 def test_flights_in_float32():
     table, late = flights.load_flights()
     assert table.shape == (327346, 339)
@@ -28,12 +29,14 @@ def test_network_beats_adam_in_a_twentieth_of_the_steps():
     assert flax_network.train(js.newton_sketch(), *task, 100)[0] < flax_network.train(optax.adam(1e-2), *task, 2000)[0]
 
 
+@pytest.mark.slow
 def test_tuning_finds_the_features_that_matter():
     losses, strengths = tune_ridge.main()
     assert losses[-1] < 0.85 * losses[0]
     assert np.median(strengths[5:]) > 10 * strengths[:5].max()
 
 
+@pytest.mark.slow
 def test_two_processes():
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))

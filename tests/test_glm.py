@@ -67,6 +67,7 @@ def test_weights_offset_and_standard_errors(family):
     assert_close(fit.predict(repeated[0], repeated[2]), expected.predict(), 1e-6)
 
 
+@pytest.mark.slow
 def test_multinomial_ridge_and_warm_start():
     X, y = datasets.load_wine(return_X_y=True)
     expected = LogisticRegression(C=0.5, solver="newton-cholesky", tol=1e-12).fit(X, y)
@@ -96,6 +97,7 @@ def test_sparse_one_hot_table(sketch):
     assert_close(js.fit_glm(X, y, "logistic", l2=1.0, sketch=sketch).predict(X), expected, 1e-6)
 
 
+@pytest.mark.slow
 def test_sparse_memory_follows_the_nonzeros():
     rng = np.random.default_rng(0)
     n, d = 100_000, 50_000

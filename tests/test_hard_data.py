@@ -38,6 +38,7 @@ def test_extreme_scales(sketch):
     assert_close(js.fit_glm(scaled, y, "logistic", sketch=sketch).predict(scaled), expected(X, y), 1e-6)
 
 
+@pytest.mark.slow
 def test_float32_with_many_rows_and_a_counter(float32):
     X, y = logistic_data(500_000, 3)
     X[:, 2] = np.arange(500_000) % 10_000
@@ -68,7 +69,7 @@ def test_dependent_columns(sketch, x64):
 
 
 @pytest.mark.parametrize("sketch", [None, js.sketches.uniform()], ids=repr)
-@pytest.mark.sampled
+@pytest.mark.slow
 def test_levels_seen_once(sketch):
     rng = np.random.default_rng(0)
     design = np.c_[rng.standard_normal((100_000, 5)), np.zeros((100_000, 50))]
@@ -104,6 +105,7 @@ BAD_VALUES = [
     ("weights", 0 * y),
     ("weights", spoiled(y, -1)),
     ("y", 0 * y + 1),
+    ("y", spoiled(y, -1)),
     ("y", spoiled(y, np.nan)),
     ("y", spoiled(y, np.inf)),
     ("X", spoiled(X, np.nan)),
@@ -119,6 +121,18 @@ def test_bad_values_raise_or_set_the_status(name, value):
     with pytest.raises(ValueError, match=f"`{name}`"):
         js.fit_glm(family="logistic", **arguments)
     assert int(fit_under_jit(arguments).solution.status) in (js.Status.INVALID_INPUT, js.Status.NON_FINITE)
+
+
+def test_float32_with_large_integers_and_sentinels_of_weight_zero(float32):
+    weights, whole = np.arange(2000) % 3 == 0, np.round(1e9 * X).astype("int64")
+    whole[~weights, 0] = 10**18
+    fit = js.fit_glm(whole, y, "logistic", weights=weights)
+    assert_close(fit.predict(whole[weights]), expected(X[weights], y[weights]), 1e-3)
+
+
+def test_masked_entries_are_refused():
+    with pytest.raises(ValueError, match="`X` has masked"):
+        js.fit_glm(np.ma.masked_greater(X, 3), y, "logistic")
 
 
 def test_negative_count():

@@ -3,6 +3,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.optimize
 from helpers import assert_close, correlated, labels, logistic_data
 
 import jaxsketch as js
@@ -15,7 +16,7 @@ def minimum(objective, constraints=()):
 
 
 @pytest.mark.parametrize("strategy", ["full", "partial", "float32"])
-@pytest.mark.sampled
+@pytest.mark.slow
 def test_every_kind_of_constraint_from_an_infeasible_start(strategy):
     A, y = logistic_data(300, 4)
     G, x = np.random.default_rng(1).standard_normal((50, 4)), cp.Variable(4)
@@ -44,6 +45,7 @@ def test_every_kind_of_constraint_from_an_infeasible_start(strategy):
     assert_close(duals, [constraint.dual_value for constraint in expected], 5e-2 if strategy == "float32" else 1e-3)
 
 
+@pytest.mark.slow
 def test_start_on_a_bound_and_infeasible_constraints():
     def solve(radius):
         constraints = [js.constraints.bounds(1.0, np.inf), js.constraints.convex(lambda x: x @ x - radius**2)]
@@ -54,6 +56,26 @@ def test_start_on_a_bound_and_infeasible_constraints():
     assert_close(solution.x[0], [1, 2], 1e-6)
 
 
+@pytest.mark.slow
+def test_a_weak_slope_is_followed_to_a_distant_bound():
+    def solve(c, lower):
+        return js.interior_point(
+            js.linear_cost(c), np.array([2.0, 0.0]), [js.constraints.bounds(np.array(lower), None)]
+        )
+
+    assert_close(solve([1, 1e-12], [1, -1e13]).value, -9, 1e-6)
+    assert_close(solve([1.0, 0.0], [1.0, -1.0]).value, 1, 1e-6)  # The optimal face is unbounded.
+
+
+@pytest.mark.slow
+def test_a_distant_start_does_not_loosen_the_tolerance(float32):
+    A, y = logistic_data(300, 4)
+    objective, constraint = js.linear_loss(js.losses.squared, A, y - 0.5), js.constraints.bounds(0.0, None)
+    expected = scipy.optimize.nnls(A, y - 0.5)[1] ** 2 / 2
+    assert_close(js.interior_point(objective, np.full(4, 1e6), [constraint]).value, expected, 1e-3)
+
+
+@pytest.mark.slow
 def test_sketched_path_of_the_polygon_approaches_the_exact_one():
     angles = 2 * np.pi * np.arange(32) / 32
     polygon = {
@@ -92,7 +114,7 @@ def test_sdp(x64, tolerance):
 
 
 @both_precisions
-@pytest.mark.sampled
+@pytest.mark.slow
 def test_metric_learning(x64, tolerance):
     rng = np.random.default_rng(0)
     features, pairs = rng.standard_normal((60, 4)) * [1, 3, 0.5, 1], rng.integers(0, 60, (400, 2))

@@ -25,6 +25,7 @@ def test_is_as_accurate_as_householder_qr(sketch):
 
 
 @pytest.mark.parametrize("shape", [(500, 20), (20, 500)])
+@pytest.mark.sampled
 def test_many_right_hand_sides_with_and_without_ridge(shape):
     A, Y = rng.standard_normal(shape), rng.standard_normal((shape[0], 3))
     assert_close(js.lstsq(A, Y).x, np.linalg.lstsq(A, Y)[0], 1e-12)

@@ -30,9 +30,11 @@ def test_float32(float32):
     solution = js.minimize(logistic_objective(A, y), zeros)
     assert solution.x.dtype == jnp.float32
     assert_close(solution.x, best, 1e-3)
+    assert_close(js.minimize(logistic_objective(A, y), zeros + 1e9).x, best, 1e-3)
 
 
 @pytest.mark.parametrize("traced", [False, True])
+@pytest.mark.sampled
 def test_float32_data_under_x64_compiles_once(traced):
     def solve(A, y, l2, key):
         return js.minimize(logistic_objective(A, y, l2), zeros, key=key, tol=l2 * 1e-4)
@@ -71,6 +73,7 @@ def barrier(x):
 
 
 @pytest.mark.parametrize("accelerate", [True, False])
+@pytest.mark.sampled
 def test_objective_with_a_domain(accelerate):
     assert_close(js.minimize(barrier, np.full(3, 10.0), accelerate=accelerate).x, np.ones(3), 1e-6)
     outside = failing(barrier, np.full(3, -1.0), accelerate=accelerate)
@@ -132,6 +135,7 @@ def test_one_failure_in_a_batch_leaves_the_others():
     assert_close(solution.x[0], logistic_minimizer(A, y, 0.0), 1e-6)
 
 
+@pytest.mark.slow
 def test_partial_sketch_and_a_users_square_root():
     def root(x):
         return A[:1500] * jnp.sqrt(jax.nn.sigmoid(A[:1500] @ x) * jax.nn.sigmoid(-A[:1500] @ x))[:, None]
@@ -141,6 +145,7 @@ def test_partial_sketch_and_a_users_square_root():
     assert_close(js.minimize(total, zeros, sketch=js.sketches.gaussian(40), accelerate=False).x, best, 1e-6)
 
 
+@pytest.mark.slow
 def test_wide_ridge_forms_no_square_matrix():
     rng = np.random.default_rng(0)
     A, y = rng.standard_normal((400, 60000)), rng.standard_normal(400)
@@ -151,6 +156,7 @@ def test_wide_ridge_forms_no_square_matrix():
     assert_close(compiled(A).x, A.T @ np.linalg.solve(A @ A.T + 2 * np.eye(400), y), 1e-6)
 
 
+@pytest.mark.slow
 def test_bare_function_of_many_parameters():
     curvatures = np.geomspace(1e4, 1, 50).tolist() + [1.0] * 2950
     target = np.random.default_rng(0).standard_normal(3000)

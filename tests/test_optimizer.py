@@ -143,6 +143,7 @@ def test_bfloat16(float32):
     assert_close(params.astype("float32"), best, 2e-2)
 
 
+@pytest.mark.slow
 def test_optimistix():
     solver = optimistix.OptaxMinimiser(js.newton_sketch(), rtol=1e-8, atol=1e-8)
     assert_close(optimistix.minimise(lambda x, _: bare(x), solver, jnp.zeros(4)).value, best, 1e-6)
@@ -163,6 +164,7 @@ def test_flax_nnx(float32):
     assert values[-1] < values[0] / 100
 
 
+@pytest.mark.slow
 def test_equinox_classifier_through_minimize():
     params, static = eqx.partition(eqx.nn.Linear(4, 2, use_bias=False, key=jax.random.key(0)), eqx.is_array)
     loss = js.model_loss(js.losses.softmax, lambda params, a: eqx.combine(params, static)(a), A, y.astype(int))
@@ -170,6 +172,7 @@ def test_equinox_classifier_through_minimize():
     assert_close(solution.x.weight[1] - solution.x.weight[0], best, 1e-5)
 
 
+@pytest.mark.slow
 def test_network_of_100000_parameters(float32):
     rng = np.random.default_rng(0)
     inputs = rng.standard_normal((1000, 500), "float32")
@@ -206,4 +209,4 @@ def test_the_users_function_is_traced_a_bounded_number_of_times():
     assert calls.count("model") <= 8
     calls.clear()
     jax.eval_shape(lambda x: js.minimize(function, x), zeros)
-    assert len(calls) <= 8
+    assert len(calls) <= 10

@@ -70,6 +70,7 @@ def test_random_programs_in_any_units(kind, quadratic, x64):
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.sampled
 def test_barrier_method_on_random_programs(kind):
     for seed in range(5):
         program = random_program(kind, seed)[1]
@@ -83,6 +84,7 @@ def test_barrier_method_on_random_programs(kind):
 
 
 @pytest.mark.parametrize("accelerate", [True, False])
+@pytest.mark.sampled
 def test_duals_and_gap(accelerate):
     program = random_program("feasible", 0)[1]
     solution, expected = solve(None, program, accelerate=accelerate), scipy.optimize.linprog(**program)
@@ -122,6 +124,7 @@ def test_transport_has_a_redundant_equality(accelerate):
     assert_close(js.linprog(**program, accelerate=accelerate).value, scipy.optimize.linprog(**program).fun, 1e-7)
 
 
+@pytest.mark.slow
 def test_vacuous_rows_and_infinite_limits_have_finite_gradients():
     def solve(A, b):
         return js.linprog([-1.0, -2.0], A, b, bounds=[(0, np.inf), (1, 1)]).value
@@ -132,6 +135,7 @@ def test_vacuous_rows_and_infinite_limits_have_finite_gradients():
     assert_close(gradients[1][1:], [-1, 0], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_batch_gets_a_status_each():
     programs = [random_program(kind, 0)[1] for kind in KINDS]
     solution = jax.vmap(lambda program: js.linprog(**program))(jax.tree.map(lambda *p: np.stack(p), *programs))

@@ -52,6 +52,7 @@ def test_sets_match_cvxpy(name, x64, tolerance):
 
 
 @pytest.mark.parametrize("name", SETS)
+@pytest.mark.sampled
 def test_projections_match_cvxpy(name):
     build, constraints = SETS[name]
     point, x = np.random.default_rng(1).standard_normal(12) / 4, cp.Variable(12)

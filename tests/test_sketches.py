@@ -87,6 +87,7 @@ class Blind(js.sketches.Sketch):
 
 @pytest.mark.filterwarnings("ignore::jaxsketch.ConvergenceWarning")
 @pytest.mark.parametrize(("gain", "accelerate"), [(0.0, True), (1e4, True), (1e4, False)])
+@pytest.mark.sampled
 def test_a_useless_sketch_never_causes_false_convergence(gain, accelerate):
     A, y = logistic_data()
     solution = js.minimize(logistic_objective(A, y), np.zeros(5), sketch=Blind(gain), accelerate=accelerate)

@@ -17,6 +17,7 @@ def contraction(solution, best):
     return errors[1:] / errors[:-1]
 
 
+@pytest.mark.slow
 def test_l1_ball_with_a_sketch_smaller_than_d():
     rng = np.random.default_rng(0)
     A, x = rng.standard_normal((4096, 1000)), np.r_[rng.choice([-1.0, 1.0], 10), np.zeros(990)]
@@ -42,6 +43,7 @@ def test_portfolio_ensemble(d):
     assert np.median(contraction(solution, best)) < 0.6
 
 
+@pytest.mark.slow
 def test_fixed_size_is_linear_and_growing_size_superlinear():
     rng = np.random.default_rng(0)
     A, y = rng.standard_normal((3000, 5)), rng.standard_normal(3000)

@@ -16,6 +16,8 @@ class Solve(NamedTuple):
     """`b·x`, a lower bound on `bᵀH⁻¹b`."""
     bound: Array
     """An upper bound on `bᵀH⁻¹b`, if the preconditioner overstates `H` by no more than `distortion`."""
+    remainder: Array
+    """The squared residual, in the preconditioner's norm."""
 
 
 class _Iterate(NamedTuple):
@@ -82,8 +84,5 @@ def conjugate_gradients(
     end = lax.while_loop(lambda state: ~state.done & (state.iterations < max_iterations), iterate, start)
     moved = end.energy > 0
     # The next direction is at hand, and the last step is a fair guess at how far to follow it.
-    return Solve(
-        jnp.where(moved, end.x + jnp.minimum(end.step, 1.0) * end.direction, first),
-        jnp.where(moved, end.energy, size),
-        bound(end),
-    )
+    x = jnp.where(moved, end.x + jnp.minimum(end.step, 1.0) * end.direction, first)
+    return Solve(x, jnp.where(moved, end.energy, size), bound(end), end.residual_size)

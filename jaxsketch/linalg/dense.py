@@ -99,11 +99,13 @@ class Dense(Matrix):
         # Rows that are all much alike do not repay a pass.
         return when(rare | (sampled.max() > 8 * sampled.mean()), measure, sampled.mean() * ones)
 
-    def centered(self) -> Self:
-        """Subtract a typical value from each column whose mean exceeds its spread."""
+    def centered(self, weights: Array | None) -> Self:
+        """Subtract a typical value from each column whose mean exceeds its spread, in the rows that count."""
         sample = lax.stop_gradient(self._sample())
-        shifted = sample - sample[:1]
-        mean, spread = sample[0] + shifted.mean(0), shifted.std(0)
+        counted = jnp.ones(len(sample), bool) if weights is None else self.thinned(weights, _SAMPLE_ROWS) > 0
+        first = sample[jnp.argmax(counted)]
+        shifted, where = sample - first[None, :], counted[:, None]
+        mean, spread = first + shifted.mean(0, where=where), shifted.std(0, where=where)
         return replace(self, center=jnp.where((jnp.abs(mean) > spread) & (spread > 0), mean, 0.0))
 
     def transposed(self) -> "Dense":

@@ -60,19 +60,28 @@ def non_negative(**arrays: Any) -> Flaws:
     }
 
 
+def _from_host(value: Any) -> Array:
+    host = np.asarray(value)
+    # A data frame whose columns differ in type comes out as objects.
+    host = host.astype(float) if host.dtype == object and value is not None else host
+    dtype = jax.dtypes.canonicalize_dtype(host.dtype)
+    if dtype != host.dtype and dtype.kind in "iu" and np.any(host.astype(dtype) != host):
+        dtype = jnp.result_type(float)  # These integers would wrap around in 32 bits.
+    # This copies several times faster than `jnp.asarray`.
+    return jax.device_put(host.astype(dtype, copy=False))
+
+
 def as_array(value: Any, name: str) -> Array:
     """A real JAX array from an array, a number, a list or a data frame, in the dtype that it came with."""
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
     if hasattr(value, "todense"):
         value = value.todense()
+    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
+        raise ValueError(f"`{name}` has masked entries. Fill them, or drop their rows.")
     if not isinstance(value, jax.Array):
         try:
-            host = np.asarray(value)
-            # A data frame whose columns differ in type comes out as objects.
-            host = host.astype(float) if host.dtype == object and value is not None else host
-            # This copies several times faster than `jnp.asarray`.
-            value = jax.device_put(host.astype(jax.dtypes.canonicalize_dtype(host.dtype), copy=False))
+            value = _from_host(value)
         except (TypeError, ValueError) as error:
             raise TypeError(f"`{name}` must be an array of numbers, got {type(value).__name__}.") from error
     if jnp.iscomplexobj(value):

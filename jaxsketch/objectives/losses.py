@@ -111,6 +111,11 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
     return _cross_entropy(u, chance), ((1 - chance) * up - chance * down) * tangents[0] - u * tangents[1]
 
 
+def _are_signs(targets: Array) -> Array:
+    """All of them must be: −1 beside 0 is a third class."""
+    return jnp.all(jnp.abs(targets) == 1)
+
+
 @record
 class Logistic(Entrywise):
     """The cross-entropy of a logit. Targets are 0/1 or ±1; one between 0 and 1 is a proportion."""
@@ -119,7 +124,7 @@ class Logistic(Entrywise):
         return _cross_entropy(prediction, jnp.where(target < 0, 0.0, target))
 
     def _allows(self, targets: Array) -> tuple[str, Array]:
-        return "0/1, ±1 or a proportion", (targets == -1) | ((targets >= 0) & (targets <= 1))
+        return "0/1, ±1 or a proportion", _are_signs(targets) | ((targets >= 0) & (targets <= 1))
 
 
 @record
@@ -153,7 +158,7 @@ class SquaredHinge(Entrywise):
         return jnp.where(shortfall <= 0, 0.0, shortfall) ** 2
 
     def _allows(self, targets: Array) -> tuple[str, Array]:
-        return "0/1 or ±1", (targets == 0) | (jnp.abs(targets) == 1)
+        return "0/1 or ±1", _are_signs(targets) | (targets == 0) | (targets == 1)
 
 
 @record

@@ -46,7 +46,7 @@ class _Model:
 
     def objective(self, term: LinearLoss) -> tuple[Objective, LinearLoss, tuple[int, ...]]:
         """The penalized loss, its data term on centred columns, and the shape of its parameters."""
-        term = replace(term, matrix=with_intercept(term.matrix, self.intercept))
+        term = replace(term, matrix=with_intercept(term.matrix, self.intercept, term.examples.weights))
         shape = term.matrix.shape[1:] + (() if self.classes is None else (self.classes,))
         objective = Objective.of(term) + Objective.of(Ridge(per_coefficient(self.l2, shape, self.intercept)))
         if self.classes is not None:

@@ -63,7 +63,8 @@ def _lstsq(matrix: Matrix, y: Array, l2: Array, settings: Settings) -> tuple[Sol
     # in the row space, which leaves a square problem.
     identity = jnp.eye(rows, dtype=y.dtype)
     basis, triangle = jnp.linalg.qr(jnp.concatenate([matrix.values.T, safe_sqrt(l2) * identity]))
-    square = _solve_tall(Dense(triangle.T), y, jnp.zeros_like(l2), settings, flaws)
+    # At zero the square root has no derivative, and the ridge of the square problem carries it instead.
+    square = _solve_tall(Dense(triangle.T), y, jnp.where(l2 > 0, 0.0, l2), settings, flaws)
     solution = square._converted(lambda z: (basis @ z)[:width])
     residual = matrix.matvec(solution.x).reshape(y.shape) - y
     return replace(solution, value=(jnp.sum(residual**2) + l2 * jnp.sum(solution.x**2)) / 2), flaws

@@ -16,11 +16,11 @@ from jaxsketch.objectives.losses import squared
 from jaxsketch.solvers.solution import Solution
 
 
-def with_intercept(X: Matrix, intercept: bool) -> Matrix:
+def with_intercept(X: Matrix, intercept: bool, weights: Array | None = None) -> Matrix:
     """`X` and a column of ones, with nothing copied. Centring keeps a large mean from swamping float32."""
     if not intercept:
         return X
-    return replace(X.centered() if isinstance(X, Dense) else X, intercept=True)  # type: ignore[type-var]
+    return replace(X.centered(weights) if isinstance(X, Dense) else X, intercept=True)  # type: ignore[type-var]
 
 
 def recenter(matrix: Matrix, x: Array, sign: int) -> Array:

@@ -41,8 +41,8 @@ def linprog(
 ) -> Solution:
     """Minimize `c·x` subject to `A_ub x ≤ b_ub`, `A_eq x = b_eq` and `bounds`, as `scipy.optimize.linprog`.
 
-    `bounds` is one `(lower, upper)` pair, a pair for each variable, or `scipy.optimize.Bounds`; None or an
-    infinity is no bound. `solution.dual` has the fields `inequality`, `equality`, `lower` and `upper`.
+    `bounds` is one `(lower, upper)` pair, a pair for each variable, or `scipy.optimize.Bounds`; None, NaN
+    or an infinity is no bound. `solution.dual` has the fields `inequality`, `equality`, `lower` and `upper`.
 
     The default is a primal-dual method, to a gap of 1e-10 of the objective (1e-6 in float32), or 1e-7 (1e-3) if
     rounding stops it first. `accelerate=False` runs the barrier method. `options` are those of `interior_point`.

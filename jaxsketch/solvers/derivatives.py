@@ -58,10 +58,12 @@ def as_root(conditions: Callable[[T], T], root: T, solve: LinearSolver, transpos
 
 
 def solve_fully(times: Operator, rhs: Array, precondition: Operator) -> Array:
+    """The solution, or NaN if there is none to be had: the system is indefinite, or singular along `rhs`."""
     # The unit right-hand side keeps squares in range, whatever the size of the cotangent.
     size = jnp.maximum(jnp.abs(rhs).max(), jnp.finfo(rhs.dtype).tiny)
     accuracy = (10 * epsilon(rhs)) ** 1.6
-    return size * conjugate_gradients(times, rhs / size, precondition, accuracy=accuracy, max_iterations=2000).x
+    solve = conjugate_gradients(times, rhs / size, precondition, accuracy=accuracy, max_iterations=2000)
+    return jnp.where(solve.remainder <= 1e-2 * jnp.abs(solve.energy), size * solve.x, jnp.nan)
 
 
 def gradient_of(problem: Problem) -> Operator:

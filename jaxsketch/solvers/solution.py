@@ -88,7 +88,7 @@ class Solution:
     Attributes:
         x: The minimizer, or after a failure the best finite point.
         value: The objective at `x`.
-        gap: `value` less the minimum: a duality gap, or the Newton decrement of the unsketched Hessian.
+        gap: `value` less the minimum: a duality gap, or half the squared Newton decrement.
         status: A `Status`, as an integer array.
         num_steps: The Newton steps taken.
         history: `value`, `gap`, `step_size` and, on request, `x` after each step, padded with NaN.

@@ -34,9 +34,11 @@ def tolerance_at(
     if settings.tol is not None:
         return Tolerance(jnp.asarray(settings.tol, size.dtype), floor, noise)
     tight, loose = (1e-15, 1e-12) if eps < 1e-10 else (1e-9, 1e-6)
-    # The second term ends a solve whose answer and value are both zero.
-    vanishing = tight**1.5 * (magnitude + jnp.sum((factor.scale * start) ** 2))
-    wanted = eps**2 * vanishing if settings.to_rounding else tight * jnp.minimum(size, magnitude) + vanishing
+    wanted = 0.0 if settings.to_rounding else tight * jnp.minimum(size, magnitude)
+    # These end a solve whose answer is zero, and one whose value is too. The start says little of the
+    # answer's size, so its share is far below anything that a distant start could make matter.
+    wanted += tight**1.5 * magnitude * (eps**2 if settings.to_rounding else 1.0)
+    wanted += eps**2 * jnp.sum((eps * factor.scale * start) ** 2)
     gradient_noise = jnp.minimum(100 * eps**2 * factor.amplification, 1e-4)
     reachable = (loose + gradient_noise) * magnitude + loose * jnp.sqrt(size * magnitude) + 1e4 * floor
     return Tolerance(wanted + 8 * floor + jnp.where(settled, reachable, 0.0), floor, noise)

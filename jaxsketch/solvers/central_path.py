@@ -1,0 +1,112 @@
+"""The central path: the problem whose minimizer is a centre, what a centre proves, and its derivatives."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg.numerics import divide, epsilon
+from jaxsketch.objectives.barriers import Charge
+from jaxsketch.objectives.objective import Objective
+from jaxsketch.objectives.penalties import Ridge
+from jaxsketch.solvers.derivatives import as_root, gradient_of, on_constants, solve_fully, with_derivative_of
+from jaxsketch.solvers.feasibility import Affine, charges, slack_of
+from jaxsketch.solvers.problem import Problem
+from jaxsketch.solvers.program import Program
+from jaxsketch.solvers.state import Memory
+
+_Pair = tuple[Array, Array]
+
+
+class Path(NamedTuple):
+    """`τ f + barrier + ½ tether ‖x − anchor‖²`. The weak tether gives it a minimizer when the set is unbounded."""
+
+    weight: Array
+    tether: Array
+    anchor: Array
+
+    @classmethod
+    def starting_at(cls, x: Array, problem: Problem, num_constraints: Array, weight: Any) -> "Path":
+        """By default `τ⁰` makes the first gap about as large as the objective's range near the start."""
+        weight = divide(num_constraints + 1, linear_range(problem, x), 1.0) if weight is None else weight
+        # A longer tether distorts the path less, and lets `x` drift further where nothing else holds it.
+        return cls(jnp.asarray(weight, x.dtype), epsilon(x) ** 0.35 / _reach(x) ** 2, x)
+
+    def problem(self, program: Program, affine: Affine | None) -> Problem:
+        base = program.problem.objective
+        weighted = replace(base, scales=tuple(self.weight * scale for scale in base.scales))
+        tether = Objective((Ridge(jnp.ones_like(self.tether), self.anchor),), (self.tether,), (True,))
+        objective = weighted + tether + charges(program, Charge())
+        return replace(program.problem, objective=objective, subspace=affine.projector if affine else None)
+
+    def stretch(self, x: Array) -> Array:
+        return self.tether * jnp.sum((x - self.anchor) ** 2)
+
+    def strain(self, memory: Memory) -> Array:
+        """The squared Newton decrement that cutting the tether would leave, at the least."""
+        assert memory.preconditioner is not None
+        return jnp.sum(memory.preconditioner.factor.whiten(self.tether * (memory.x - self.anchor)) ** 2)
+
+
+def _reach(x: Array) -> Array:
+    return 1 + jnp.abs(x).max()
+
+
+def linear_range(problem: Problem, x: Array) -> Array:
+    """About how far the objective's tangent ranges within the reach of `x`."""
+    point = problem.point(x, problem.images(x))
+    return point.magnitude + jnp.abs(point.gradient).max() * _reach(x)
+
+
+def objective_range(problem: Problem, x: Array) -> Array:
+    """The same with its curvature, so that it does not vanish at a minimum of zero."""
+    beyond = jnp.abs(problem.value(problem.images(x + _reach(x))))
+    return linear_range(problem, x) + jnp.nan_to_num(beyond, nan=jnp.inf)
+
+
+def escapes(program: Program, before: Array, after: Array) -> Array:
+    """Whether no constraint draws nearer as the centres run off, so that only the tether holds them back."""
+    change = jnp.nan_to_num(slack_of(program, after) - slack_of(program, before), nan=0.0)
+    return change.min(initial=0.0) >= -(epsilon(after) ** 0.4) * jnp.abs(change).max(initial=0.0)
+
+
+def differentiable_center(program: Program, affine: Affine | None, memory: Memory, path: Path) -> tuple[Array, tuple]:
+    """The last centre and its multipliers, as a root of the barrier problem's optimality conditions."""
+    assert memory.preconditioner is not None
+    factor, problem = memory.preconditioner.factor, path.problem(program, affine)
+    gradient = gradient_of(problem)
+    rows, rhs = Affine.stacked(program, memory.x)
+
+    def conditions(unknowns: _Pair) -> _Pair:
+        x, multiplier = unknowns
+        return gradient(x) + multiplier @ rows, rows @ x - rhs
+
+    def solve(times: Callable[[_Pair], _Pair], residuals: _Pair) -> _Pair:
+        def hessian(vector: Array) -> Array:
+            return times((vector, jnp.zeros_like(rhs)))[0]
+
+        if affine is None:
+            return solve_fully(hessian, residuals[0], factor.solve), residuals[1]
+        # Left in the residual, the large part that the multipliers balance would swamp the rest.
+        along, across = affine.projector.apply, affine.inverse @ residuals[1]
+        x = across + solve_fully(lambda v: along(hessian(v)), along(residuals[0] - hessian(across)), factor.solve)
+        return x, (residuals[0] - hessian(x)) @ affine.inverse
+
+    def duals_at(x: Array) -> list:
+        return [constraint._dual(problem.layout.unravel(x)) for constraint in program.inequalities]
+
+    def polish() -> tuple[Array, Array, list]:
+        """A last Newton step. Taken to first order, it makes the multipliers balance the gradient exactly."""
+        residuals, times = jax.linearize(conditions, (memory.x, jnp.zeros_like(rhs)))
+        step, multiplier = jax.tree.map(jnp.nan_to_num, solve(times, (-residuals[0], jnp.zeros_like(rhs))))
+        x = jnp.where(jnp.all(slack_of(program, memory.x + step) > 0), memory.x + step, memory.x)
+        return x, multiplier, jax.tree.map(jnp.add, *jax.jvp(duals_at, (memory.x,), (step,)))
+
+    x, multiplier, duals = on_constants(polish)
+    x, multiplier = as_root(conditions, (x, multiplier), solve)
+    duals = with_derivative_of(duals_at(x), duals)
+    duals = jax.tree.map(lambda dual: dual / path.weight, program.in_order(duals, multiplier))
+    return with_derivative_of(x, memory.x), duals
