@@ -9,10 +9,10 @@ from jax import Array, lax
 from jaxsketch.linalg.inputs import Flaws, any_flaw
 from jaxsketch.linalg.numerics import epsilon, when
 from jaxsketch.linalg.trees import select
+from jaxsketch.objectives.barriers import Charge
 from jaxsketch.solvers.central_path import Path, differentiable_center, escapes, objective_range
 from jaxsketch.solvers.derivatives import on_constants
-from jaxsketch.solvers.feasibility import Affine, find_start, slack_of
-from jaxsketch.solvers.problem import Problem
+from jaxsketch.solvers.feasibility import Affine, charges, find_start, slack_of
 from jaxsketch.solvers.program import Program
 from jaxsketch.solvers.progress import ProgressBar
 from jaxsketch.solvers.settings import Settings
@@ -76,12 +76,8 @@ def _follow_path(
     count = jnp.sum(slack_of(program, start.x) < jnp.inf).astype(x.dtype)
     tight, loose = (1e-8, 1e-6) if eps < 1e-10 else (1e-4, 3e-3)
     first = Path.starting_at(start.x, problem, count, settings.barrier_start)
-    measured = first.problem(program, affine).measured()
-
-    def problem_at(path: Path) -> Problem:
-        return replace(
-            measured, objective=replace(measured.objective, scales=path.problem(program, affine).objective.scales)
-        )
+    base = replace(problem, subspace=affine.projector if affine else None).measured()
+    barrier = replace(problem, objective=charges(program, Charge())).measured().objective
 
     def value_at(memory: Memory) -> Array:
         return problem.value(memory.images[: len(problem.objective.terms)])
@@ -93,7 +89,7 @@ def _follow_path(
     def advance(run: _Run) -> _Run:
         centering = replace(settings, tol=jnp.asarray(_CENTERED / (1000 if settings.record_path else 1), x.dtype))
         may_move = run.state.count < limit
-        state, memory, info = newton_step(problem_at(run.path), centering, run.state, run.memory, may_move)
+        state, memory, info = newton_step(run.path.problem(base, barrier), centering, run.state, run.memory, may_move)
         centered, value = is_status(state.status, Status.CONVERGED), value_at(memory)
 
         # On the path the duality gap is the number of constraints over τ. The rest allows for being near it.
@@ -119,8 +115,7 @@ def _follow_path(
         bar.show(state.count, value - lower_bound, finished)
         step_size = jnp.where(info.moved, state.step_size, run.history.step_size[state.count - 1])
         slot = jnp.where(centered, run.num_centers, _MOST_CENTERS)
-        tether = jnp.where(dragged, run.path.tether / 100, run.path.tether)
-        next_path = Path(run.path.weight * jnp.asarray(settings.barrier_growth, x.dtype), tether, run.path.anchor)
+        next_path = run.path.advanced(memory.x, settings.barrier_growth, count, dragged)
         return _Run(
             state=state,
             memory=select(centered, memory.restarted(), memory),
@@ -136,7 +131,7 @@ def _follow_path(
             finished=finished,
         )
 
-    memory = Memory.for_loop(measured, settings, start.x)
+    memory = Memory.for_loop(first.problem(base, barrier), settings, start.x)
     centers = jnp.full((_MOST_CENTERS, x.size), jnp.nan, x.dtype) if settings.record_path else None
     failed = ~is_status(start.status, Status.CONVERGED)
     run = _Run(

@@ -35,12 +35,16 @@ class Path(NamedTuple):
         # A longer tether distorts the path less, and lets `x` drift further where nothing else holds it.
         return cls(jnp.asarray(weight, x.dtype), epsilon(x) ** 0.35 / _reach(x) ** 2, x)
 
-    def problem(self, program: Program, affine: Affine | None) -> Problem:
-        base = program.problem.objective
-        weighted = replace(base, scales=tuple(self.weight * scale for scale in base.scales))
-        tether = Objective((Ridge(jnp.ones_like(self.tether), self.anchor),), (self.tether,), (True,))
-        objective = weighted + tether + charges(program, Charge())
-        return replace(program.problem, objective=objective, subspace=affine.projector if affine else None)
+    def problem(self, base: Problem, barrier: Objective) -> Problem:
+        weighted = replace(base.objective, scales=tuple(self.weight * scale for scale in base.objective.scales))
+        return replace(base, objective=weighted + Objective.of(Ridge(self.tether, self.anchor)) + barrier)
+
+    def advanced(self, x: Array, growth: Any, num_constraints: Array, dragged: Array) -> "Path":
+        """After a centre at `x`. A tether that is dragged gives way, and one that dominates the gap is moved up."""
+        anchor = jnp.where(self.stretch(x) > num_constraints + 1, x, self.anchor)
+        return Path(
+            self.weight * jnp.asarray(growth, x.dtype), jnp.where(dragged, self.tether / 100, self.tether), anchor
+        )
 
     def stretch(self, x: Array) -> Array:
         return self.tether * jnp.sum((x - self.anchor) ** 2)
@@ -76,7 +80,7 @@ def escapes(program: Program, before: Array, after: Array) -> Array:
 def differentiable_center(program: Program, affine: Affine | None, memory: Memory, path: Path) -> tuple[Array, tuple]:
     """The last centre and its multipliers, as a root of the barrier problem's optimality conditions."""
     assert memory.preconditioner is not None
-    factor, problem = memory.preconditioner.factor, path.problem(program, affine)
+    factor, problem = memory.preconditioner.factor, path.problem(program.problem, charges(program, Charge()))
     gradient = gradient_of(problem)
     rows, rhs = Affine.stacked(program, memory.x)
 

@@ -31,9 +31,12 @@ def predict_and_correct(
     # What a solve leaves undone stays in the dual residual, so it has to fall with the gap.
     fine = jnp.clip(0.1 * (total / (jnp.abs(residuals.value) + total)) ** 2, eps, 1e-2)
 
+    # Equalities, and iterates that diverge towards a certificate, bring the weights to their cap.
+    delicate = system.polyhedron.equality.any() | (jnp.abs(last_tau) > 0.1)
+
     def solve(share: Array, change: Array, accuracy: Array) -> _Solved:
         """Remove this share of the residuals, and change the products so."""
-        rounds = jnp.where(system.polyhedron.equality.any() | (accuracy < eps**0.7), 3, 1)
+        rounds = jnp.where(delicate | (accuracy < eps**0.7), 3, 1)
         bottom = -share * residuals.primal - divide(change, duals)
         step = system.solve(-share * residuals.dual, bottom, accuracy=accuracy, rounds=rounds)
         direction = Iterate(step.x, divide(change - iterate.slack * step.dual, duals), step.dual, 0 * share)
