@@ -20,11 +20,12 @@ def cases(quick):
         n, d = (max(n // 32, 100), max(d // 16, 8)) if quick else (n, d)
         return f"{title} {n} × {d}", partial(build, n, d, **options)
 
-    logistic, both, stride = glm_cases.logistic, ("scikit-learn", "optax"), 64 if quick else 1
+    logistic, stride = glm_cases.logistic, 64 if quick else 1
+    everyone = ["glum", "scikit-learn lbfgs", "optax.lbfgs"]
     return {
-        "paper": sized("Logistic", logistic, 16384, 100, first_order=both),
-        "logistic": sized("Logistic", logistic, 131072, 512, first_order=["optax"]),
-        "wider": sized("Logistic", logistic, 65536, 2048),
+        "paper": sized("Logistic", logistic, 16384, 100, others=everyone),
+        "logistic": sized("Logistic", logistic, 131072, 512, others=["glum", "optax.lbfgs"]),
+        "wider": sized("Logistic", logistic, 65536, 2048, others=[]),
         "flights": ("Flights, dense", partial(glm_cases.flights, stride, dense=True)),
         "sparse": ("Flights, sparse", partial(glm_cases.flights, stride, dense=False)),
         "l1": sized("l1 logistic", glm_cases.l1_logistic, 131072, 512),
@@ -34,8 +35,8 @@ def cases(quick):
         "hadamard": sized("Hadamard sketch", other_cases.hadamard_sketch, 131072, 512, size=4096),
         "lasso": sized("Lasso", other_cases.wide_lasso, 500, 32768),
         "metric": sized("Metric learning", other_cases.metric_learning, 10000, 20),
-        "easy": sized("Uncorrelated logistic", logistic, 131072, 512, correlation=0.0, first_order=both),
-        "small": sized("Small logistic", logistic, 500, 10, first_order=both),
+        "easy": sized("Uncorrelated logistic", logistic, 131072, 512, correlation=0.0, others=everyone),
+        "small": sized("Small logistic", logistic, 500, 10, others=everyone),
         "multinomial": sized("Multinomial, 10 classes,", glm_cases.multinomial, 32768, 64, classes=10),
         "float32": sized("float32 logistic, to 1e-5,", logistic, 131072, 512, dtype="float32", goal=1e-5),
     }

@@ -61,7 +61,7 @@ def scikit_learn(A, y, solver, intercept=False, **options):
         fit = LogisticRegression(solver=solver, tol=tol, fit_intercept=intercept, max_iter=5000, **options).fit(A, y)
         return fit.coef_.T.squeeze(), fit.intercept_.squeeze()
 
-    return Contender(f"scikit-learn {solver}", solve, decades(2, 10), patience=15 if solver == "liblinear" else 60)
+    return Contender(f"scikit-learn {solver}", solve, decades(1, 10), patience=8 if solver == "liblinear" else 60)
 
 
 def glum_contender(A, y, intercept=False, strength=1.0, l1_ratio=0):
@@ -81,7 +81,7 @@ def fitter(A, y, family, **model):
     return solve
 
 
-def ridge_logistic(A, y, intercept=False, first_order=(), dtype="float64", goal=1e-8):
+def ridge_logistic(A, y, intercept=False, others=("glum",), dtype="float64", goal=1e-8):
     def value(answer):
         predictor = A @ answer[0] + answer[1]
         return np.sum(np.logaddexp(0, predictor) - y * predictor) + answer[0] @ answer[0] / 2
@@ -104,10 +104,12 @@ def ridge_logistic(A, y, intercept=False, first_order=(), dtype="float64", goal=
     least = value((coef, offset)) - gain
     assert gain < goal * least
 
-    peers = [scikit_learn(given, y, "newton-cholesky", intercept), glum_contender(given, y, intercept)]
-    if "scikit-learn" in first_order:
+    peers = [scikit_learn(given, y, "newton-cholesky", intercept)]
+    if "glum" in others:
+        peers.append(glum_contender(given, y, intercept))
+    if "scikit-learn lbfgs" in others:
         peers.append(scikit_learn(given, y, "lbfgs"))
-    if "optax" in first_order:
+    if "optax.lbfgs" in others:
         peers.append(Contender("optax.lbfgs", lambda tol: (lbfgs(on_device, labels, tol), 0), decades(2, 9), True))
     zeros = jnp.zeros(len(coef), dtype)
     jax.clear_caches()
@@ -170,7 +172,7 @@ def l1_logistic(n, d):
 
     peers = [
         glum_contender(by_columns, y, strength=strength, l1_ratio=1),
-        Contender("skglm", by_skglm, decades(2, 10), compiles=True, patience=15),
+        Contender("skglm", by_skglm, decades(2, 10), compiles=True, patience=8),
         scikit_learn(A, y, "liblinear", l1_ratio=1, C=1 / strength),
     ]
     zeros = jnp.zeros(d)

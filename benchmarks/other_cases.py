@@ -98,7 +98,7 @@ def wide_lasso(n, d):
         def solve(tol):
             return model(alpha=strength / n, tol=tol, fit_intercept=False, max_iter=50_000).fit(by_columns, y).coef_
 
-        return Contender(name, solve, decades(4, 12), patience=15)
+        return Contender(name, solve, decades(4, 12), patience=8)
 
     jax.clear_caches()
     contenders = ours(lambda **options: js.lasso(*on_device, strength, **options).x, dual, loosest=10)
