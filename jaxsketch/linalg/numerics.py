@@ -35,17 +35,28 @@ def inner(left: Array, right: Array, dtype: DTypeLike | None = None) -> Array:
 
 
 @jax.custom_batching.custom_vmap
-def _in_any_lane(flag: Array) -> Array:
+def in_any_lane(flag: Array) -> Array:
     return flag
 
 
-@_in_any_lane.def_vmap
+@in_any_lane.def_vmap
 def _(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return _in_any_lane(jnp.any(flag)), False
+    return in_any_lane(jnp.any(flag)), False
+
+
+@jax.custom_batching.custom_vmap
+def _in_this_lane(flag: Array) -> Array:
+    """`flag`, given that it is set in some lane. With no lanes that is a constant, which the compiler folds."""
+    return jnp.array(True)
+
+
+@_in_this_lane.def_vmap
+def _(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return flag, True
 
 
 def when(flag: Array | bool, compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `flag`, else `otherwise`. Unlike `lax.cond`, it skips the work under `vmap` too."""
     if isinstance(flag, bool):
         return compute() if flag else otherwise
-    return lax.cond(_in_any_lane(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+    return lax.cond(in_any_lane(flag), lambda: select(_in_this_lane(flag), compute(), otherwise), lambda: otherwise)

@@ -14,13 +14,16 @@ class Tuning(NamedTuple):
     """Order of the dense Hadamard factors. A larger one saves passes, and costs arithmetic."""
     products_per_read: float
     """Multiply-adds of a matrix product that take as long as reading one entry from memory."""
-    inverted_by_products: range
-    """Orders at which matrix products invert a triangle, since BLAS would leave its threads spinning for longer."""
+    factored_in_blocks: range
+    """Orders at which matrix products do most of a Cholesky factorization.
+
+    LAPACK needs less arithmetic, but its threads fight XLA's for the cores, and go on spinning after it returns.
+    """
 
 
-CPU = Tuning(block_entries=2**20, fused_gathers=8, radix=16, products_per_read=8.0, inverted_by_products=range(32, 129))
+CPU = Tuning(block_entries=2**20, fused_gathers=16, radix=16, products_per_read=8.0, factored_in_blocks=range(32, 769))
 ACCELERATOR = Tuning(
-    block_entries=2**25, fused_gathers=16, radix=128, products_per_read=20.0, inverted_by_products=range(0)
+    block_entries=2**25, fused_gathers=16, radix=128, products_per_read=20.0, factored_in_blocks=range(0)
 )
 
 

@@ -15,6 +15,7 @@ from jaxsketch.linalg.dense import Dense
 from jaxsketch.linalg.design import Design
 from jaxsketch.linalg.numerics import inner
 from jaxsketch.linalg.sparse import Sparse
+from jaxsketch.linalg.sums import Sums
 from jaxsketch.linalg.trees import record, static, working_dtype
 
 T = TypeVar("T")
@@ -88,11 +89,15 @@ class Root:
         """`BᵀB vector`."""
         return self.design.rmatvec(self.weighting.transpose(self.weighting.apply(self.design.matvec(vector))))
 
-    def combine(self, examples: Array, signs: Array) -> Array:
-        """As `Design.combine`, where examples past the end count as zero."""
+    def sums(self, examples: Array, signs: Array) -> "Root":
+        """The rows of `Design.combine`, where examples past the end count as zero. Dense ones are not stored."""
         inside = jnp.minimum(examples, self.num_examples - 1)
         signs = jnp.where((examples < self.num_examples)[..., None], signs, 0.0)
-        return self.design.combine(inside, self.weighting.take(inside).transpose(signs))
+        coefficients = self.weighting.take(inside).transpose(signs)
+        if not isinstance(self.design, Dense):
+            return Root.of(self.design.combine(inside, coefficients))
+        ones = Weighting(jnp.ones((examples.shape[1], 1), self.dtype))
+        return Root(Sums(self.design, inside, coefficients, self.num_examples), ones, self.width, exact=True)
 
     def take(self, rows: Array) -> Array:
         """The rows at these indices, as a dense array. Rows past the end are zero."""

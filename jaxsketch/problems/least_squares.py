@@ -91,7 +91,7 @@ def _precondition(matrix: Matrix, l2: Array, settings: Settings) -> Factor:
     curvature = Curvature.of(Root(matrix, Weighting(jnp.ones((rows, 1), l2.dtype)), width)).shifted(l2)
     plan = make_plan(curvature, settings)
     model, tail = approximate(curvature, plan, settings.key, jnp.int32(0))
-    factor = factorize(model.shifted(tail), unsquared=True)
+    factor = factorize(model.shifted(tail), rough=True)
     if plan.is_exact or model.is_low_rank:
         return factor
 

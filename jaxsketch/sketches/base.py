@@ -107,6 +107,10 @@ class Sketch:
 
         return root.on_each_shard(local).sum(0)
 
+    def _sketch_root(self, key: Array, root: Root, step: Array) -> Root:
+        """The same rows, in a form that need not store them."""
+        return Root.of(self._sketch(key, root, step))
+
 
 class BuiltIn(Sketch):
     """A sketch that equals another of its type with the same settings, and that embeds subspaces."""

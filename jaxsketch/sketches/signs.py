@@ -16,15 +16,20 @@ class SparseSigns(BuiltIn):
         super().__init__(size)
         self.nonzeros = as_count(nonzeros, "nonzeros")
 
+    def _sketch_root(self, key: Array, root: Root, step: Array) -> Root:
+        if self.nonzeros == 1 and root.num_shards == 1 and self._rows >= root.width:
+            return self._hash(key, root)
+        return super()._sketch_root(key, root, step)
+
     def _sketch_local(self, key: Array, root: Root, step: Array) -> Array:
         if self.nonzeros == 1:
-            return self._hash(key, root)
+            return self._hash(key, root).to_dense()
         zeros = jnp.zeros((self._rows, root.width), root.dtype)
         keys = jax.random.split(key, self.nonzeros)
-        total, _ = jax.lax.scan(lambda total, key: (total + self._hash(key, root), None), zeros, keys)
+        total, _ = jax.lax.scan(lambda total, key: (total + self._hash(key, root).to_dense(), None), zeros, keys)
         return total / math.sqrt(self.nonzeros)
 
-    def _hash(self, key: Array, root: Root) -> Array:
+    def _hash(self, key: Array, root: Root) -> Root:
         """Deal each group of `size` examples out to the sketch's rows, by a random affine permutation.
 
         The sums are then gathers, which XLA runs several times faster than scatters.
@@ -40,7 +45,7 @@ class SparseSigns(BuiltIn):
         examples = size * jnp.arange(groups, dtype=jnp.int32)[:, None] + slots.astype(jnp.int32)
         flips = (bits[:, 2:, None] >> jnp.arange(32, dtype=jnp.uint32)[None, None, :]) & 1
         flips = flips.reshape(groups, -1)[:, :signs_per_group].reshape(groups, size, root.num_outputs)
-        return root.combine(examples, 1 - 2 * flips.astype(root.dtype))
+        return root.sums(examples, 1 - 2 * flips.astype(root.dtype))
 
 
 def sparse(size: int | None = None, *, nonzeros: int = 4) -> Sketch:

@@ -30,10 +30,9 @@ def approximate(curvature: Curvature, plan: Plan, key: Array, step: Array) -> Ap
         if kept:
             heavy, root = _split_heaviest(root, kept)
             roots.append(Root.of(heavy))
-        rows = sketch._sketch(jax.random.fold_in(key, index) if index else key, root, step)
-        roots.append(Root.of(rows))
-        if len(rows) < root.width:
-            tail += _tail(rows)
+        roots.append(sketch._sketch_root(jax.random.fold_in(key, index) if index else key, root, step))
+        if sketch._rows < root.width:
+            tail += _tail(roots[-1].to_dense())
     model = replace(curvature, roots=tuple(roots), operators=())
     if curvature.operators:
         products = Curvature(jnp.zeros_like(tail), operators=curvature.operators)

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch.linalg.numerics import divide, epsilon
 from jaxsketch.solvers.certificates import Iterate, Residuals
@@ -32,7 +32,7 @@ def predict_and_correct(
     fine = jnp.clip(0.1 * (total / (jnp.abs(residuals.value) + total)) ** 2, eps, 1e-2)
 
     # Equalities, and iterates that diverge towards a certificate, bring the weights to their cap.
-    delicate = system.polyhedron.equality.any() | (jnp.abs(last_tau) > 0.1)
+    delicate = system.polyhedron.equality.any() | (system.capped & (jnp.abs(last_tau) > 0.1))
 
     def solve(share: Array, change: Array, accuracy: Array) -> _Solved:
         """Remove this share of the residuals, and change the products so."""
@@ -44,7 +44,7 @@ def predict_and_correct(
 
     # The predictor only guides the corrector, and the other direction counts as much as `τ` changes.
     coarse = divide(fine, (3 * jnp.minimum(jnp.abs(last_tau), 1.0)) ** 2, 1.0)
-    both = lax.map(lambda change: solve(one, change, coarse), jnp.stack([-products, -2 * products]))
+    both = jax.vmap(lambda change: solve(one, change, coarse))(jnp.stack([-products, -2 * products]))
     predictor, per_tau = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in range(2))
 
     def complete(solved: _Solved, share: Array, change: Array, kappa_change: Array) -> tuple[Iterate, Array, Array]:

@@ -24,6 +24,8 @@ class Step(NamedTuple):
     dual: Array
     rows: Array
     """`G x`."""
+    energy: Array
+    """The squared length of `x`, in the system's own norm."""
 
 
 class NewtonSystem(NamedTuple):
@@ -73,21 +75,32 @@ class NewtonSystem(NamedTuple):
         factor = factorize(model.shifted(tail), rough=rough)
         return cls(polyhedron, objective, compliance, weights, reduced, factor, error)
 
+    @property
+    def capped(self) -> Array:
+        """Whether the cap has changed any weight enough to matter."""
+        return jnp.any((self.weights > 0) & (self.weights * self.compliance < 1 - epsilon(self.weights) ** 0.45))
+
     def solve(self, top: Array, bottom: Array, *, accuracy: Array | float, rounds: Array | int) -> Step:
-        polyhedron, iterations = self.polyhedron, jnp.where(accuracy < self.factor_error, 500, 0)
+        polyhedron = self.polyhedron
 
         def refine(_: Array, step: Step) -> Step:
             lacking = self.weights * (bottom - step.rows + self.compliance * step.dual)
             rhs = top - self.objective.times(step.x) + polyhedron.transpose_times(lacking - step.dual)
+            x = self.factor.solve(rhs)
+            energy = jnp.maximum(step.energy, rhs @ x)
             if self.factor_error:
-                share = jnp.minimum(accuracy, 0.05)
+                # A later round has less to find, and so may miss a larger share of it.
+                share = accuracy * divide(energy, rhs @ x)
                 x = conjugate_gradients(
-                    self.reduced.times, rhs, self.factor.solve, accuracy=share, max_iterations=iterations
+                    self.reduced.times,
+                    rhs,
+                    self.factor.solve,
+                    first=x,
+                    accuracy=jnp.minimum(share, 0.05),
+                    max_iterations=jnp.where(share < self.factor_error, 500, 0),
                 ).x
-            else:
-                x = self.factor.solve(rhs)
             rows = polyhedron.times(x)
-            return Step(step.x + x, step.dual + (self.weights * rows - lacking), step.rows + rows)
+            return Step(step.x + x, step.dual + (self.weights * rows - lacking), step.rows + rows, energy)
 
-        nothing = Step(*map(jnp.zeros_like, (top, bottom, bottom)))
+        nothing = Step(*map(jnp.zeros_like, (top, bottom, bottom, top[0])))
         return lax.fori_loop(jnp.int32(0), jnp.int32(rounds), refine, nothing)

@@ -1,0 +1,41 @@
+"""The inverse of a Cholesky factor."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg import platform
+
+# The largest triangle that OpenBLAS inverts without waking its threads.
+_LARGEST_BLOCK = 31
+
+
+def inverse_cholesky(matrix: Array) -> Array:
+    """`L⁻¹`, where `L Lᵀ = matrix`. It holds NaN if `matrix` is not positive definite."""
+    order = len(matrix)
+    if order not in platform.tuning().factored_in_blocks:
+        return _factor_and_invert(matrix)[1]
+    blocks = -(-order // _LARGEST_BLOCK)
+    size = -(-order // blocks)
+    index = jnp.arange(blocks * size, dtype=jnp.int32)
+
+    def eliminate(block: Array, work: Array) -> Array:
+        """Left of the block, `work` holds the inverse so far; from the block on, the Schur complement."""
+        start = block * size
+        own, later = (index >= start) & (index < start + size), index >= start + size
+        rows = lax.dynamic_slice_in_dim(work, start, size)
+        lower, inverse = _factor_and_invert(lax.dynamic_slice_in_dim(rows, start, size, axis=1))
+        rows = jnp.where(own[None, :], (index[None, :] - start == index[:size, None]).astype(rows.dtype), rows)
+        solved = inverse @ rows
+        # Refined once, a product with the inverse is as accurate as substitution.
+        solved += inverse @ (rows - lower @ solved)
+        update = jnp.where(later[None, :], solved, 0.0).T @ solved
+        work = jnp.where(own[None, :], 0.0, work) - update
+        return lax.dynamic_update_slice_in_dim(work, jnp.where(later[None, :], 0.0, solved), start, axis=0)
+
+    padded = jnp.pad(matrix, (0, len(index) - order)) + jnp.diag((index >= order).astype(matrix.dtype))
+    return lax.fori_loop(jnp.int32(0), jnp.int32(blocks), eliminate, padded)[:order, :order]
+
+
+def _factor_and_invert(matrix: Array) -> tuple[Array, Array]:
+    lower = lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # transposed into LAPACK's layout
+    return lower, lax.linalg.triangular_solve(lower, jnp.eye(len(lower), dtype=lower.dtype), left_side=True, lower=True)

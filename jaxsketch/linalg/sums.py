@@ -1,0 +1,33 @@
+"""Rows that are sums of another design's examples, and are added up only when they are read."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.linalg.design import Design
+from jaxsketch.linalg.trees import record, static
+
+
+@record
+class Sums(Design):
+    """`source.combine(examples, coefficients)`, so that a Gram matrix can take it a block at a time, in cache."""
+
+    source: Design
+    examples: Array
+    coefficients: Array
+    num_sources: int = static()
+
+    def matvec(self, vector: Array) -> Array:
+        return (self.source.matvec(vector)[self.examples] * self.coefficients).sum((0, 2))[:, None]
+
+    def rmatvec(self, outputs: Array) -> Array:
+        zeros = jnp.zeros((self.num_sources, self.coefficients.shape[2]), outputs.dtype)
+        return self.source.rmatvec(zeros.at[self.examples].add(self.coefficients * outputs[None]))
+
+    def combine(self, examples: Array, coefficients: Array) -> Array:
+        sources, factors = (
+            table.at[:, examples].get(mode="promise_in_bounds") for table in (self.examples, self.coefficients)
+        )
+        size = examples.shape[1]
+        return self.source.combine(
+            sources.reshape(-1, size), (factors * coefficients[None]).reshape(-1, size, factors.shape[3])
+        )
