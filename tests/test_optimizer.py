@@ -185,6 +185,20 @@ def test_network_of_100000_parameters(float32):
     assert loss(compiled(params, state)[0]) < loss(params) / 2
 
 
+def test_sketching_a_model_costs_a_few_gradients():
+    """In arithmetic, as XLA counts it: per-example gradients would cost tens."""
+    inputs, params = np.ones((16384, 16)), (np.ones((16, 32)), np.ones(32))
+    loss = js.model_loss(js.losses.squared, lambda p, a: jnp.tanh(a @ p[0]) @ p[1], inputs, inputs[:, 0])
+
+    def sketch(loss, params):
+        root = loss.terms[0].curvature(params).roots[0]
+        return js.sketches.sparse(4096, nonzeros=1)._sketch(jax.random.key(0), root, 0)
+
+    functions = sketch, jax.grad(lambda loss, params: loss(params), 1)
+    costs = [jax.jit(function).lower(loss, params).cost_analysis()["flops"] for function in functions]
+    assert costs[0] < 4 * costs[1]
+
+
 def test_missing_value_fn_shows_the_call():
     optimizer = js.newton_sketch()
     with pytest.raises(TypeError, match="value_fn=objective"):

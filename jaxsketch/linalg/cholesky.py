@@ -37,5 +37,5 @@ def inverse_cholesky(matrix: Array) -> Array:
 
 
 def _factor_and_invert(matrix: Array) -> tuple[Array, Array]:
-    lower = lax.linalg.cholesky(matrix.T, symmetrize_input=False)  # transposed into LAPACK's layout
+    lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
     return lower, lax.linalg.triangular_solve(lower, jnp.eye(len(lower), dtype=lower.dtype), left_side=True, lower=True)

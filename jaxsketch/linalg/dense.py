@@ -8,18 +8,21 @@ from jax import Array, lax
 
 from jaxsketch.linalg import platform
 from jaxsketch.linalg.matrix import Entrywise, Matrix
-from jaxsketch.linalg.numerics import divide, inner, when
+from jaxsketch.linalg.numerics import divide, when
+from jaxsketch.linalg.products import Center, times, transpose_times
 from jaxsketch.linalg.sharding import Shards
 from jaxsketch.linalg.trees import record, static
 
 # Rows read to estimate the columns' means and norms: enough for a few percent, too few to cost a pass.
 _SAMPLE_ROWS = 512
+# A centre this many times a column's spread costs float32 a digit, which is all that it can spare.
+_MOST_CANCELLATION = 8
 
 
 @record
 class Dense(Matrix):
     values: Array
-    center: Array | None = None
+    center: Center | None = None
     sizes: Array | None = None
     intercept: bool = static(default=False)
     shards: Shards | None = static(default=None)
@@ -29,27 +32,13 @@ class Dense(Matrix):
         return self.values.shape[0], self.values.shape[1]
 
     def _centered(self, rows: Array) -> Array:
-        return rows if self.center is None else rows - self.center[None, :]
-
-    def _centers_entries(self, outputs: int) -> bool:
-        # Centring each entry keeps the digits that a large mean would cancel. It is slower than correcting
-        # the product afterwards, and fuses only for one output, so it is kept for where digits are scarce.
-        return self.center is not None and outputs == 1 and self.dtype == jnp.float32
+        return rows if self.center is None else rows - self.center.row[None, :]
 
     def _times(self, columns: Array) -> Array:
-        if self._centers_entries(columns.shape[1]):
-            return (self._centered(self.values) * columns.T).sum(1)[:, None]
-        product = jnp.matmul(self.values, columns, precision=lax.Precision.HIGHEST)
-        return product if self.center is None else product - inner(self.center, columns)[None, :]
+        return (times if self.center is None else self.center.times)(self.values, columns)
 
     def _transpose_times(self, outputs: Array) -> Array:
-        if self._centers_entries(outputs.shape[1]):
-            return (self._centered(self.values) * outputs).sum(0)[:, None]
-        if outputs.shape[1] == 1:
-            product = jnp.matmul(outputs.reshape(1, -1), self.values, precision=lax.Precision.HIGHEST).T
-        else:
-            product = inner(outputs, self.values).T
-        return product if self.center is None else product - jnp.outer(self.center, outputs.sum(0))
+        return (transpose_times if self.center is None else self.center.transpose_times)(self.values, outputs)
 
     def combine(self, examples: Array, coefficients: Array) -> Array:
         groups, size, outputs = coefficients.shape
@@ -106,10 +95,19 @@ class Dense(Matrix):
         first = sample[jnp.argmax(counted)]
         shifted, where = sample - first[None, :], counted[:, None]
         mean, spread = first + shifted.mean(0, where=where), shifted.std(0, where=where)
-        return replace(self, center=jnp.where((jnp.abs(mean) > spread) & (spread > 0), mean, 0.0))
+        return self._less(jnp.where((jnp.abs(mean) > spread) & (spread > 0), mean, 0.0), spread)
+
+    def less(self, row: Array) -> Self:
+        """Subtract `row` from every row."""
+        return self._less(row, self._sample().std(0))
+
+    def _less(self, row: Array, spread: Array) -> Self:
+        cancels = jnp.any(jnp.abs(row) > _MOST_CANCELLATION * spread) if self.dtype == jnp.float32 else None
+        return replace(self, center=Center(row, cancels, self.shards is not None))
 
     def transposed(self) -> "Dense":
-        return Dense(self.values.T)
+        # Left to itself, XLA keeps the old layout, and copies the matrix again wherever rows are gathered.
+        return Dense(lax.optimization_barrier(self.values.T.ravel()).reshape(self.stored_shape[::-1]))
 
     def partition(self, by_rows: Any, whole: Any) -> Self:
         sizes = None if self.sizes is None else by_rows

@@ -1,5 +1,6 @@
 """Factor a curvature by the quickest method that its conditioning allows."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ DENSE_LIMIT = 2**15
 """The largest `d` for which a `d × d` matrix is ever formed: 8 GiB in float64."""
 
 # Multiply-adds above which a Gram matrix is first tried from rows in bfloat16. Below it the saving is a few
-# milliseconds, which does not repay compiling a second Cholesky factorization.
+# milliseconds, which does not repay compiling a second Gram matrix.
 HALF_PRECISION_WORK = 2**29
 
 
@@ -91,8 +92,7 @@ def _by_orthogonal_factors(curvature: Curvature, fill: Array | float) -> Factor:
     """QR of the square root, and an SVD if it is singular. It bears the square of what Cholesky can."""
     eps = epsilon(curvature.diagonal)
     if curvature.matrices or curvature.downdates:
-        rest = Curvature(curvature.diagonal, (), curvature.matrices, curvature.downdates)
-        exact = matrix_root(rest.to_matrix())
+        exact = matrix_root(replace(curvature, roots=()).to_matrix())
     else:
         exact = jnp.diag(jnp.sqrt(curvature.diagonal))
     rows = jnp.concatenate([*(root.compressed() for root in curvature.roots), exact])

@@ -109,6 +109,12 @@ def as_vector(value: Any, name: str, length: int, dtype: DTypeLike | None = None
     return array.reshape(length)
 
 
+def as_flag(value: Any, name: str) -> bool:
+    if value not in (True, False):
+        raise TypeError(f"`{name}` must be True or False, got {value!r}.")
+    return bool(value)
+
+
 def as_count(value: Any, name: str, least: int = 1) -> int:
     try:
         count = operator.index(value)

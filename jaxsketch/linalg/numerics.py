@@ -34,8 +34,25 @@ def inner(left: Array, right: Array, dtype: DTypeLike | None = None) -> Array:
     return lax.dot_general(left, right, (((0,), (0,)), ((), ())), lax.Precision.HIGHEST, dtype)
 
 
+def transpose(operator: Callable[[Array], Array], vector: Array) -> Array:
+    """The transpose of a square linear `operator`, times `vector`."""
+    return jax.linear_transpose(operator, vector)(vector)[0]
+
+
+@jax.custom_jvp
+def with_derivative_of(expression: T, value: T) -> T:
+    """`value`, which equals `expression` but is cheaper or more accurate, with `expression`'s derivatives."""
+    return value
+
+
+@with_derivative_of.defjvp
+def _(primals: tuple[T, T], tangents: tuple[T, T]) -> tuple[T, T]:
+    return with_derivative_of(*primals), tangents[0]
+
+
 @jax.custom_batching.custom_vmap
 def in_any_lane(flag: Array) -> Array:
+    """`flag`; under `vmap`, one flag for all lanes, so that a branch or a loop on it stays one."""
     return flag
 
 

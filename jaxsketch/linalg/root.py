@@ -109,9 +109,8 @@ class Root:
     def to_dense(self) -> Array:
         return self.take(jnp.arange(self.num_rows))
 
-    def fold(self, add: Callable[[T, Array, Array], T], initial: T, block: int | None = None) -> T:
-        """Run `add(total, rows, offset)` over consecutive blocks of rows; zeros fill the last one."""
-        size = block or min(self.num_rows, platform.block_rows(self.num_rows, self.width))
+    def fold(self, add: Callable[[T, Array, Array], T], initial: T, size: int) -> T:
+        """Run `add(total, rows, offset)` over consecutive blocks of `size` rows; zeros fill the last one."""
 
         def add_block(index: Array, total: T) -> T:
             return add(total, self.take(index * size + jnp.arange(size, dtype=jnp.int32)), index * size)

@@ -4,8 +4,9 @@ from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxsketch.linalg.cholesky import inverse_cholesky
 from jaxsketch.linalg.curvature import Curvature
 from jaxsketch.linalg.numerics import divide, epsilon, safe_sqrt
 from jaxsketch.linalg.root import Root
@@ -111,9 +112,7 @@ class SpectralTerm(Term):
     def curvature(self, image: PyTree) -> Curvature:
         matrix = symmetric_slack(self.function, image)
         if self.charge.margin is None:
-            identity = jnp.eye(len(matrix), dtype=matrix.dtype)
-            basis = lax.linalg.triangular_solve(jnp.linalg.cholesky(matrix), identity, left_side=True, lower=True).T
-            weights = jnp.ones_like(matrix)
+            basis, weights = inverse_cholesky(matrix).T, jnp.ones_like(matrix)
         else:
             # The second derivative of a spectral function holds the divided differences of the first.
             values, basis = jnp.linalg.eigh(matrix)

@@ -5,10 +5,10 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Self, TypeVar
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch.linalg.cholesky import inverse_cholesky
 from jaxsketch.linalg.inputs import Flaws, as_matrix, as_vector, finite, is_traced, raise_flaws
 from jaxsketch.linalg.matrix import Matrix
 from jaxsketch.linalg.trees import Function, Layout, PyTree, ravel, record, static
@@ -24,7 +24,7 @@ from jaxsketch.objectives.barriers import (
 from jaxsketch.objectives.data_terms import Examples, LinearLoss
 from jaxsketch.objectives.function_terms import as_objective
 from jaxsketch.objectives.objective import Term
-from jaxsketch.objectives.shapes import as_pattern, spread
+from jaxsketch.objectives.shapes import as_limits, spread
 
 __all__ = ["bounds", "convex", "equality", "linear", "psd"]
 
@@ -156,9 +156,8 @@ class Semidefinite(Inequality):
 
     def _dual(self, x: PyTree) -> PyTree:
         matrix = symmetric_slack(self.function, x)
-        inverse = jax.scipy.linalg.cho_solve(
-            jax.scipy.linalg.cho_factor(matrix), jnp.eye(len(matrix), dtype=matrix.dtype)
-        )
+        root = inverse_cholesky(matrix)
+        inverse = root.T @ root
         return (inverse + inverse.T) / 2
 
 
@@ -203,8 +202,7 @@ def bounds(lower: Any, upper: Any) -> Constraint:
 
     Its barrier is diagonal, and its dual has the fields `lower` and `upper`.
     """
-    lower, upper = -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
-    return _checked(Bounds(as_pattern(lower, "lower"), as_pattern(upper, "upper")))
+    return _checked(Bounds(*as_limits(lower, upper)))
 
 
 def psd(fn: Callable[[PyTree], Any]) -> Constraint:

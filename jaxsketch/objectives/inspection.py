@@ -1,12 +1,12 @@
 """The dense square root of an objective's Hessian."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.curvature import Curvature
 from jaxsketch.linalg.factorize import check_dense_size, matrix_root
 from jaxsketch.linalg.trees import cast
 from jaxsketch.objectives.function_terms import as_objective
@@ -32,5 +32,4 @@ def hessian_sqrt(objective: Any, x: Any) -> Array:
     if all(term.has_root for term in objective.terms):
         return rows
     check_dense_size(curvature.width)
-    rest = Curvature(curvature.diagonal, (), curvature.matrices, curvature.downdates, curvature.operators)
-    return jnp.concatenate([rows, matrix_root(rest.to_matrix())])
+    return jnp.concatenate([rows, matrix_root(replace(curvature, roots=()).to_matrix())])

@@ -24,7 +24,7 @@ from jaxsketch.objectives.projections import (
     simplex_level,
 )
 from jaxsketch.objectives.proximal import Prox, Proximal
-from jaxsketch.objectives.shapes import as_pattern, spread
+from jaxsketch.objectives.shapes import as_limits, as_pattern, spread
 
 __all__ = ["box", "from_projection", "l1_ball", "l2_ball", "nonnegative", "nuclear_ball", "simplex", "tv_ball"]
 
@@ -233,8 +233,7 @@ def box(lower: Any, upper: Any) -> ConvexSet:
     >>> js.sets.box(0.0, 1.0).project(jnp.array([-2.0, 0.5, 3.0])).tolist()
     [0.0, 0.5, 1.0]
     """
-    lower, upper = -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
-    return _checked(Box(as_pattern(lower, "lower"), as_pattern(upper, "upper")))
+    return _checked(Box(*as_limits(lower, upper)))
 
 
 def nonnegative() -> ConvexSet:

@@ -1,4 +1,4 @@
-"""Arguments that are a scalar or are shaped like the parameters."""
+"""The parameters, and the arguments that are a scalar or are shaped like them."""
 
 from typing import Any
 
@@ -6,20 +6,35 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.inputs import as_floats
-from jaxsketch.linalg.trees import PyTree, ravel
+from jaxsketch.linalg.inputs import as_array, as_floats
+from jaxsketch.linalg.trees import Layout, PyTree, ravel
+
+
+def _holds_plain_numbers(node: Any, *containers: type) -> bool:
+    return isinstance(node, containers) and all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(node))
+
+
+def as_parameters(x: Any, name: str) -> PyTree:
+    """Arrays in the user's containers. A list of plain numbers is read as an array."""
+    tree = jax.tree.map(lambda leaf: as_array(leaf, name), x, is_leaf=lambda node: _holds_plain_numbers(node, list))
+    if Layout.of(tree).size == 0:
+        raise ValueError(f"`{name}` must hold at least one number.")
+    return tree
 
 
 def as_pattern(value: Any, name: str) -> PyTree:
     """Floating arrays in the user's containers. A list or tuple of plain numbers is read as an array."""
-
-    def is_array(node: Any) -> bool:
-        plain = lambda leaf: isinstance(leaf, int | float)  # noqa: E731
-        return isinstance(node, list | tuple) and all(map(plain, jax.tree.leaves(node)))
-
     if value is None:
         raise TypeError(f"`{name}` must be a number, an array or a pytree of them, got None.")
-    return jax.tree.map(lambda leaf: as_floats(leaf, name), value, is_leaf=is_array)
+    return jax.tree.map(
+        lambda leaf: as_floats(leaf, name), value, is_leaf=lambda node: _holds_plain_numbers(node, list, tuple)
+    )
+
+
+def as_limits(lower: Any, upper: Any) -> tuple[PyTree, PyTree]:
+    """Two patterns, where None is no limit."""
+    lower, upper = -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
+    return as_pattern(lower, "lower"), as_pattern(upper, "upper")
 
 
 def spread(pattern: PyTree, x: PyTree, name: str) -> Array:

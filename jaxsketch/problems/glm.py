@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.inputs import Flaws, as_count, as_floats, as_matrix, is_traced, non_negative, raise_flaws
+from jaxsketch.linalg.inputs import Flaws, as_count, as_flag, as_floats, as_matrix, is_traced, non_negative, raise_flaws
 from jaxsketch.linalg.sharding import compiled
 from jaxsketch.linalg.trees import record, static
 from jaxsketch.objectives.data_terms import LinearLoss, linear_term
@@ -18,7 +18,6 @@ from jaxsketch.objectives.sets import ConvexSet
 from jaxsketch.problems.families import FAMILIES, ClassShift, first_intercept, single_class
 from jaxsketch.problems.linear_model import (
     LinearFit,
-    as_flag,
     as_strength,
     per_coefficient,
     recenter,

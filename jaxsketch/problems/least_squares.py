@@ -31,7 +31,7 @@ from jaxsketch.solvers.solution import History, Solution, conclude
 def lstsq(A: Any, y: Any, *, l2: Any = 0, **options: Unpack[Options]) -> Solution:
     """Minimize `½ ‖Ax − y‖² + ½ l2 ‖x‖²`, by default as accurately as Householder QR.
 
-    One sketch, factored by QR, preconditions every step and every right-hand side. If `A` is wide or its
+    One factored sketch preconditions every step and every right-hand side. If `A` is wide or its
     columns are dependent, `x` is the solution of least norm, as LAPACK's; the exception is a sparse `A` that is
     wide or has over 4096 columns, which gets some solution of least residual.
 

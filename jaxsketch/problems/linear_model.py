@@ -27,7 +27,7 @@ def recenter(matrix: Matrix, x: Array, sign: int) -> Array:
     """Move the intercept, the last row of `x`, to (`+1`) or from (`−1`) the matrix's centred columns."""
     if not isinstance(matrix, Dense) or matrix.center is None:
         return x
-    return x.at[-1].add(sign * inner(matrix.center, x[:-1]))
+    return x.at[-1].add(sign * inner(matrix.center.row, x[:-1]))
 
 
 def per_coefficient(strength: Array, shape: tuple[int, ...], intercept: bool) -> Array:
@@ -41,12 +41,6 @@ def as_strength(value: Any, name: str, X: Matrix) -> Array:
     if strength.shape not in ((), X.shape[1:]):
         raise ValueError(f"`{name}` must be a scalar or have shape {X.shape[1:]}, got {strength.shape}.")
     return strength
-
-
-def as_flag(value: Any, name: str) -> bool:
-    if value not in (True, False):
-        raise TypeError(f"`{name}` must be True or False, got {value!r}.")
-    return bool(value)
 
 
 @record

@@ -7,14 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.linalg.dense import Dense
-from jaxsketch.linalg.inputs import Flaws, as_floats, as_matrix, as_scalar, as_vector, non_negative
+from jaxsketch.linalg.inputs import Flaws, as_flag, as_floats, as_matrix, as_scalar, as_vector, non_negative
 from jaxsketch.linalg.sharding import compiled
 from jaxsketch.objectives.constraints import Bounds, Equality, Linear
 from jaxsketch.objectives.data_terms import Examples, LinearLoss
 from jaxsketch.objectives.function_terms import LinearCost
 from jaxsketch.objectives.losses import squared
 from jaxsketch.objectives.objective import Objective
-from jaxsketch.problems.linear_model import as_flag
 from jaxsketch.solvers.interior_point import solve_constrained
 from jaxsketch.solvers.settings import BarrierOptions, Settings, make_settings
 from jaxsketch.solvers.solution import Solution, conclude
@@ -54,9 +53,8 @@ def portfolio(
     matrix = as_matrix(as_floats(returns, "returns"), "returns")
     risk_aversion = as_scalar(risk_aversion, "risk_aversion", matrix.dtype)
     expected = None if expected is None else as_vector(expected, "expected", matrix.shape[1], matrix.dtype)
-    solution, flaws = _allocate(
-        matrix, risk_aversion, expected, settings, full=as_flag(fully_invested, "fully_invested")
-    )
+    full = as_flag(fully_invested, "fully_invested")
+    solution, flaws = _allocate(matrix, risk_aversion, expected, settings, full=full)
     return conclude(solution, flaws, returns=matrix, expected=expected)
 
 
@@ -65,10 +63,9 @@ def _allocate(
     returns: Dense, risk_aversion: Array, expected: Array | None, settings: Settings, *, full: bool
 ) -> tuple[Solution, Flaws]:
     (count, assets), mean = returns.shape, returns.values.mean(0)
-    variance = Objective.of(LinearLoss(replace(returns, center=mean), Examples(squared, jnp.zeros(count, mean.dtype))))
-    objective = 2 * risk_aversion / count * variance + Objective.of(
-        LinearCost(-(mean if expected is None else expected))
-    )
+    variance = Objective.of(LinearLoss(returns.less(mean), Examples(squared, jnp.zeros(count, mean.dtype))))
+    gain = mean if expected is None else expected
+    objective = 2 * risk_aversion / count * variance + Objective.of(LinearCost(-gain))
     total, one = Dense(jnp.ones((1, assets), mean.dtype)), jnp.ones(1, mean.dtype)
     constraints = [
         Equality(total, one) if full else Linear(total, one, exact=True),

@@ -62,7 +62,8 @@ def _lasso(matrix: Matrix, y: Array, strength: Array, settings: Settings) -> tup
     )
     x, correlations = dual.dual[0].upper - dual.dual[0].lower, jnp.abs(transposed.matvec(dual.x)[:, 0])
     # An entry is zero if a coordinate step from here would make it so.
-    x = jnp.where(jnp.abs(x) * transposed.squares_times(jnp.ones_like(y)) > strength - correlations, x, 0.0)
+    squares = matrix.squares_times(jnp.ones_like(y), transpose=True)
+    x = jnp.where(jnp.abs(x) * squares > strength - correlations, x, 0.0)
     value = jnp.sum((matrix.matvec(x)[:, 0] - y) ** 2) / 2 + strength * jnp.abs(x).sum()
     feasible = dual.x * jnp.minimum(1.0, divide(strength, correlations.max(), 1.0))
     return as_primal(dual, x, value, (y - feasible / 2) @ feasible, settings), flaws

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.linalg.dense import Dense
-from jaxsketch.linalg.inputs import Flaws, as_array, as_matrix, as_scalar, as_vector
+from jaxsketch.linalg.inputs import Flaws, as_array, as_flag, as_matrix, as_scalar, as_vector
 from jaxsketch.linalg.matrix import Matrix
 from jaxsketch.linalg.sharding import compiled
 from jaxsketch.linalg.trees import record
@@ -20,7 +20,6 @@ from jaxsketch.objectives.penalties import Ridge
 from jaxsketch.problems.duality import as_primal, dual_settings
 from jaxsketch.problems.linear_model import (
     LinearFit,
-    as_flag,
     per_coefficient,
     recenter,
     split_intercept,

@@ -47,7 +47,8 @@ class _Run(NamedTuple):
 
 def barrier_method(program: Program, settings: Settings, x: Array, flaws: Flaws, *, interior: bool = False) -> Solution:
     """Solve from the flat `x`, which is trusted to be strictly feasible if `interior` is set."""
-    settings = replace(settings, transient=True, fixed_damping=True, max_steps=settings.step_limit(500, 5000))
+    limit = settings.step_limit(tuned=500, plain=5000)
+    settings = replace(settings, transient=True, fixed_damping=True, max_steps=limit)
     run, affine = on_constants(lambda: _follow_path(program, settings, x, any_flaw(flaws), interior))
     memory, path = run.best
     x, duals = differentiable_center(program, affine, memory, path)
@@ -69,9 +70,9 @@ def barrier_method(program: Program, settings: Settings, x: Array, flaws: Flaws,
 def _follow_path(
     program: Program, settings: Settings, x: Array, invalid: Array, interior: bool
 ) -> tuple[_Run, Affine | None]:
-    problem, limit, eps = program.problem, settings.step_limit(0, 0), epsilon(x)
+    problem, limit, eps = program.problem, settings.step_limit(), epsilon(x)
     bar = ProgressBar(settings.progress, limit)
-    affine = Affine.of(program)
+    affine = Affine.of(program, x)
     start = find_start(program, affine, settings, x, invalid, bar, interior)
     count = jnp.sum(slack_of(program, start.x) < jnp.inf).astype(x.dtype)
     tight, loose = (1e-8, 1e-6) if eps < 1e-10 else (1e-4, 3e-3)

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.numerics import divide, epsilon
+from jaxsketch.linalg.numerics import divide, epsilon, with_derivative_of
 from jaxsketch.objectives.barriers import Charge
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.penalties import Ridge
-from jaxsketch.solvers.derivatives import as_root, gradient_of, on_constants, solve_fully, with_derivative_of
+from jaxsketch.solvers.derivatives import as_root, gradient_of, on_constants, solve_fully
 from jaxsketch.solvers.feasibility import Affine, charges, slack_of
 from jaxsketch.solvers.problem import Problem
 from jaxsketch.solvers.program import Program
@@ -42,9 +42,8 @@ class Path(NamedTuple):
     def advanced(self, x: Array, growth: Any, num_constraints: Array, dragged: Array) -> "Path":
         """After a centre at `x`. A tether that is dragged gives way, and one that dominates the gap is moved up."""
         anchor = jnp.where(self.stretch(x) > num_constraints + 1, x, self.anchor)
-        return Path(
-            self.weight * jnp.asarray(growth, x.dtype), jnp.where(dragged, self.tether / 100, self.tether), anchor
-        )
+        tether = jnp.where(dragged, self.tether / 100, self.tether)
+        return Path(self.weight * jnp.asarray(growth, x.dtype), tether, anchor)
 
     def stretch(self, x: Array) -> Array:
         return self.tether * jnp.sum((x - self.anchor) ** 2)

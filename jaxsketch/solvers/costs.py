@@ -46,7 +46,6 @@ def contraction(root: Root, size: int | None) -> float:
 
 def cheapest_size(root: Root, transient: bool) -> int | None:
     """The size that should finish a typical solve soonest, or None for the exact Hessian."""
-
     progress = _TRANSIENT_PROGRESS if transient else _PROGRESS
 
     def solve_cost(size: int | None) -> float:

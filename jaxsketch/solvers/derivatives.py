@@ -14,11 +14,11 @@ from jax import Array, lax
 from jaxsketch.linalg.conjugate_gradients import conjugate_gradients
 from jaxsketch.linalg.curvature import Operator
 from jaxsketch.linalg.factorize import factorize
-from jaxsketch.linalg.numerics import epsilon
+from jaxsketch.linalg.numerics import epsilon, transpose, with_derivative_of
 from jaxsketch.objectives.proximal import Proximal
 from jaxsketch.solvers.problem import Problem
 from jaxsketch.solvers.state import Memory
-from jaxsketch.solvers.subproblem import in_coordinates, transpose
+from jaxsketch.solvers.subproblem import in_coordinates
 
 T = TypeVar("T")
 LinearSolver = Callable[[Callable[[T], T], T], T]
@@ -32,17 +32,6 @@ def on_constants(function: Callable[[], T]) -> T:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     constants = [lax.stop_gradient(c) if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
     return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(closed.jaxpr, constants))
-
-
-@jax.custom_jvp
-def with_derivative_of(expression: T, value: T) -> T:
-    """`value`, which equals `expression` but is at hand or more accurate, with `expression`'s derivatives."""
-    return value
-
-
-@with_derivative_of.defjvp
-def _(primals: tuple[T, T], tangents: tuple[T, T]) -> tuple[T, T]:
-    return with_derivative_of(*primals), tangents[0]
 
 
 def as_root(conditions: Callable[[T], T], root: T, solve: LinearSolver, transposed: LinearSolver | None = None) -> T:

@@ -7,14 +7,14 @@ from jax import Array
 
 from jaxsketch.linalg.conjugate_gradients import Solve, conjugate_gradients
 from jaxsketch.linalg.curvature import Curvature
-from jaxsketch.linalg.numerics import divide, epsilon, when
+from jaxsketch.linalg.numerics import divide, epsilon, transpose, when
 from jaxsketch.objectives.proximal import Proximal
 from jaxsketch.solvers.plan import Plan
 from jaxsketch.solvers.preconditioner import Preconditioner
 from jaxsketch.solvers.problem import Point, Problem
 from jaxsketch.solvers.settings import Settings
 from jaxsketch.solvers.state import Memory
-from jaxsketch.solvers.subproblem import Subsolution, solve_subproblem, transpose
+from jaxsketch.solvers.subproblem import Subsolution, solve_subproblem
 
 # The share of a Newton step's decrease that conjugate gradients may leave behind.
 _FORCING = 1e-2

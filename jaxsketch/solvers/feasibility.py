@@ -37,10 +37,10 @@ class Affine(NamedTuple):
         return jnp.concatenate(rows), jnp.concatenate([x[:0], *(c.rhs for c in program.equalities)])
 
     @classmethod
-    def of(cls, program: Program) -> "Affine | None":
+    def of(cls, program: Program, x: Array) -> "Affine | None":
         if not program.equalities:
             return None
-        rows = jnp.nan_to_num(jnp.concatenate([c.matrix.to_dense() for c in program.equalities]))
+        rows = jnp.nan_to_num(cls.stacked(program, x)[0])
         units = divide(1.0, jnp.linalg.norm(rows, axis=1))
         return cls(row_space(rows), jnp.linalg.pinv(rows * units[:, None], 32 * epsilon(rows)) * units[None, :])
 
@@ -78,7 +78,7 @@ def find_start(
     bar: ProgressBar,
     interior: bool,
 ) -> Start:
-    eps, limit = epsilon(x), settings.step_limit(0, 0)
+    eps, limit = epsilon(x), settings.step_limit()
     finite_start, given, inconsistent = jnp.isfinite(x).all(), x, jnp.array(False)
     if affine is not None:
         rows, rhs = Affine.stacked(program, x)
@@ -89,18 +89,15 @@ def find_start(
     slack = slack_of(program, x)
     sizes = jnp.where(jnp.isfinite(slack), jnp.abs(slack), 0.0)
     first_margin = divide(sizes.sum(), jnp.sum(sizes > 0).astype(x.dtype), 1.0)
+    inside = jnp.all(slack > 100 * eps * sizes.min(initial=1.0, where=sizes > eps * first_margin))
     status = first_status(
         (invalid, Status.INVALID_INPUT),
         (~finite_start | jnp.isnan(slack).any() | jnp.isnan(x).any(), Status.NON_FINITE),
         (inconsistent, Status.INFEASIBLE),
-        (
-            jnp.all(slack > 100 * eps * sizes.min(initial=1.0, where=sizes > eps * first_margin)) | interior,
-            Status.CONVERGED,
-        ),
+        (inside | interior, Status.CONVERGED),
     )
-    start = Start(
-        x, status, NewtonSketchState._initial(settings.key, x.dtype), History.empty(limit, x, settings.record_iterates)
-    )
+    history = History.empty(limit, x, settings.record_iterates)
+    start = Start(x, status, NewtonSketchState._initial(settings.key, x.dtype), history)
     if interior or not program.inequalities:
         return start
 

@@ -9,9 +9,9 @@ from jaxsketch.linalg.trees import PyTree
 from jaxsketch.objectives.constraints import Constraint
 from jaxsketch.objectives.function_terms import as_objective
 from jaxsketch.objectives.objective import Objective
+from jaxsketch.objectives.shapes import as_parameters
 from jaxsketch.solvers.barrier import barrier_method
 from jaxsketch.solvers.primal_dual import primal_dual_method
-from jaxsketch.solvers.problem import as_parameters
 from jaxsketch.solvers.program import Program
 from jaxsketch.solvers.settings import BarrierOptions, Settings, make_settings
 from jaxsketch.solvers.solution import Solution, conclude

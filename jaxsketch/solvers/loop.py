@@ -23,7 +23,7 @@ class Run(NamedTuple):
 
 def run_newton(problem: Problem, settings: Settings, x: Array, invalid: Array) -> Run:
     """Solve from `x`. Nothing here is differentiable; `derivatives` adds that to the result."""
-    limit = settings.step_limit(tuned=200, plain=1000)
+    limit = settings.step_limit()
     bar = ProgressBar(settings.progress, limit)
     problem = problem.measured()
 

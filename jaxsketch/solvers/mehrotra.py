@@ -43,6 +43,7 @@ def predict_and_correct(
         return _Solved(direction, residuals.dual @ step.x - residuals.primal @ step.dual)
 
     # The predictor only guides the corrector, and the other direction counts as much as `τ` changes.
+    # Solved together, they share each pass over the data.
     coarse = divide(fine, (3 * jnp.minimum(jnp.abs(last_tau), 1.0)) ** 2, 1.0)
     both = jax.vmap(lambda change: solve(one, change, coarse))(jnp.stack([-products, -2 * products]))
     predictor, per_tau = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in range(2))

@@ -11,11 +11,12 @@ from jaxsketch.objectives.function_terms import as_objective
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.proximal import Proximal
 from jaxsketch.objectives.sets import ConvexSet
+from jaxsketch.objectives.shapes import as_parameters
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.solvers.derivatives import differentiable, on_constants
 from jaxsketch.solvers.loop import run_newton
-from jaxsketch.solvers.problem import Problem, as_parameters
+from jaxsketch.solvers.problem import Problem
 from jaxsketch.solvers.settings import Settings, make_settings
 from jaxsketch.solvers.solution import Solution, conclude
 

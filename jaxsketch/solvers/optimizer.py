@@ -1,16 +1,15 @@
 """The step as an optax optimizer."""
 
-import functools
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxsketch.linalg.inputs import any_flaw, as_key, as_scalar, is_traced, non_negative
+from jaxsketch.linalg.inputs import any_flaw, as_key, as_scalar, is_traced, merge_flaws, non_negative
 from jaxsketch.linalg.numerics import when
 from jaxsketch.linalg.sharding import compiled
 from jaxsketch.linalg.trees import Function, PyTree, cast, is_float, ravel, record, select, working_dtype
@@ -29,6 +28,17 @@ from jaxsketch.solvers.step import newton_step
 _USAGE = """`update` needs `params` and `value_fn`, as `optax.lbfgs` does:
     value, grad = jax.value_and_grad(objective)(params)
     updates, state = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=objective)"""
+
+
+class _Request(NamedTuple):
+    """What one call of `update` works from."""
+
+    objective: Objective
+    settings: Settings
+    damping: Any
+    gradient: PyTree
+    state: NewtonSketchState
+    params: PyTree
 
 
 def newton_sketch(
@@ -62,7 +72,11 @@ def newton_sketch(
     [1.0, 2.0]
     """
     check_set(over)
-    return _transformation(functools.partial(_descend, learning_rate=learning_rate, over=over), sketch, damping, key)
+
+    def descend(request: _Request) -> tuple[PyTree, NewtonSketchState]:
+        return _descend(request, learning_rate(request.state.count) if callable(learning_rate) else learning_rate, over)
+
+    return _transformation(descend, sketch, damping, key)
 
 
 def scale_by_newton_sketch(
@@ -78,7 +92,7 @@ def scale_by_newton_sketch(
 
 
 def _transformation(
-    update_with: Callable[..., tuple[PyTree, NewtonSketchState]], sketch: Sketch | None, damping: Any, key: Any
+    update_with: Callable[[_Request], tuple[PyTree, NewtonSketchState]], sketch: Sketch | None, damping: Any, key: Any
 ) -> optax.GradientTransformationExtraArgs:
     check_sketch(sketch)
     if damping is not None:
@@ -101,7 +115,7 @@ def _transformation(
             raise TypeError(_USAGE)
         objective = _as_objective(value_fn, extras)
         check_sketchable(objective, sketch)
-        return update_with(objective, settings, damping, updates, state, params)
+        return update_with(_Request(objective, settings, damping, updates, state, params))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -131,16 +145,9 @@ def _initial_state(key: Array, params: PyTree) -> NewtonSketchState:
     return NewtonSketchState._initial(key, working_dtype(*(leaf.dtype for leaf in leaves)))
 
 
-def _step(
-    objective: Objective,
-    settings: Settings,
-    damping: Any,
-    gradient: PyTree,
-    state: NewtonSketchState,
-    params: PyTree,
-    over: ConvexSet | None,
-) -> tuple[Problem, Array, Memory, NewtonSketchState]:
+def _step(request: _Request, over: ConvexSet | None) -> tuple[Problem, Array, Memory, NewtonSketchState]:
     """One step from `params`: the flat start, where the step ended, and the new state in the old dtypes."""
+    objective, settings, damping, gradient, state, params = request
     problem, x = Problem.of(objective, jax.tree.map(jnp.asarray, params), over)
     given = ravel(cast(gradient, x.dtype))
     before = cast(state if damping is None else state._replace(damping=jnp.asarray(damping, x.dtype)), x.dtype)
@@ -149,7 +156,7 @@ def _step(
         start = problem.proximal._nearest(x)
         moved = jnp.any(start != x)
         given = when(moved, lambda: gradient_of(problem)(start) + 0 * given, given)
-    invalid = any_flaw({**problem.flaws(x), **non_negative(damping=before.damping)})
+    invalid = any_flaw(merge_flaws(problem.flaws(x), non_negative(damping=before.damping)))
     after, memory, _ = newton_step(problem, settings, before, Memory.blank(problem, start), ~invalid, given)
     status = jnp.where(invalid, jnp.int32(Status.INVALID_INPUT), after.status)
     return problem, x, memory, cast(after._replace(count=state.count + 1, status=status), state.damping.dtype)
@@ -160,44 +167,19 @@ def _as_updates(problem: Problem, vector: Array, params: PyTree) -> PyTree:
     return jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), problem.layout.unravel(vector), params)
 
 
-def _descend(
-    objective: Objective,
-    settings: Settings,
-    damping: Any,
-    gradient: PyTree,
-    state: NewtonSketchState,
-    params: PyTree,
-    learning_rate: Any,
-    over: ConvexSet | None,
-) -> tuple[PyTree, NewtonSketchState]:
-    rate = learning_rate(state.count) if callable(learning_rate) else learning_rate
-    return _descend_compiled(objective, settings, damping, gradient, state, params, rate, over)
-
-
 @compiled
-def _descend_compiled(
-    objective: Objective,
-    settings: Settings,
-    damping: Any,
-    gradient: PyTree,
-    state: NewtonSketchState,
-    params: PyTree,
-    rate: Any,
-    over: ConvexSet | None,
-) -> tuple[PyTree, NewtonSketchState]:
-    problem, x, memory, state = _step(objective, settings, damping, gradient, state, params, over)
+def _descend(request: _Request, rate: Any, over: ConvexSet | None) -> tuple[PyTree, NewtonSketchState]:
+    problem, x, memory, state = _step(request, over)
     end = memory.x
     if rate is not None:
         end = memory.start + jnp.asarray(rate, x.dtype) * (end - memory.start)
         end = end if problem.proximal is None else problem.proximal._nearest(end)
-    return _as_updates(problem, end - x, params), state
+    return _as_updates(problem, end - x, request.params), state
 
 
 @compiled
-def _precondition(
-    objective: Objective, settings: Settings, damping: Any, gradient: PyTree, state: NewtonSketchState, params: PyTree
-) -> tuple[PyTree, NewtonSketchState]:
+def _precondition(request: _Request) -> tuple[PyTree, NewtonSketchState]:
     # The step's own search still runs, since its outcome is what adapts the damping.
-    problem, _, memory, state = _step(objective, settings, damping, gradient, state, params, None)
+    problem, _, memory, state = _step(request, None)
     failed = is_status(state.status, Status.NON_FINITE) | is_status(state.status, Status.INVALID_INPUT)
-    return _as_updates(problem, jnp.where(failed, 0.0, -memory.direction), params), state
+    return _as_updates(problem, jnp.where(failed, 0.0, -memory.direction), request.params), state

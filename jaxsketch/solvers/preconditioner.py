@@ -82,7 +82,6 @@ class Quadratic(NamedTuple):
         if self.problem.proximal is None:
             slow = jnp.sum(old.factor.whiten(self.point.gradient) ** 2) / 2 > self.plan.reuse.contraction * last_gap
             # A sketch too stale to confirm convergence has to go anyway, and the sooner the more steps gain.
-            worn = (slow & (drift > _LEAST_DRIFT)) | (
-                worn & (old.staleness(self.curvature) > self.plan.reuse.staleness)
-            )
+            stale = old.staleness(self.curvature) > self.plan.reuse.staleness
+            worn = (slow & (drift > _LEAST_DRIFT)) | (worn & stale)
         return when(wanted | worn, lambda: self.draw(key, step), old), wanted | worn

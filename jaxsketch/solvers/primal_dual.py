@@ -11,11 +11,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.linalg.inputs import Flaws, any_flaw
-from jaxsketch.linalg.numerics import divide, when
+from jaxsketch.linalg.numerics import divide, when, with_derivative_of
 from jaxsketch.linalg.trees import select
 from jaxsketch.objectives.constraints import Bounds
 from jaxsketch.solvers.certificates import Iterate, assess, residuals_at
-from jaxsketch.solvers.derivatives import as_root, gradient_of, on_constants, with_derivative_of
+from jaxsketch.solvers.derivatives import as_root, gradient_of, on_constants
 from jaxsketch.solvers.mehrotra import predict_and_correct
 from jaxsketch.solvers.newton_system import NewtonSystem
 from jaxsketch.solvers.polyhedron import Polyhedron
@@ -65,14 +65,13 @@ def primal_dual_method(program: Program, settings: Settings, x: Array, flaws: Fl
     equality_dual = jnp.concatenate([x[:0], *(piece[0] for piece in pieces[len(duals) :])])
     value, ordered = problem.value(problem.images(x)), program.in_order(duals, equality_dual)
     certified = is_status(run.status, Status.INFEASIBLE) | is_status(run.status, Status.UNBOUNDED)
-    solution = Solution(
-        x, value, jnp.where(certified, jnp.inf, run.best.gap), run.status, run.steps, run.history, ordered
-    )
+    gap = jnp.where(certified, jnp.inf, run.best.gap)
+    solution = Solution(x, value, gap, run.status, run.steps, run.history, ordered)
     return solution._converted(problem.layout.unravel)
 
 
 def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array) -> tuple[_Run, Units]:
-    problem, polyhedron, limit = (program.problem.measured(), Polyhedron.of(program), settings.step_limit(200, 200))
+    problem, polyhedron, limit = program.problem.measured(), Polyhedron.of(program), settings.step_limit()
     images = problem.images(origin)
     at_origin, objective = problem.point(origin, images), problem.curvature(images)
     units = measure_units(polyhedron, objective, at_origin.gradient)
@@ -92,9 +91,8 @@ def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array
         best = select(improved & ~run.has_ray, candidate, run.best)
         # While the iterates diverge towards a certificate, they improve relative to their own size.
         scale = jnp.minimum(verdict.error, verdict.certificate_error)
-        idle = jnp.where(
-            (verdict.error < 0.9 * run.best.error) & ~run.has_ray | (scale < 0.9 * run.least_scale), 0, run.idle + 1
-        )
+        progress = ((verdict.error < 0.9 * run.best.error) & ~run.has_ray) | (scale < 0.9 * run.least_scale)
+        idle = jnp.where(progress, 0, run.idle + 1)
         stuck = (idle >= jnp.where(best.acceptable, 2, _PATIENCE)) | ~jnp.isfinite(verdict.error)
         status = first_status(
             (invalid, Status.INVALID_INPUT),

@@ -1,7 +1,7 @@
 """An objective and its feasible set, as functions of one flat vector."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsketch.linalg.curvature import Curvature
 from jaxsketch.linalg.factor import Correction, Factor
-from jaxsketch.linalg.inputs import Flaws, as_array
+from jaxsketch.linalg.inputs import Flaws
 from jaxsketch.linalg.numerics import divide
 from jaxsketch.linalg.trees import Layout, PyTree, cast, ravel, record, working_dtype
 from jaxsketch.objectives.objective import KinkedTerm, Objective
@@ -25,18 +25,6 @@ class Point(NamedTuple):
     magnitude: Array
     """The sum of the terms' absolute values, to which the value's rounding error is proportional."""
     gradient: Array
-
-
-def as_parameters(x: Any, name: str) -> PyTree:
-    """Arrays in the user's containers. A list of plain numbers is read as an array."""
-
-    def is_array(node: Any) -> bool:
-        return isinstance(node, list) and all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(node))
-
-    tree = jax.tree.map(lambda leaf: as_array(leaf, name), x, is_leaf=is_array)
-    if Layout.of(tree).size == 0:
-        raise ValueError(f"`{name}` must hold at least one number.")
-    return tree
 
 
 @record

@@ -5,7 +5,7 @@ from typing import Any, TypedDict
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.inputs import Flaws, as_count, as_key, as_scalar, is_traced
+from jaxsketch.linalg.inputs import Flaws, as_count, as_flag, as_key, as_scalar, is_traced
 from jaxsketch.linalg.trees import record, static
 from jaxsketch.sketches.base import Sketch
 
@@ -54,7 +54,7 @@ class Settings:
     to_rounding: bool = static(default=False)
     """By default go on until only rounding is left, as a direct method would."""
 
-    def step_limit(self, tuned: int, plain: int) -> int:
+    def step_limit(self, tuned: int = 200, plain: int = 1000) -> int:
         return (tuned if self.accelerate else plain) if self.max_steps is None else self.max_steps
 
     def flaws(self) -> Flaws:
@@ -88,8 +88,8 @@ def make_settings(options: Any, allowed: type = Options) -> Settings:
     options = {name: value for name, value in options.items() if value is not None}
     check_sketch(options.get("sketch"))
     for name, value in options.items():
-        if name in _FLAGS and not isinstance(value, bool):
-            raise TypeError(f"`{name}` must be True or False, got {value!r}.")
+        if name in _FLAGS:
+            options[name] = as_flag(value, name)
         if name in _RANGES:
             number = value if isinstance(value, int | float) else as_scalar(value, name)
             options[name] = number if is_traced(number) else float(number)

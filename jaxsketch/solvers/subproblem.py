@@ -13,7 +13,7 @@ from jax import Array, lax
 from jaxsketch.linalg.curvature import Curvature, Operator, apply_to_rows
 from jaxsketch.linalg.factor import Factor
 from jaxsketch.linalg.factorize import factorize
-from jaxsketch.linalg.numerics import epsilon
+from jaxsketch.linalg.numerics import epsilon, transpose
 from jaxsketch.linalg.trees import select
 from jaxsketch.objectives.proximal import Prox, Proximal
 from jaxsketch.solvers.line_search import line_search
@@ -21,10 +21,6 @@ from jaxsketch.solvers.line_search import line_search
 _MOST_ITERATIONS = 200
 # Updates of the multiplier at full stiffness that may fail to improve before rounding is blamed.
 _PATIENCE = 3
-
-
-def transpose(operator: Operator, vector: Array) -> Array:
-    return jax.linear_transpose(operator, vector)(vector)[0]
 
 
 def in_coordinates(model: Curvature, factor: Factor, proximal: Proximal) -> tuple[Curvature, Array]:

@@ -1,0 +1,80 @@
+"""Products with a dense matrix less a row of centres, which is never formed."""
+
+from collections.abc import Callable
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg import platform
+from jaxsketch.linalg.numerics import in_any_lane, inner, with_derivative_of
+from jaxsketch.linalg.trees import record, static
+
+
+def times(values: Array, columns: Array) -> Array:
+    return jnp.matmul(values, columns, precision=lax.Precision.HIGHEST)
+
+
+def transpose_times(values: Array, outputs: Array) -> Array:
+    """`valuesᵀ outputs`, in the form that XLA runs fastest."""
+    return (times(outputs.reshape(1, -1), values) if outputs.shape[1] == 1 else inner(outputs, values)).T
+
+
+@record
+class Center:
+    """A value to subtract from each column.
+
+    Correcting a product afterwards is free, and cancels as many digits as the centre has above the column's
+    spread. Centring the entries keeps those digits, and takes twice as long.
+    """
+
+    row: Array
+    cancels: Array | None = None
+    """Whether the dtype cannot spare those digits. None if it always can."""
+    sharded: bool = static(default=False)
+
+    def times(self, values: Array, columns: Array) -> Array:
+        def corrected(values: Array, row: Array, columns: Array) -> Array:
+            return times(values, columns) - inner(row, columns)[None, :]
+
+        def place(product: Array, block: Array, columns: Array, start: Array, _: Array) -> Array:
+            return lax.dynamic_update_slice_in_dim(product, times(block, columns), start, 0)
+
+        return self._product(values, columns, times, corrected, place)
+
+    def transpose_times(self, values: Array, outputs: Array) -> Array:
+        def corrected(values: Array, row: Array, outputs: Array) -> Array:
+            return transpose_times(values, outputs) - jnp.outer(row, outputs.sum(0))
+
+        def add(product: Array, block: Array, outputs: Array, start: Array, unseen: Array) -> Array:
+            factors = lax.dynamic_slice_in_dim(outputs, start, len(block))
+            return product + transpose_times(block, jnp.where(unseen[:, None], factors, 0.0))
+
+        return self._product(values, outputs, transpose_times, corrected, add)
+
+    def _product(
+        self,
+        values: Array,
+        operand: Array,
+        plain: Callable[[Array, Array], Array],
+        corrected: Callable[[Array, Array, Array], Array],
+        with_block: Callable[[Array, Array, Array, Array, Array], Array],
+    ) -> Array:
+        if self.cancels is None:
+            return corrected(values, self.row, operand)
+        whole = plain(values - self.row[None, :], operand)
+        count, size = len(values), platform.block_rows(*values.shape)
+        if self.sharded or count <= size:
+            return whole
+        # For `whole`, XLA would centre a copy of the matrix. It serves the derivatives alone.
+        values, row, operand = lax.stop_gradient((values, self.row, operand))
+
+        def add_block(index: Array, product: Array) -> Array:
+            start = jnp.minimum(index * size, count - size)
+            block = lax.dynamic_slice_in_dim(values, start, size) - row[None, :]
+            return with_block(product, block, operand, start, start + jnp.arange(size, dtype=jnp.int32) >= index * size)
+
+        def by_blocks() -> Array:
+            return lax.fori_loop(jnp.int32(0), jnp.int32(-(-count // size)), add_block, jnp.zeros_like(whole))
+
+        value = lax.cond(in_any_lane(self.cancels), by_blocks, lambda: corrected(values, row, operand))
+        return with_derivative_of(whole, value)
