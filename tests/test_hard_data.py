@@ -180,3 +180,29 @@ def test_edge_shapes(n, d, name):
 def test_bad_options_are_named(options):
     with pytest.raises((TypeError, ValueError), match=f"`{next(iter(options))}`"):
         js.fit_glm(**{"X": X, "y": y, "family": "logistic", **options})
+
+
+def test_the_gap_covers_an_intercept_that_float32_cannot_hold(float32):
+    rng = np.random.default_rng(0)
+    year = rng.integers(2015, 2025, 20_000).astype(float)
+    table, events = np.c_[year, year**2], rng.poisson(np.exp(0.02 * (year - 2020) ** 2))
+    fit = js.fit_glm(table, events, "poisson")
+    predictors = table @ np.asarray(fit.coef, float) + float(fit.intercept)
+    best = np.log(expected(np.c_[year - 2020, (year - 2020) ** 2], events, sm.families.Poisson()))
+    excess = np.sum(np.exp(predictors) - np.exp(best) - events * (predictors - best))
+    assert 1e-3 < excess < fit.solution.gap
+
+
+def test_a_frame_names_the_columns_that_are_not_numbers():
+    frame = pd.DataFrame({"age": [30, 40], "town": ["Ely", "Rye"]})
+    with pytest.raises(TypeError, match=r"`X`.*'town'"):
+        js.fit_glm(frame, [0, 1], "logistic")
+    with pytest.raises(ValueError, match="`A` holds NaN"):
+        js.linear_loss(js.losses.squared, frame.assign(town=pd.array([1, None], "Int64")), [0, 1])
+
+
+def test_a_batch_of_fits_refuses_to_predict():
+    """With as many fits as columns, the shapes alone would let it."""
+    fit = js.fit_glm(X, y, "logistic")
+    with pytest.raises(ValueError, match="vmap"):
+        jax.tree.map(lambda leaf: np.stack([leaf] * X.shape[1]), fit).predict(X)

@@ -151,3 +151,12 @@ def test_bad_values_are_named():
         js.quadprog(P - 0.01 * np.eye(12), **program)
     with pytest.raises(ValueError, match="`b_ub`"):
         js.linprog(program["c"], program["A_ub"])
+
+
+def test_the_gap_covers_rows_whose_terms_cancel_in_float32(float32):
+    rng = np.random.default_rng(0)
+    year = rng.integers(2015, 2025, 5000)
+    A, price, ones = np.c_[np.ones(5000), year], 20 * (year - 2020) + rng.uniform(-5, 5, 5000), np.ones((5000, 1))
+    program = [0.0, 0.0, 1.0], np.block([[A, -ones], [-A, -ones]]), np.r_[price, -price]
+    solution = js.linprog(*program, bounds=(None, None))
+    assert abs(solution.value - scipy.optimize.linprog(*program, bounds=(None, None)).fun) < solution.gap < 0.05

@@ -63,12 +63,24 @@ def non_negative(**arrays: Any) -> Flaws:
 def _from_host(value: Any) -> Array:
     host = np.asarray(value)
     # A data frame whose columns differ in type comes out as objects.
-    host = host.astype(float) if host.dtype == object and value is not None else host
+    if host.dtype == object and value is not None:
+        host = (np.where(value.isna(), np.nan, host) if hasattr(value, "isna") else host).astype(float)
     dtype = jax.dtypes.canonicalize_dtype(host.dtype)
     if dtype != host.dtype and dtype.kind in "iu" and np.any(host.astype(dtype) != host):
         dtype = jnp.result_type(float)  # These integers would wrap around in 32 bits.
     # This copies several times faster than `jnp.asarray`.
     return jax.device_put(host.astype(dtype, copy=False))
+
+
+def _describe(value: Any) -> str:
+    """The type, and what in it is not a number."""
+    kind = type(value).__name__
+    if hasattr(value, "columns") and hasattr(value, "select_dtypes"):
+        others = value.select_dtypes(exclude=["number", "bool"]).dtypes
+        return (
+            f"a {kind} with columns to encode: {', '.join(f'{label!r} ({dtype})' for label, dtype in others.items())}"
+        )
+    return f"{kind} of {value.dtype}" if hasattr(value, "dtype") else kind
 
 
 def as_array(value: Any, name: str) -> Array:
@@ -83,7 +95,7 @@ def as_array(value: Any, name: str) -> Array:
         try:
             value = _from_host(value)
         except (TypeError, ValueError) as error:
-            raise TypeError(f"`{name}` must be an array of numbers, got {type(value).__name__}.") from error
+            raise TypeError(f"`{name}` must be an array of numbers, got {_describe(value)}.") from error
     if jnp.iscomplexobj(value):
         raise TypeError(f"`{name}` must be real, got {value.dtype}.")
     return value

@@ -23,6 +23,7 @@ from jaxsketch.problems.linear_model import (
     recenter,
     split_intercept,
     with_intercept,
+    with_rounded_intercept,
 )
 from jaxsketch.problems.standard_errors import StandardErrors, standard_errors
 from jaxsketch.solvers.minimize import check_set, solve_smooth
@@ -125,6 +126,7 @@ def _fit(
         proximal = L1Penalty(per_coefficient(l1, shape, model.intercept))
     flaws = {**single_class(model.family, term), **non_negative(l2=model.l2)}
     solution, flaws = solve_smooth(objective, x0, proximal, settings, flaws)
+    solution = with_rounded_intercept(solution, objective, term, settings)
     solution = solution._converted(lambda x: model.in_user_units(term, x))
     return GLMFit(*split_intercept(solution.x, model.intercept), solution, model), flaws
 
@@ -147,7 +149,7 @@ def fit_glm(
     """Fit a GLM: minimize the summed loss `+ ½ l2 ‖coef‖² + l1 ‖coef‖₁`. The intercept is not penalized.
 
     Args:
-        X: An `(n, d)` array, data frame or sparse matrix, as it is: no scaling is needed.
+        X: An `(n, d)` array, data frame or sparse matrix, unscaled. Columns count by position, not by name.
         y: The targets. Binary ones are 0/1, ±1 or booleans; multinomial ones are integers from 0.
         family: "gaussian", "logistic", "poisson", "gamma" or "multinomial". Poisson and gamma use the log link.
         l2: A scalar, or one strength for each column.

@@ -9,10 +9,13 @@ from jax import Array
 from jaxsketch.linalg.dense import Dense
 from jaxsketch.linalg.inputs import as_floats, as_matrix
 from jaxsketch.linalg.matrix import Matrix
-from jaxsketch.linalg.numerics import inner
+from jaxsketch.linalg.numerics import epsilon, inner, when
 from jaxsketch.linalg.trees import record
 from jaxsketch.objectives.data_terms import Examples, LinearLoss, as_offset
 from jaxsketch.objectives.losses import squared
+from jaxsketch.objectives.objective import Objective
+from jaxsketch.solvers.derivatives import on_constants
+from jaxsketch.solvers.settings import Settings
 from jaxsketch.solvers.solution import Solution
 
 
@@ -28,6 +31,23 @@ def recenter(matrix: Matrix, x: Array, sign: int) -> Array:
     if not isinstance(matrix, Dense) or matrix.center is None:
         return x
     return x.at[-1].add(sign * inner(matrix.center.row, x[:-1]))
+
+
+def with_rounded_intercept(solution: Solution, objective: Objective, term: LinearLoss, settings: Settings) -> Solution:
+    """With a gap that allows for `recenter`: large centres leave few of float32's digits for the intercept."""
+    center = term.matrix.center if isinstance(term.matrix, Dense) else None
+    if center is None or center.cancels is None:
+        return solution
+
+    cancels = center.cancels
+
+    def lost() -> Array:
+        x = solution.x
+        error = epsilon(x) / 2 * inner(jnp.abs(center.row), jnp.abs(x[:-1]))
+        root = objective._curvature(tuple(part.image(x) for part in objective.terms)).roots[0]
+        return root.weighting.strengths().sum(0) @ error.ravel() ** 2 / 2
+
+    return solution._limited_by(on_constants(lambda: when(cancels, lost, jnp.zeros_like(solution.gap))), settings.tol)
 
 
 def per_coefficient(strength: Array, shape: tuple[int, ...], intercept: bool) -> Array:
@@ -55,6 +75,8 @@ class LinearFit:
         return self.solution.converged
 
     def _matrix(self, X: Any) -> Matrix:
+        if self.solution.status.ndim:
+            raise ValueError("This is a batch of fits. Map over it: `jax.vmap(lambda fit: fit.predict(X))(fits)`.")
         matrix = as_matrix(X, "X", self.coef.dtype)
         if matrix.shape[1] != len(self.coef):
             raise ValueError(f"`X` must have {len(self.coef)} columns, got shape {matrix.shape}.")

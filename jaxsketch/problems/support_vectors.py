@@ -24,6 +24,7 @@ from jaxsketch.problems.linear_model import (
     recenter,
     split_intercept,
     with_intercept,
+    with_rounded_intercept,
 )
 from jaxsketch.solvers.interior_point import solve_constrained
 from jaxsketch.solvers.minimize import solve_smooth
@@ -86,6 +87,7 @@ def _solve_primal(
     shape = term.matrix.shape[1:]
     objective = C * Objective.of(term) + Objective.of(Ridge(per_coefficient(jnp.ones_like(C), shape, intercept)))
     solution, flaws = solve_smooth(objective, jnp.zeros(shape, C.dtype), None, settings, flaws)
+    solution = with_rounded_intercept(solution, objective, term, settings)
     solution = replace(solution, dual=2 * C * signs * jnp.maximum(1 - signs * term.image(solution.x), 0.0))
     return solution._converted(lambda x: recenter(term.matrix, x, -1)), flaws
 

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.linalg.inputs import Flaws, any_flaw
-from jaxsketch.linalg.numerics import divide, when, with_derivative_of
+from jaxsketch.linalg.numerics import divide, epsilon, when, with_derivative_of
 from jaxsketch.linalg.trees import select
 from jaxsketch.objectives.constraints import Bounds
 from jaxsketch.solvers.certificates import Iterate, assess, residuals_at
@@ -67,7 +67,9 @@ def primal_dual_method(program: Program, settings: Settings, x: Array, flaws: Fl
     certified = is_status(run.status, Status.INFEASIBLE) | is_status(run.status, Status.UNBOUNDED)
     gap = jnp.where(certified, jnp.inf, run.best.gap)
     solution = Solution(x, value, gap, run.status, run.steps, run.history, ordered)
-    return solution._converted(problem.layout.unravel)
+    # Where a row's terms cancel, its residual cannot show a violation smaller than their rounding.
+    hidden = on_constants(lambda: epsilon(x) * jnp.abs(dual) @ polyhedron.entries_times(jnp.abs, jnp.abs(x)))
+    return solution._limited_by(hidden, settings.tol)._converted(problem.layout.unravel)
 
 
 def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array) -> tuple[_Run, Units]:

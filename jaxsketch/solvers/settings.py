@@ -78,13 +78,17 @@ def _range_message(name: str) -> str:
 
 def check_sketch(sketch: Any) -> None:
     if sketch is not None and not isinstance(sketch, Sketch):
-        raise TypeError(f"`sketch` must be None or a sketch such as `js.sketches.hadamard()`, got {sketch!r}.")
+        hint = " Call it to make one." if callable(sketch) else ""
+        raise TypeError(f"`sketch` must be None or a sketch such as `js.sketches.hadamard()`, got {sketch!r}.{hint}")
 
 
 def make_settings(options: Any, allowed: type = Options) -> Settings:
     for name in options:
         if name not in allowed.__annotations__:
-            raise TypeError(f"Unexpected keyword `{name}`. The solver's are: {', '.join(allowed.__annotations__)}.")
+            known = ", ".join(allowed.__annotations__)
+            raise TypeError(
+                f"Unexpected keyword `{name}`. Besides those in its signature, this function takes: {known}."
+            )
     options = {name: value for name, value in options.items() if value is not None}
     check_sketch(options.get("sketch"))
     for name, value in options.items():

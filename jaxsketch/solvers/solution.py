@@ -55,8 +55,8 @@ _MESSAGES = {
     Status.INVALID_INPUT: "An argument holds a bad value. Make the same call outside `jit` to learn which.",
     Status.INFEASIBLE: "No point satisfies the constraints.",
     Status.UNBOUNDED: (
-        "There is no finite minimizer. Add a penalty (`l2`, `penalties.ridge`) or a constraint; "
-        "in classification this means that the classes are separable."
+        "There is no finite minimizer. Add a constraint or a penalty. If this is a classifier, "
+        "the classes are separable: use `l2` or `penalties.ridge`."
     ),
 }
 
@@ -124,6 +124,15 @@ class Solution:
         """With every point that it holds put into other coordinates."""
         iterates, path = (None if x is None else jax.vmap(convert)(x) for x in (self.history.x, self.path))
         return replace(self, x=convert(self.x), history=self.history._replace(x=iterates), path=path)
+
+    def _limited_by(self, rounding: Array, tol: Any) -> "Solution":
+        """With a gap no less than `rounding`, the error that the solver could not see."""
+        gap = jnp.fmax(self.gap, rounding)
+        if tol is None:
+            return replace(self, gap=gap)
+        return replace(
+            self, gap=gap, status=jnp.where(self.converged & (rounding > tol), jnp.int32(Status.STALLED), self.status)
+        )
 
     def __repr__(self) -> str:
         if is_traced(self) or not hasattr(self.status, "tolist"):
