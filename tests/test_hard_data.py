@@ -68,6 +68,14 @@ def test_dependent_columns(sketch, x64):
         assert design[:, 4].any() or fit.coef[4] == 0
 
 
+def test_rounding_along_a_null_direction_is_not_followed_for_any_key(float32):
+    one_hot = np.c_[X[:, :2], np.eye(3)[np.arange(2000) % 3]]
+    fits = jax.vmap(lambda key: js.fit_glm(one_hot, y, "logistic", sketch=js.sketches.uniform(), key=key))(
+        np.arange(50)
+    )
+    assert fits.converged.all() and np.abs(fits.coef).max() < 10
+
+
 @pytest.mark.parametrize("sketch", [None, js.sketches.uniform()], ids=repr)
 @pytest.mark.slow
 def test_levels_seen_once(sketch):

@@ -61,6 +61,10 @@ class Factor:
     def solve(self, vector: Array) -> Array:
         return self.unwhiten(self.whiten(vector))
 
+    def null_amplification(self) -> Array | float:
+        """The share of `amplification` that comes from the directions which a dense factor found singular."""
+        return 0.0 if self.whitener.ndim == 1 else jnp.sum(self.whitener**2, where=self.lifted[None, :])
+
     def _corrected(self, correction: Correction) -> Self:
         return replace(self, corrections=(*self.corrections, correction))
 

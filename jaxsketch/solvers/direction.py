@@ -57,16 +57,18 @@ class Context(NamedTuple):
         staleness = self.preconditioner.staleness(self.curvature)
         most = self.plan.reuse.staleness if self.plan.reuse else 1.0
         usable = staleness <= most
-        iterate = (near & usable) | refine
+        iterate, factor = (near & usable) | refine, self.preconditioner.factor
         solve = conjugate_gradients(
             self.curvature.times,
             rhs,
-            self.preconditioner.factor.solve,
+            factor.solve,
             first=first,
             accuracy=_FORCING,
             max_iterations=jnp.where(iterate, 100 if self.settings.online else 500, 0),
             threshold=2 * jnp.maximum(self.tolerance, 0.0),
             distortion=self.plan.distortion * jnp.minimum(staleness, most),
+            # No `x` removes the gradient's rounding along a null direction, and the search for one diverges.
+            noise=100 * epsilon(rhs) ** 2 * self.point.magnitude * factor.null_amplification(),
         )
         return solve, iterate & usable & (solve.bound <= 2 * self.tolerance), near & ~usable
 
