@@ -70,7 +70,7 @@ def glum_contender(A, y, intercept=False, strength=1.0, l1_ratio=0):
         fit = glum.GeneralizedLinearRegressor(family="binomial", **options).fit(A, y)
         return fit.coef_, fit.intercept_
 
-    return Contender("glum", solve, decades(2, 10))
+    return Contender("glum", solve, decades(0, 10))
 
 
 def fitter(A, y, family, **model):

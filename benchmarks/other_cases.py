@@ -65,7 +65,7 @@ def linear_program(n, d, highs):
         solver.solve()
         return solver.result.x
 
-    peers = [Contender("PIQP", by_piqp, decades(8, 11))]
+    peers = [Contender("PIQP", by_piqp, decades(6, 11))]
     for method in ("highs-ds", "highs-ipm") if highs else ():
         peers.append(
             Contender(method, lambda _, m=method: scipy.optimize.linprog(c, A, b, bounds=(None, None), method=m).x)
@@ -73,7 +73,7 @@ def linear_program(n, d, highs):
     jax.clear_caches()
     return Case(
         lambda x: max(abs(c @ x / least - 1), np.max(A @ x / b - 1)),
-        ours(solve, least, loosest=10) + peers,
+        ours(solve, least, loosest=100) + peers,
         gradient=lambda: logistic_gradient(*on_device),
         copy=lambda: jax.device_put(A),
     )
