@@ -112,31 +112,35 @@ def metric_learning(num_pairs, d):
     targets = np.sum((delta @ rng.standard_normal((d, 3))) ** 2, axis=1) / d + rng.random(num_pairs)
     on_device = jax.device_put((features, pairs, targets))
 
-    def value(X):
+    def nearest_psd(X):
         values, vectors = np.linalg.eigh(X)
-        X = (vectors * np.maximum(values, 0)) @ vectors.T
+        return (vectors * np.maximum(values, 0)) @ vectors.T
+
+    def value(X):
+        X = nearest_psd(X)
         return np.sum((np.sum(delta @ X * delta, axis=1) - targets) ** 2) + strength * np.trace(X)
 
     def solve(**options):
         return js.metric_learning(*on_device, strength, **options).x
 
-    # Multipliers `r` bound the minimum from below if `strength I + Σ rᵢ δᵢδᵢᵀ ⪰ 0`.
-    r = 2 * (np.sum(delta @ np.asarray(solve(tol=1e-10 * num_pairs)) * delta, axis=1) - targets)
-    r *= min(1, strength / -np.linalg.eigvalsh(delta.T * r @ delta)[0])
-    dual = -r @ (r / 4 + targets)
+    # For any `Z ⪰ 0`, the least of the objective less `tr ZX` over all symmetric `X` is a lower bound.
+    Z = nearest_psd(np.asarray(js.metric_learning(*on_device, strength).dual))
+    design, slope = np.einsum("pi,pj->pij", delta, delta).reshape(num_pairs, -1), (strength * np.eye(d) - Z).ravel()
+    free = np.linalg.lstsq(design.T @ design, targets @ design - slope / 2, rcond=1e-10)[0]
+    dual = np.sum((design @ free - targets) ** 2) + slope @ free
 
     def by_cvxpy(solver, *names):
         def solve(tol):
-            X, design = cp.Variable((d, d), PSD=True), np.einsum("pi,pj->pij", delta, delta).reshape(num_pairs, -1)
+            X = cp.Variable((d, d), PSD=True)
             objective = cp.sum_squares(design @ cp.vec(X, "C") - targets) + strength * cp.trace(X)
             cp.Problem(cp.Minimize(objective)).solve(solver, **dict.fromkeys(names, tol))
             return X.value
 
-        return Contender(f"CVXPY {solver}", solve, decades(4, 11))
+        return Contender(f"CVXPY {solver}", solve, decades(2, 11))
 
     jax.clear_caches()
     peers = [by_cvxpy("CLARABEL", "tol_gap_abs", "tol_gap_rel"), by_cvxpy("SCS", "eps_abs", "eps_rel")]
-    return Case(lambda X: value(X) / dual - 1, ours(solve, dual, loosest=10) + peers)
+    return Case(lambda X: value(X) / dual - 1, ours(solve, dual, loosest=1e3) + peers)
 
 
 def hadamard_sketch(n, d, size):

@@ -7,8 +7,10 @@ import platform
 import jax
 import matplotlib.pyplot as plt
 
+from benchmarks.timing import is_ours
+
 PACKAGES = ["jax", "optax", "numpy", "scipy", "scikit-learn", "glum", "skglm", "celer", "piqp", "cvxpy", "fht-cpu"]
-OURS = ("jaxsketch", "exact Newton")
+OWN_COLUMNS = ("jaxsketch", "exact Newton")
 
 
 def machine():
@@ -31,10 +33,10 @@ def table(results):
     for title, case in results.items():
         contenders = case["contenders"]
         ours = contenders["jaxsketch"]
-        others = sorted((name for name in contenders if name not in OURS), key=lambda name: contenders[name]["seconds"])
-        peers = [
-            contenders[name] for name in others if not name.startswith("jaxsketch") and contenders[name]["reached"]
-        ]
+        others = sorted(
+            (name for name in contenders if name not in OWN_COLUMNS), key=lambda name: contenders[name]["seconds"]
+        )
+        peers = [contenders[name] for name in others if not is_ours(name) and contenders[name]["reached"]]
         row = [
             title,
             _seconds(ours),

@@ -47,7 +47,8 @@ def cold_start(quick):
             jax.clear_caches()
             return timed(lambda: jax.jit(function).lower(*arguments).compile())[0]
 
-        ours, theirs = (min(compile_time(f) for _ in range(2)) for f in (fit, lambda A, y: lbfgs(A, y, 1e-6)))
+        turns = [[compile_time(f) for f in (fit, lambda A, y: lbfgs(A, y, 1e-6))] for _ in range(4)]
+        ours, theirs = np.min(turns, axis=0)
         fit(*arguments)
         warm = [best_time(lambda given=given: fit(*given)) for given in ((A, y), arguments)]
         rows.append([f"{n} × {d}", *(f"{value:.3g}" for value in (ours, theirs, ours / theirs, *warm))])

@@ -4,9 +4,12 @@ import dataclasses
 import time
 import warnings
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
+
+ROUNDS = 2
 
 
 @dataclasses.dataclass
@@ -33,6 +36,10 @@ class Case:
     """Moves the data from NumPy to the device."""
 
 
+def is_ours(name):
+    return name.startswith(("jaxsketch", "exact Newton"))
+
+
 def decades(first, last):
     return tuple(10.0**-exponent for exponent in range(first, last + 1))
 
@@ -54,8 +61,8 @@ def best_time(function, seconds=1.0):
     return min(times)
 
 
-def race(contender, case):
-    """Its warm time, its first call's extra time, and the `(time, gap)` of every tolerance that was tried."""
+def climb(contender, case):
+    """Its first call's extra time, and the `(time, gap)` of each tolerance up to the first that is enough."""
     first = timed(lambda: contender.solve(contender.tolerances[0]))[0] if contender.compiles else None
     trail = []
     for tolerance in contender.tolerances:
@@ -64,13 +71,24 @@ def race(contender, case):
         if trail[-1][1] <= case.goal or seconds > contender.patience:
             break
     reached = trail[-1][1] <= case.goal
-    if reached and seconds < 8:
-        seconds = min(seconds, best_time(lambda: contender.solve(tolerance), min(3.0, 50 * seconds)))
-        trail[-1] = (seconds, trail[-1][1])
     return {"seconds": seconds, "reached": reached, "compile": first and first - trail[0][0], "trail": trail}
 
 
 def measure(case):
-    results = {contender.name: race(contender, case) for contender in case.contenders}
-    units = {name: getattr(case, name) and best_time(getattr(case, name), 1.0) for name in ("gradient", "copy")}
-    return {"contenders": results, **units}
+    results = {contender.name: climb(contender, case) for contender in case.contenders}
+    arrived = [contender for contender in case.contenders if results[contender.name]["reached"]]
+    fastest_peer = min((results[c.name]["seconds"] for c in arrived if not is_ours(c.name)), default=0)
+    finalists = {
+        contender.name: partial(contender.solve, contender.tolerances[len(results[contender.name]["trail"]) - 1])
+        for contender in arrived
+        if is_ours(contender.name) or results[contender.name]["seconds"] < max(1.5 * fastest_peer, 1.0)
+    }
+    units = {name: function for name in ("gradient", "copy") if (function := getattr(case, name))}
+    # They take turns, so that a slow spell of the machine does not fall on one of them alone.
+    rounds = [{name: best_time(run, 0.5) for name, run in (finalists | units).items()} for _ in range(ROUNDS)]
+    least = {name: min(times[name] for times in rounds) for name in finalists | units}
+    for name in finalists:
+        result = results[name]
+        result["seconds"] = min(result["seconds"], least[name])
+        result["trail"][-1] = (result["seconds"], result["trail"][-1][1])
+    return {"contenders": results, "gradient": least.get("gradient"), "copy": least.get("copy")}
