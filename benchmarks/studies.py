@@ -29,7 +29,8 @@ def grid(quick):
         ]
         if programs[0].as_text() == programs[1].as_text():
             return "="
-        default, exact = (best_time(lambda c=compiled: c(*arguments)) for compiled in [p.compile() for p in programs])
+        compiled = [program.compile() for program in programs]
+        default, exact = np.min([[best_time(lambda c=c: c(*arguments), 0.5) for c in compiled] for _ in range(3)], 0)
         return f"{default / exact:.2f}"
 
     return [["n \\ d", *widths], *([n, *(ratio(n, d) for d in widths)] for n in heights)]

@@ -1,28 +1,22 @@
 """Factor a curvature by the quickest method that its conditioning allows."""
 
 from dataclasses import replace
-from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxsketch.linalg.cholesky import inverse_cholesky
 from jaxsketch.linalg.curvature import Curvature
 from jaxsketch.linalg.factor import Factor
-from jaxsketch.linalg.numerics import divide, epsilon, in_any_lane, when
+from jaxsketch.linalg.numerics import divide, epsilon, when
 
 DENSE_LIMIT = 2**15
 """The largest `d` for which a `d × d` matrix is ever formed: 8 GiB in float64."""
 
 # Multiply-adds above which a Gram matrix is first tried from rows in bfloat16. Below it the saving is a few
-# milliseconds, which does not repay compiling a second Gram matrix.
+# milliseconds, which does not repay compiling a second factorization.
 HALF_PRECISION_WORK = 2**29
-
-
-class _Attempt(NamedTuple):
-    factor: Factor
-    good: Array
-    number: Array
 
 
 def check_dense_size(width: int) -> None:
@@ -51,41 +45,30 @@ def factorize(
     check_dense_size(curvature.width)
     if unsquared:
         return _by_orthogonal_factors(curvature, fill)
-    factor, good = _by_cholesky(curvature, fill, rough and suits_half_precision(curvature))
+    dtype = curvature.diagonal.dtype
+    if rough and suits_half_precision(curvature):
+        factor, good = _by_cholesky(curvature, fill, jnp.bfloat16)
+        factor, good = when(~good, lambda: _by_cholesky(curvature, fill, dtype), (factor, good))
+    else:
+        factor, good = _by_cholesky(curvature, fill, dtype)
     return when(~good, lambda: _by_orthogonal_factors(curvature, fill), factor)
 
 
-def _by_cholesky(curvature: Curvature, fill: Array | float, half_first: bool) -> tuple[Factor, Array]:
-    """The factor of the Gram matrix, and whether rounding has left it accurate."""
-    dtype = curvature.diagonal.dtype
-    if not half_first:
-        return _factor_gram(curvature.to_matrix(), fill, False)
-
-    # As a loop, the two attempts compile one factorization between them.
-    def attempt(last: _Attempt) -> _Attempt:
-        half = last.number == 0
-        gram = lax.cond(half, lambda: curvature.to_matrix(jnp.bfloat16).astype(dtype), curvature.to_matrix)
-        return _Attempt(*_factor_gram(gram, fill, half), last.number + 1)
-
-    blank = Factor(curvature.diagonal, curvature.diagonal > 0, jnp.zeros((), dtype), jnp.diag(curvature.diagonal) * 0)
-    first = _Attempt(blank, jnp.array(False), jnp.int32(0))
-    return lax.while_loop(lambda last: in_any_lane(~last.good) & (last.number < 2), attempt, first)[:2]
-
-
-def _factor_gram(gram: Array, fill: Array | float, half: Array | bool) -> tuple[Factor, Array]:
-    """`half` says that the rows were rounded to bfloat16, and their products summed in float32."""
-    diagonal = jnp.diag(gram)
-    empty = diagonal == 0
-    scale = jnp.sqrt(jnp.where(empty, fill, diagonal))
-    on_diagonal, inverse = jnp.eye(len(gram), dtype=bool), 1 / scale
-    whitener = inverse_cholesky(jnp.where(on_diagonal & empty[:, None], 1.0, gram * jnp.outer(inverse, inverse))).T
+def _by_cholesky(curvature: Curvature, fill: Array | float, row_dtype: DTypeLike) -> tuple[Factor, Array]:
+    """The factor of the Gram matrix, and whether rounding the rows to `row_dtype` has left it accurate."""
+    gram = curvature.to_matrix(row_dtype).T  # LAPACK's layout
+    dtype, working = gram.dtype, curvature.diagonal.dtype
+    empty = jnp.diag(gram) == 0
+    scale = jnp.sqrt(jnp.where(empty, fill, jnp.diag(gram).astype(working)))
+    inverse, on_diagonal = (1 / scale).astype(dtype), jnp.eye(curvature.width, dtype=bool)
+    unit = jnp.where(on_diagonal & empty[:, None], 1.0, gram * inverse[:, None] * inverse[None, :])
+    whitener = inverse_cholesky(unit).T
     norms = jnp.sum(whitener**2, axis=0)
     # Rounding perturbs the whitened curvature by about this much. That of the rows enters squared.
-    rounding = jnp.where(half, float(jnp.finfo(jnp.bfloat16).eps) ** 2 / 400, epsilon(gram))
-    single, full = (float(info.tiny / info.eps) for info in map(jnp.finfo, (jnp.float32, gram.dtype)))
-    in_range = jnp.where(half, (diagonal > single) | (empty & (gram.dtype == jnp.float32)), (diagonal > full) | empty)
-    good = (rounding * jnp.sqrt(norms.sum() * norms.max()) < 0.01) & in_range.all()
-    return Factor(scale, empty, norms.sum(), whitener), good
+    rounding = max(epsilon(gram), float(jnp.finfo(row_dtype).eps) ** 2 / 400)
+    good = rounding * jnp.sqrt(norms.sum() * norms.max()) < 0.01
+    good &= jnp.all(jnp.where(empty, dtype == working, jnp.diag(gram) > jnp.finfo(dtype).tiny / epsilon(gram)))
+    return Factor(scale, empty, norms.sum().astype(working), whitener.astype(working)), good
 
 
 def _by_orthogonal_factors(curvature: Curvature, fill: Array | float) -> Factor:
