@@ -32,6 +32,21 @@ def test_inverse_cholesky_is_as_accurate_as_lapack(order):
     assert np.isnan(invert(matrix - 1e-3 * np.eye(order))).any()
 
 
+def test_a_large_semidefinite_dual_differentiates_in_reverse():
+    """At order 40 the barrier is factored in blocks. The dual is the top eigenvector's projector."""
+    M, E = (half + half.T for half in np.random.default_rng(0).standard_normal((2, 40, 40)))
+
+    def measure(t):
+        solution = js.sdp([1.0], M + t * E, np.eye(40)[None], tol=1e-5)
+        return solution.x[0] + jnp.sum(solution.dual * E)
+
+    def reference(t):
+        values, vectors = np.linalg.eigh(M + t * E)
+        return values[-1] + vectors[:, -1] @ E @ vectors[:, -1]
+
+    assert_close(jax.jit(jax.grad(measure))(0.0), (reference(1e-6) - reference(-1e-6)) / 2e-6, 1e-3)
+
+
 def test_a_rough_factor_falls_back_as_far_as_the_conditioning_needs():
     """These conditions end in bfloat16, in float64 and in QR. In one batch, each lane must still be served."""
     rng = np.random.default_rng(0)

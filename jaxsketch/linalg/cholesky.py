@@ -18,9 +18,8 @@ def inverse_cholesky(matrix: Array) -> Array:
     size = -(-order // blocks)
     index = jnp.arange(blocks * size, dtype=jnp.int32)
 
-    def eliminate(block: Array, work: Array) -> Array:
+    def eliminate(work: Array, start: Array) -> tuple[Array, None]:
         """Left of the block, `work` holds the inverse so far; from the block on, the Schur complement."""
-        start = block * size
         own, later = (index >= start) & (index < start + size), index >= start + size
         rows = lax.dynamic_slice_in_dim(work, start, size)
         lower, inverse = _factor_and_invert(lax.dynamic_slice_in_dim(rows, start, size, axis=1))
@@ -30,10 +29,11 @@ def inverse_cholesky(matrix: Array) -> Array:
         solved += inverse @ (rows - lower @ solved)
         update = jnp.where(later[None, :], solved, 0.0).T @ solved
         work = jnp.where(own[None, :], 0.0, work) - update
-        return lax.dynamic_update_slice_in_dim(work, jnp.where(later[None, :], 0.0, solved), start, axis=0)
+        return lax.dynamic_update_slice_in_dim(work, jnp.where(later[None, :], 0.0, solved), start, axis=0), None
 
     padded = jnp.pad(matrix, (0, len(index) - order)) + jnp.diag((index >= order).astype(matrix.dtype))
-    return lax.fori_loop(jnp.int32(0), jnp.int32(blocks), eliminate, padded)[:order, :order]
+    # A scan, since the dual of a semidefinite constraint is differentiated through this in reverse.
+    return lax.scan(eliminate, padded, index[::size])[0][:order, :order]
 
 
 def _factor_and_invert(matrix: Array) -> tuple[Array, Array]:
