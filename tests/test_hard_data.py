@@ -190,15 +190,28 @@ def test_bad_options_are_named(options):
         js.fit_glm(**{"X": X, "y": y, "family": "logistic", **options})
 
 
-def test_the_gap_covers_an_intercept_that_float32_cannot_hold(float32):
-    rng = np.random.default_rng(0)
+def fit_to_years(seed, **options):
+    """A fit whose intercept is near 80,000, and its true distance from the minimum."""
+    rng = np.random.default_rng(seed)
     year = rng.integers(2015, 2025, 20_000).astype(float)
     table, events = np.c_[year, year**2], rng.poisson(np.exp(0.02 * (year - 2020) ** 2))
-    fit = js.fit_glm(table, events, "poisson")
+    fit = js.fit_glm(table, events, "poisson", **options)
     predictors = table @ np.asarray(fit.coef, float) + float(fit.intercept)
     best = np.log(expected(np.c_[year - 2020, (year - 2020) ** 2], events, sm.families.Poisson()))
-    excess = np.sum(np.exp(predictors) - np.exp(best) - events * (predictors - best))
-    assert 1e-3 < excess < fit.solution.gap
+    return fit.solution, np.sum(np.exp(predictors) - np.exp(best) - events * (predictors - best))
+
+
+def test_the_gap_covers_an_intercept_that_float32_cannot_hold(float32):
+    """Any one intercept may happen to round well, so only the worst must show the loss."""
+    solutions, excesses = zip(*map(fit_to_years, range(12)), strict=True)
+    np.testing.assert_array_less(excesses, [solution.gap for solution in solutions])
+    assert max(excesses) > 1e-2
+
+
+def test_a_tolerance_below_the_intercepts_rounding_stalls(float32):
+    with pytest.warns(js.ConvergenceWarning, match="STALLED"):
+        fit_to_years(0, tol=0.1)
+    assert fit_to_years(0, tol=10.0)[0].status == js.Status.CONVERGED
 
 
 def test_a_frame_names_the_columns_that_are_not_numbers():

@@ -11,7 +11,7 @@ from jaxsketch.linalg.cholesky import inverse_cholesky
 from jaxsketch.linalg.curvature import Curvature
 from jaxsketch.linalg.dense import Dense
 from jaxsketch.linalg.factorize import factorize, suits_half_precision
-from jaxsketch.linalg.numerics import when
+from jaxsketch.linalg.numerics import accurate_inner, when
 from jaxsketch.linalg.root import Root, Weighting
 
 
@@ -122,3 +122,16 @@ def test_when_chooses_for_each_lane_at_every_depth_of_vmap():
 def test_float32_solves_make_no_hidden_copy_of_the_data(solve, shape, copies, float32):
     compiled = jax.jit(solve).lower(jax.ShapeDtypeStruct(shape, "float32")).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 4 * np.prod(shape) * (copies + 0.5)
+
+
+@pytest.mark.parametrize("length", [2, 3000])
+def test_an_accurate_inner_product_has_twice_the_precision(length):
+    rng = np.random.default_rng(length)
+    left, right = np.float32(2000 + rng.random(length)), np.float32(rng.standard_normal((length, 50)))
+    right -= np.float32(0.999) * right.mean(0)
+    right[:, 0] = 0
+    exact, eps = np.float64(left) @ np.float64(right), np.finfo(np.float32).eps
+    # The bound for an inner product in twice the precision. One in float32 is far outside it.
+    bound = eps * np.abs(exact) + length * eps**2 * (left @ np.abs(right))
+    assert np.all(np.abs(np.asarray(jax.jit(accurate_inner)(left, right)) - exact) <= bound)
+    assert np.any(np.abs(left @ right - exact) > 5 * bound)

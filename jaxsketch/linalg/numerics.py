@@ -34,6 +34,23 @@ def inner(left: Array, right: Array, dtype: DTypeLike | None = None) -> Array:
     return lax.dot_general(left, right, (((0,), (0,)), ((), ())), lax.Precision.HIGHEST, dtype)
 
 
+def accurate_inner(left: Array, right: Array) -> Array:
+    """`inner` for a vector `left`, as if computed in twice the precision and then rounded."""
+    info = jnp.finfo(left.dtype)
+
+    def halves(array: Array) -> tuple[Array, Array]:
+        high = lax.reduce_precision(array, info.nexp, (info.nmant - 1) // 2)
+        return high, array - high
+
+    # Products of halves are exact, and so is a sum of multiples of `unit`. What remains is too small to matter.
+    column = jnp.expand_dims(left, range(1, right.ndim))
+    terms = jnp.concatenate([a * b for a in halves(column) for b in halves(right)])
+    unit = 2 * epsilon(left) * lax.reduce_precision(jnp.abs(terms).sum(0, keepdims=True), info.nexp, 0)
+    coarse = jnp.round(divide(terms, unit)) * unit
+    parts = lax.optimization_barrier((coarse.sum(0), (terms - coarse).sum(0)))
+    return with_derivative_of(inner(left, right), parts[0] + parts[1])
+
+
 def transpose(operator: Callable[[Array], Array], vector: Array) -> Array:
     """The transpose of a square linear `operator`, times `vector`."""
     return jax.linear_transpose(operator, vector)(vector)[0]

@@ -56,7 +56,9 @@ class _Model:
         return objective, term, shape
 
     def in_user_units(self, term: LinearLoss, x: Array) -> Array:
-        return self.balanced(recenter(term.matrix, x, -1))
+        # Balancing rounds the coefficients, which the intercept has to follow.
+        x = recenter(term.matrix, self.balanced(x), -1)
+        return x.at[-1].add(-x[-1].mean()) if self.intercept and self.classes is not None else x
 
     def balanced(self, x: Array) -> Array:
         """`x` summing to zero over the classes, wherever that changes nothing else."""

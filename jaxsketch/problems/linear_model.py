@@ -9,7 +9,7 @@ from jax import Array
 from jaxsketch.linalg.dense import Dense
 from jaxsketch.linalg.inputs import as_floats, as_matrix
 from jaxsketch.linalg.matrix import Matrix
-from jaxsketch.linalg.numerics import epsilon, inner, when
+from jaxsketch.linalg.numerics import accurate_inner, epsilon, inner, when
 from jaxsketch.linalg.trees import record
 from jaxsketch.objectives.data_terms import Examples, LinearLoss, as_offset
 from jaxsketch.objectives.losses import squared
@@ -30,7 +30,8 @@ def recenter(matrix: Matrix, x: Array, sign: int) -> Array:
     """Move the intercept, the last row of `x`, to (`+1`) or from (`−1`) the matrix's centred columns."""
     if not isinstance(matrix, Dense) or matrix.center is None:
         return x
-    return x.at[-1].add(sign * inner(matrix.center.row, x[:-1]))
+    product = inner if matrix.center.cancels is None else accurate_inner
+    return x.at[-1].set(product(jnp.pad(sign * matrix.center.row, (0, 1), constant_values=1), x))
 
 
 def with_rounded_intercept(solution: Solution, objective: Objective, term: LinearLoss, settings: Settings) -> Solution:
@@ -43,7 +44,7 @@ def with_rounded_intercept(solution: Solution, objective: Objective, term: Linea
 
     def lost() -> Array:
         x = solution.x
-        error = epsilon(x) / 2 * inner(jnp.abs(center.row), jnp.abs(x[:-1]))
+        error = epsilon(x) * jnp.abs(inner(center.row, x[:-1]))
         root = objective._curvature(tuple(part.image(x) for part in objective.terms)).roots[0]
         return root.weighting.strengths().sum(0) @ error.ravel() ** 2 / 2
 
