@@ -23,9 +23,11 @@ lint: $(ENV)/lint.installed
 	$(ENV)/bin/mypy
 	$(ENV)/bin/python tools/check_layers.py
 
-# Where these two variables are set, they slow the peers' BLAS.
+# Where these two variables are set, they slow the peers' BLAS. A quick run compares no times, and keeps them.
+FAST_BLAS := $(if $(filter --quick,$(ARGS)),,env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE)
+
 bench: $(ENV)/bench.installed
-	env -u OPENBLAS_CORETYPE -u OPENBLAS_L2_SIZE $(ENV)/bin/python -m benchmarks $(ARGS)
+	$(FAST_BLAS) $(ENV)/bin/python -m benchmarks $(ARGS)
 
 notebooks: $(ENV)/notebooks.installed
 	$(ENV)/bin/python tools/run_notebooks.py $(ARGS)
