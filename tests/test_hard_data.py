@@ -68,12 +68,23 @@ def test_dependent_columns(sketch, x64):
         assert design[:, 4].any() or fit.coef[4] == 0
 
 
-def test_rounding_along_a_null_direction_is_not_followed_for_any_key(float32):
+@pytest.mark.parametrize("sketch", [js.sketches.row_norm(), js.sketches.uniform()], ids=repr)
+@pytest.mark.sampled
+def test_rounding_along_a_null_direction_is_ignored_for_any_key(sketch, float32):
     one_hot = np.c_[X[:, :2], np.eye(3)[np.arange(2000) % 3]]
-    fits = jax.vmap(lambda key: js.fit_glm(one_hot, y, "logistic", sketch=js.sketches.uniform(), key=key))(
-        np.arange(50)
-    )
+    fits = jax.vmap(lambda key: js.fit_glm(one_hot, y, "logistic", sketch=sketch, key=key))(np.arange(50))
     assert fits.converged.all() and np.abs(fits.coef).max() < 10
+
+
+def test_levels_that_a_sample_misses_still_reach_the_tight_tolerance(float32):
+    rng = np.random.default_rng(0)
+    levels = np.minimum(rng.geometric(0.25, 20_000), 20)
+    table = np.c_[rng.standard_normal((20_000, 3)), np.eye(21)[levels, 2:]]
+    prices = 4000 * rng.gamma(100, np.exp(table[:, 0] + levels / 20) / 100)
+    fits = jax.vmap(lambda key: js.fit_glm(table, prices, "gamma", sketch=js.sketches.uniform(), key=key))(np.arange(8))
+    assert fits.converged.all() and np.all(fits.solution.gap < 1e-8 * fits.solution.value)
+    best = expected(table, prices, sm.families.Gamma(sm.families.links.Log()))
+    np.testing.assert_allclose(jax.vmap(lambda fit: fit.predict(table))(fits) / best[None], 1, atol=5e-3)
 
 
 @pytest.mark.parametrize("sketch", [None, js.sketches.uniform()], ids=repr)

@@ -41,14 +41,13 @@ def conjugate_gradients(
     max_iterations: Array | int,
     threshold: Array | float = 0.0,
     distortion: Array | float = 1.0,
-    noise: Array | float = 0.0,
     first: Array | None = None,
 ) -> Solve:
     """Solve `H x = rhs`, where `times` multiplies by `H`.
 
     It stops once `bound ≤ threshold`, or once `energy` is above `threshold` and has the relative `accuracy`,
-    or once `remainder` is down to `noise`, or at a direction with no positive curvature. With no iteration done,
-    `x` is the preconditioned `rhs`, which a caller who has it already passes as `first`.
+    or at a direction with no positive curvature. With no iteration done, `x` is the preconditioned `rhs`,
+    which a caller who has it already passes as `first`.
     """
     first = precondition(rhs) if first is None else first
     size = rhs @ first
@@ -74,14 +73,15 @@ def conjugate_gradients(
             step=step,
             longest_step=jnp.maximum(state.longest_step, step),
             iterations=state.iterations + 1,
-            done=~curved | (residual_size <= noise),
+            done=~curved,
         )
-        remaining = state.longest_step * residual_size * state.iterations.astype(rhs.dtype)
+        # The first steps are tiny if the preconditioner understates a few directions, and say nothing of the rest.
+        remaining = jnp.maximum(state.longest_step * state.iterations.astype(rhs.dtype), 1.0) * residual_size
         accurate = (state.energy > threshold) & (remaining <= accuracy * state.energy)
         return state._replace(done=state.done | accurate | ~(bound(state) > threshold))
 
     zero = jnp.zeros_like(size)
-    start = _Iterate(jnp.zeros_like(rhs), rhs, first, size, zero, zero, zero, jnp.int32(0), ~(size > noise))
+    start = _Iterate(jnp.zeros_like(rhs), rhs, first, size, zero, zero, zero, jnp.int32(0), ~(size > 0))
     end = lax.while_loop(lambda state: ~state.done & (state.iterations < max_iterations), iterate, start)
     moved = end.energy > 0
     # The next direction is at hand, and the last step is a fair guess at how far to follow it.

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch.linalg.curvature import Operator
 from jaxsketch.linalg.numerics import divide, epsilon, inner, when
 from jaxsketch.linalg.trees import record
 
@@ -61,9 +62,17 @@ class Factor:
     def solve(self, vector: Array) -> Array:
         return self.unwhiten(self.whiten(vector))
 
-    def null_amplification(self) -> Array | float:
-        """The share of `amplification` that comes from the directions which a dense factor found singular."""
-        return 0.0 if self.whitener.ndim == 1 else jnp.sum(self.whitener**2, where=self.lifted[None, :])
+    def solver_above(self, rounding: Array) -> Operator:
+        """`solve`, blind to a part within `rounding` along any direction that a dense factor found singular."""
+        if self.whitener.ndim == 1:
+            return self.solve
+        least = jnp.where(self.lifted, rounding * jnp.linalg.norm(self.whitener, axis=0), 0.0)
+
+        def solve(vector: Array) -> Array:
+            white = self.whiten(vector)
+            return self.unwhiten(jnp.where(jnp.abs(white) < least, 0.0, white))
+
+        return solve
 
     def _corrected(self, correction: Correction) -> Self:
         return replace(self, corrections=(*self.corrections, correction))

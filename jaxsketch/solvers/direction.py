@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.linalg.conjugate_gradients import Solve, conjugate_gradients
-from jaxsketch.linalg.curvature import Curvature
+from jaxsketch.linalg.curvature import Curvature, Operator
 from jaxsketch.linalg.numerics import divide, epsilon, transpose, when
 from jaxsketch.objectives.proximal import Proximal
 from jaxsketch.solvers.plan import Plan
@@ -49,6 +49,11 @@ class Context(NamedTuple):
     preconditioner: Preconditioner
     tolerance: Array
 
+    @property
+    def precondition(self) -> Operator:
+        """No `x` removes the gradient's rounding along a null direction, and a search for one would diverge."""
+        return self.preconditioner.factor.solver_above(10 * epsilon(self.point.x) * jnp.sqrt(self.point.magnitude))
+
     def solve(self, rhs: Array, first: Array, near: Array, refine: Array | bool) -> tuple[Solve, Array, Array]:
         """Solve with the true Hessian if convergence is `near` or `refine` is set.
 
@@ -57,18 +62,16 @@ class Context(NamedTuple):
         staleness = self.preconditioner.staleness(self.curvature)
         most = self.plan.reuse.staleness if self.plan.reuse else 1.0
         usable = staleness <= most
-        iterate, factor = (near & usable) | refine, self.preconditioner.factor
+        iterate = (near & usable) | refine
         solve = conjugate_gradients(
             self.curvature.times,
             rhs,
-            factor.solve,
+            self.precondition,
             first=first,
             accuracy=_FORCING,
             max_iterations=jnp.where(iterate, 100 if self.settings.online else 500, 0),
             threshold=2 * jnp.maximum(self.tolerance, 0.0),
             distortion=self.plan.distortion * jnp.minimum(staleness, most),
-            # No `x` removes the gradient's rounding along a null direction, and the search for one diverges.
-            noise=100 * epsilon(rhs) ** 2 * self.point.magnitude * factor.null_amplification(),
         )
         return solve, iterate & usable & (solve.bound <= 2 * self.tolerance), near & ~usable
 
@@ -77,7 +80,7 @@ def newton_direction(context: Context, memory: Memory, fresh: Array) -> Directio
     """The sketched Newton direction. Tuned, it is made conjugate to the last one, or refined if progress is slow."""
     gradient, factor = context.point.gradient, context.preconditioner.factor
     plan, settings = context.plan, context.settings
-    sketched = factor.solve(gradient)
+    sketched = context.precondition(gradient)
     near = gradient @ sketched <= 2 * context.tolerance
     # Where the sketch is singular the paper's step is not defined, and the true Hessian has to decide.
     refine = (jnp.any(factor.lifted) & (not plan.is_exact)) | (plan.nystrom_rank > 0)
@@ -119,7 +122,7 @@ def proximal_direction(context: Context, proximal: Proximal, last: Subsolution) 
     # The true model's duality gap at the end, for this multiplier.
     near = estimate <= context.tolerance
     residual = point.gradient + normal + when(near, lambda: context.curvature.times(vector), jnp.zeros_like(vector))
-    solve, confirmed, wants_sketch = context.solve(residual, factor.solve(residual), near, False)
+    solve, confirmed, wants_sketch = context.solve(residual, context.precondition(residual), near, False)
     gap = jnp.where(confirmed, solve.bound / 2, jnp.maximum(jnp.abs(estimate), jnp.where(near, solve.energy / 2, 0.0)))
     rise = normal @ vector - slack
     return Direction(vector, slope, gap, confirmed, wants_sketch, proximal._decode(end), rise), found
