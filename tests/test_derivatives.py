@@ -126,3 +126,18 @@ def test_through_sdp():
         return js.sdp(c, M + M.T, np.eye(4)[:, :, None] * np.eye(4)[:, None, :]).value
 
     assert_gradient_matches_differences(solve, np.arange(1.0, 5), A[:4, :4], tolerance=1e-3, step=1e-3)
+
+
+@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.sampled
+def test_predictions_from_dependent_columns_for_any_key(x64):
+    """For a linear model the derivative is a row of the hat matrix."""
+    rng = np.random.default_rng(0)
+    table, targets = np.c_[rng.standard_normal((3000, 3)), np.eye(15)[rng.geometric(0.3, 3000) % 15]], rng.random(3000)
+
+    def prediction(targets, key):
+        return js.fit_glm(table, targets, "gaussian", sketch=js.sketches.uniform(), key=key).predict(table[:1])[0]
+
+    with jax.enable_x64(x64):
+        gradients = jax.vmap(jax.grad(prediction), (None, 0))(targets, np.arange(40))
+    assert_close(gradients, np.tile(table[0] @ np.linalg.pinv(table), 40), 1e-8 if x64 else 2e-3)

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from helpers import assert_close, logistic_data, logistic_minimizer
-from scipy.special import expit
+from scipy.special import expit, log_softmax
 
 import jaxsketch as js
 
@@ -74,6 +74,13 @@ def test_rounding_along_a_null_direction_is_ignored_for_any_key(sketch, float32)
     one_hot = np.c_[X[:, :2], np.eye(3)[np.arange(2000) % 3]]
     fits = jax.vmap(lambda key: js.fit_glm(one_hot, y, "logistic", sketch=sketch, key=key))(np.arange(50))
     assert fits.converged.all() and np.abs(fits.coef).max() < 10
+
+
+def test_least_squares_near_the_rank_limit_is_never_unbounded(float32):
+    spacings = np.geomspace(1e-6, 1e-4, 20)
+    tables = np.stack([np.c_[X[:, 0], X[:, 0] + spacing * X[:, 1]] for spacing in spacings])
+    fits = jax.vmap(lambda table: js.fit_glm(table, X[:, :3].sum(1), "gaussian"))(tables)
+    assert js.Status.UNBOUNDED not in fits.solution.status.tolist()
 
 
 def test_levels_that_a_sample_misses_still_reach_the_tight_tolerance(float32):
@@ -223,6 +230,18 @@ def test_a_tolerance_below_the_intercepts_rounding_stalls(float32):
     with pytest.warns(js.ConvergenceWarning, match="STALLED"):
         fit_to_years(0, tol=0.1)
     assert fit_to_years(0, tol=10.0)[0].status == js.Status.CONVERGED
+
+
+@pytest.mark.slow
+def test_the_gap_covers_intercepts_that_are_balanced_over_classes(float32):
+    for seed in range(8):
+        rng = np.random.default_rng(seed)
+        table = np.float32(1e5 + rng.standard_normal((20_000, 1))).astype(float)
+        labels = np.argmax((table - 1e5) * [0, 0, 2] + [0, 0.3, -8] + rng.gumbel(size=(20_000, 3)), axis=1)
+        fit = js.fit_glm(table, labels, "multinomial", over=js.sets.box(-100.0, 100.0))
+        logs = log_softmax(table @ np.asarray(fit.coef, float) + np.asarray(fit.intercept, float), axis=1)
+        best = sm.MNLogit(labels, sm.add_constant(table - 1e5)).fit(disp=False).llf
+        assert best - logs[np.arange(20_000), labels].sum() < fit.solution.gap
 
 
 def test_a_frame_names_the_columns_that_are_not_numbers():

@@ -16,8 +16,10 @@ class Solve(NamedTuple):
     """`b·x`, a lower bound on `bᵀH⁻¹b`."""
     bound: Array
     """An upper bound on `bᵀH⁻¹b`, if the preconditioner overstates `H` by no more than `distortion`."""
+    closest: Array
+    """The iterate with the least residual. If `H` is singular, later ones chase rounding and diverge."""
     remainder: Array
-    """The squared residual, in the preconditioner's norm."""
+    """Its squared residual, in the preconditioner's norm."""
 
 
 class _Iterate(NamedTuple):
@@ -25,9 +27,13 @@ class _Iterate(NamedTuple):
     residual: Array
     direction: Array
     residual_size: Array
+    direction_size: Array
+    """Squared, in the preconditioner's norm."""
     energy: Array
     step: Array
     longest_step: Array
+    closest: Array
+    remainder: Array
     iterations: Array
     done: Array
 
@@ -46,8 +52,8 @@ def conjugate_gradients(
     """Solve `H x = rhs`, where `times` multiplies by `H`.
 
     It stops once `bound ≤ threshold`, or once `energy` is above `threshold` and has the relative `accuracy`,
-    or at a direction with no positive curvature. With no iteration done, `x` is the preconditioned `rhs`,
-    which a caller who has it already passes as `first`.
+    or at a direction whose curvature is negative or lost in rounding. With no iteration done, `x` is the
+    preconditioned `rhs`, which a caller who has it already passes as `first`.
     """
     first = precondition(rhs) if first is None else first
     size = rhs @ first
@@ -59,19 +65,23 @@ def conjugate_gradients(
     def iterate(state: _Iterate) -> _Iterate:
         product = times(state.direction)
         curvature = state.direction @ product
-        curved = curvature > epsilon(rhs) * state.residual_size
+        curved = curvature > epsilon(rhs) * state.direction_size
         step = jnp.where(curved, state.residual_size / curvature, 0.0)
         residual = state.residual - step * product
         preconditioned = precondition(residual)
         residual_size = jnp.abs(residual @ preconditioned)
+        x, momentum = state.x + step * state.direction, residual_size / state.residual_size
         state = _Iterate(
-            x=state.x + step * state.direction,
+            x=x,
             residual=residual,
-            direction=preconditioned + residual_size / state.residual_size * state.direction,
+            direction=preconditioned + momentum * state.direction,
             residual_size=residual_size,
+            direction_size=residual_size + momentum**2 * state.direction_size,
             energy=state.energy + step * state.residual_size,
             step=step,
             longest_step=jnp.maximum(state.longest_step, step),
+            closest=jnp.where(residual_size < state.remainder, x, state.closest),
+            remainder=jnp.minimum(residual_size, state.remainder),
             iterations=state.iterations + 1,
             done=~curved,
         )
@@ -80,10 +90,10 @@ def conjugate_gradients(
         accurate = (state.energy > threshold) & (remaining <= accuracy * state.energy)
         return state._replace(done=state.done | accurate | ~(bound(state) > threshold))
 
-    zero = jnp.zeros_like(size)
-    start = _Iterate(jnp.zeros_like(rhs), rhs, first, size, zero, zero, zero, jnp.int32(0), ~(size > 0))
+    zero, origin = jnp.zeros_like(size), jnp.zeros_like(rhs)
+    start = _Iterate(origin, rhs, first, size, size, zero, zero, zero, origin, size, jnp.int32(0), ~(size > 0))
     end = lax.while_loop(lambda state: ~state.done & (state.iterations < max_iterations), iterate, start)
     moved = end.energy > 0
     # The next direction is at hand, and the last step is a fair guess at how far to follow it.
     x = jnp.where(moved, end.x + jnp.minimum(end.step, 1.0) * end.direction, first)
-    return Solve(x, jnp.where(moved, end.energy, size), bound(end), end.residual_size)
+    return Solve(x, jnp.where(moved, end.energy, size), bound(end), end.closest, end.remainder)

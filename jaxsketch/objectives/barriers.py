@@ -43,6 +43,8 @@ class IntervalCharge(Entrywise):
 
     charge: Charge
 
+    _floored = False
+
     def __call__(self, prediction: Array, target: tuple[Array | None, Array]) -> Array:
         return self._entries(prediction, target).sum()
 

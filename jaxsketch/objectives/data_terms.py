@@ -81,6 +81,10 @@ class LinearLoss(Term):
     def straightens(self) -> bool:
         return self.examples.loss._straightens
 
+    @property
+    def floored(self) -> bool:
+        return self.examples.loss._floored
+
     def cautious(self, caution: Array) -> Self:
         return replace(self, examples=replace(self.examples, caution=caution))
 
@@ -131,6 +135,10 @@ class ModelLoss(Term):
     @property
     def damped(self) -> bool:
         return not self.convex
+
+    @property
+    def floored(self) -> bool:
+        return self.examples.loss._floored
 
     def _predictions(self, params: PyTree) -> Array:
         with jax.default_matmul_precision("highest"):

@@ -21,6 +21,8 @@ __all__ = ["gamma", "huber", "logistic", "poisson", "softmax", "squared", "squar
 class Loss(abc.ABC):
     _straightens = False
     """Whether the loss may be linear far from its target, so that most examples can have no curvature."""
+    _floored = False
+    """Whether the loss is known to be bounded below."""
 
     @abc.abstractmethod
     def __call__(self, prediction: Any, target: Any) -> Array: ...
@@ -52,6 +54,8 @@ class UserLoss(Loss):
 
 
 class Entrywise(Loss):
+    _floored = True
+
     @abc.abstractmethod
     def _entries(self, prediction: Array, target: Array) -> Array: ...
 
@@ -178,6 +182,8 @@ class Huber(Entrywise):
 @record
 class Softmax(Loss):
     """The cross-entropy of a vector of logits. Targets are integer labels from 0."""
+
+    _floored = True
 
     def __call__(self, prediction: Any, target: Any) -> Array:
         if jnp.ndim(prediction) != 1 or jnp.size(target) != 1:

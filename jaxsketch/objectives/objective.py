@@ -30,6 +30,11 @@ class Term(abc.ABC):
         """Whether the term may be linear nearly everywhere, so that its Hessian is no guide far from the end."""
         return False
 
+    @property
+    def floored(self) -> bool:
+        """Whether the term is known to be bounded below."""
+        return False
+
     def cautious(self, caution: Array) -> Self:
         """If it straightens, the term with this share, from 0 to 1, of a curvature that never vanishes."""
         return self

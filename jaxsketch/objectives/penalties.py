@@ -22,6 +22,8 @@ class Ridge(Term):
     strength: PyTree
     center: Array | float = 0.0
 
+    floored = True
+
     def value(self, image: PyTree) -> Array:
         offsets = ravel(image) - self.center
         return jnp.sum(spread(self.strength, image, "strength") * offsets * offsets) / 2
@@ -37,6 +39,8 @@ class Ridge(Term):
 class Graph(Term):
     edges: Array
     strength: Array
+
+    floored = True
 
     def _nodes(self, x: PyTree) -> Array:
         return x.reshape(len(x), -1) if getattr(x, "ndim", 0) else ravel(x)[:, None]
@@ -80,6 +84,8 @@ def _norm(vector: Array, p: Array) -> Array:
 class LpNorm(KinkedTerm):
     p: Array
     strength: Array
+
+    floored = True
 
     def value(self, image: PyTree) -> Array:
         vector = ravel(image)

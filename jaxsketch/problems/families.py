@@ -67,6 +67,8 @@ class ClassShift(Term):
     strengths: Array
     """One for each of the last rows of the parameters."""
 
+    floored = True
+
     def value(self, image: PyTree) -> Array:
         return jnp.zeros((), image.dtype)
 

@@ -44,7 +44,9 @@ def with_rounded_intercept(solution: Solution, objective: Objective, term: Linea
 
     def lost() -> Array:
         x = solution.x
-        error = epsilon(x) * jnp.abs(inner(center.row, x[:-1]))
+        shift = inner(center.row, x[:-1])
+        # Half a unit in the last place for `recenter`, and half for balancing the classes.
+        error = epsilon(x) * jnp.maximum(jnp.abs(shift), jnp.abs(shift - shift.mean()))
         root = objective._curvature(tuple(part.image(x) for part in objective.terms)).roots[0]
         return root.weighting.strengths().sum(0) @ error.ravel() ** 2 / 2
 

@@ -52,7 +52,7 @@ def solve_fully(times: Operator, rhs: Array, precondition: Operator) -> Array:
     size = jnp.maximum(jnp.abs(rhs).max(), jnp.finfo(rhs.dtype).tiny)
     accuracy = (10 * epsilon(rhs)) ** 1.6
     solve = conjugate_gradients(times, rhs / size, precondition, accuracy=accuracy, max_iterations=2000)
-    return jnp.where(solve.remainder <= 1e-2 * jnp.abs(solve.energy), size * solve.x, jnp.nan)
+    return jnp.where(solve.remainder <= 1e-2 * (rhs / size) @ solve.closest, size * solve.closest, jnp.nan)
 
 
 def gradient_of(problem: Problem) -> Operator:

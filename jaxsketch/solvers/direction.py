@@ -51,8 +51,9 @@ class Context(NamedTuple):
 
     @property
     def precondition(self) -> Operator:
-        """No `x` removes the gradient's rounding along a null direction, and a search for one would diverge."""
-        return self.preconditioner.factor.solver_above(10 * epsilon(self.point.x) * jnp.sqrt(self.point.magnitude))
+        """A solve with the factor that leaves out the data's rounding along null directions, which no `x` removes."""
+        rounding = 10 * epsilon(self.point.x) * jnp.sqrt(self.problem.data_magnitude(self.point.images))
+        return self.preconditioner.factor.solver_above(rounding)
 
     def solve(self, rhs: Array, first: Array, near: Array, refine: Array | bool) -> tuple[Solve, Array, Array]:
         """Solve with the true Hessian if convergence is `near` or `refine` is set.

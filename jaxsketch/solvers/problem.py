@@ -66,6 +66,11 @@ class Problem:
         """The value of the smooth part."""
         return self.objective._values(images).sum()
 
+    def data_magnitude(self, images: Images) -> Array:
+        """The part of `Point.magnitude` from terms that sum over examples."""
+        summed = jnp.array([term.has_root for term in self.objective.terms])
+        return jnp.abs(self.objective._values(images)).sum(where=summed)
+
     def penalty(self, x: Array) -> Array:
         return jnp.zeros((), x.dtype) if self.proximal is None else self.proximal._penalty(x)
 
@@ -82,6 +87,10 @@ class Problem:
     @property
     def convex(self) -> bool:
         return all(term.convex for term in self.objective.terms)
+
+    @property
+    def floored(self) -> bool:
+        return all(term.floored for term in self.objective.terms)
 
     @property
     def needs_damping(self) -> bool:

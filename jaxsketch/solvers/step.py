@@ -88,7 +88,7 @@ def newton_step(
     stalled = move & (search.step_size == 0) if settings.online else (idle >= _STALLED) & ~productive
     status = first_status(
         (~finite, Status.NON_FINITE),
-        (unbounded | search.endless, Status.UNBOUNDED),
+        (unbounded | (search.endless & (not problem.floored)), Status.UNBOUNDED),
         (converged, Status.CONVERGED),
         (stalled, Status.STALLED),
     )

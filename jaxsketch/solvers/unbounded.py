@@ -21,7 +21,7 @@ class _Walk(NamedTuple):
 
 
 def is_unbounded(problem: Problem, point: Point, factor: Factor) -> Array:
-    if problem.proximal is not None:
+    if problem.proximal is not None or problem.floored:
         return _recedes(problem, point)
     return _recedes(problem, point) | _slides(problem, point, factor)
 
