@@ -52,7 +52,7 @@ class Context(NamedTuple):
     @property
     def precondition(self) -> Operator:
         """A solve with the factor that leaves out the data's rounding along null directions, which no `x` removes."""
-        rounding = 10 * epsilon(self.point.x) * jnp.sqrt(self.problem.data_magnitude(self.point.images))
+        rounding = 10 * epsilon(self.point.x) * jnp.sqrt(self.point.data_magnitude)
         return self.preconditioner.factor.solver_above(rounding)
 
     def solve(self, rhs: Array, first: Array, near: Array, refine: Array | bool) -> tuple[Solve, Array, Array]:

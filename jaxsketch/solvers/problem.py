@@ -24,6 +24,8 @@ class Point(NamedTuple):
     value: Array
     magnitude: Array
     """The sum of the terms' absolute values, to which the value's rounding error is proportional."""
+    data_magnitude: Array
+    """The part of it from terms that sum over examples."""
     gradient: Array
 
 
@@ -66,11 +68,6 @@ class Problem:
         """The value of the smooth part."""
         return self.objective._values(images).sum()
 
-    def data_magnitude(self, images: Images) -> Array:
-        """The part of `Point.magnitude` from terms that sum over examples."""
-        summed = jnp.array([term.has_root for term in self.objective.terms])
-        return jnp.abs(self.objective._values(images)).sum(where=summed)
-
     def penalty(self, x: Array) -> Array:
         return jnp.zeros((), x.dtype) if self.proximal is None else self.proximal._penalty(x)
 
@@ -78,8 +75,9 @@ class Problem:
         values, pullback = jax.vjp(self.objective._values, images)
         (slopes,) = pullback(jnp.ones_like(values))
         gradient = sum((term.pull(slope) for term, slope in zip(self.objective.terms, slopes, strict=True)), 0 * x)
-        penalty = self.penalty(x)
-        return Point(x, images, values.sum() + penalty, jnp.abs(values).sum() + penalty, gradient)
+        penalty, sizes = self.penalty(x), jnp.abs(values)
+        data_magnitude = sizes.sum(where=jnp.array([term.has_root for term in self.objective.terms]))
+        return Point(x, images, values.sum() + penalty, sizes.sum() + penalty, data_magnitude, gradient)
 
     def curvature(self, images: Images) -> Curvature:
         return self.objective._curvature(images)

@@ -88,7 +88,7 @@ class Memory(NamedTuple):
         memory = cls.blank(problem, x)
 
         def draw() -> Preconditioner:
-            point = Point(x, memory.images, memory.gap, memory.gap, x)
+            point = Point(x, memory.images, memory.gap, memory.gap, memory.gap, x)
             return Quadratic.at(problem, settings, point, memory.gap).draw(settings.key, memory.idle)
 
         return memory._replace(preconditioner=zeros_like_result(draw))
