@@ -69,7 +69,6 @@ def test_dependent_columns(sketch, x64):
 
 
 @pytest.mark.parametrize("sketch", [js.sketches.row_norm(), js.sketches.uniform()], ids=repr)
-@pytest.mark.sampled
 def test_rounding_along_a_null_direction_is_ignored_for_any_key(sketch, float32):
     one_hot = np.c_[X[:, :2], np.eye(3)[np.arange(2000) % 3]]
     fits = jax.vmap(lambda key: js.fit_glm(one_hot, y, "logistic", sketch=sketch, key=key))(np.arange(50))
