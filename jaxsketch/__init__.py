@@ -15,10 +15,10 @@ from jaxsketch.problems.quadratic_program import linprog, quadprog
 from jaxsketch.problems.semidefinite_program import sdp
 from jaxsketch.problems.sparse_regression import lasso
 from jaxsketch.problems.support_vectors import svm
+from jaxsketch.solvers.common.solution import ConvergenceWarning, Solution, Status
 from jaxsketch.solvers.interior_point import interior_point
-from jaxsketch.solvers.minimize import minimize
-from jaxsketch.solvers.optimizer import newton_sketch, scale_by_newton_sketch
-from jaxsketch.solvers.solution import ConvergenceWarning, Solution, Status
+from jaxsketch.solvers.newton.minimize import minimize
+from jaxsketch.solvers.newton.optimizer import newton_sketch, scale_by_newton_sketch
 
 __version__ = "0.1.0"
 

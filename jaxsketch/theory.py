@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg.inputs import as_count, as_floats, as_key, as_matrix
+from jaxsketch.base import as_count, as_floats, as_key
+from jaxsketch.linalg import as_matrix
 
 __all__ = [
     "barrier_step_bound",

@@ -1,1 +1,21 @@
-"""Row blocks, factorizations, conjugate gradients and transforms. Nothing here knows of optimization."""
+"""Designs, factorizations, conjugate gradients and transforms. Nothing here knows of optimization."""
+
+from jaxsketch.linalg.cholesky import inverse_cholesky
+from jaxsketch.linalg.conversion import as_matrix
+from jaxsketch.linalg.curvature import Curvature, Operator, apply_to_rows
+from jaxsketch.linalg.dense import Dense
+from jaxsketch.linalg.design import Design
+from jaxsketch.linalg.factor import Correction, Factor, row_space
+from jaxsketch.linalg.factorization import (
+    HALF_PRECISION_WORK,
+    check_dense_size,
+    factorize,
+    matrix_root,
+    suits_half_precision,
+)
+from jaxsketch.linalg.hadamard import hadamard_entries, hadamard_product
+from jaxsketch.linalg.jacobian import Jacobian
+from jaxsketch.linalg.krylov import MOST_ITERATIONS, conjugate_gradients
+from jaxsketch.linalg.matrix import EntryMap, Matrix
+from jaxsketch.linalg.root import Root, Weighting
+from jaxsketch.linalg.sparse import Sparse

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg import platform
+from jaxsketch.base import platform
 
 # The largest triangle that OpenBLAS inverts without waking its threads.
 _LARGEST_BLOCK = 31

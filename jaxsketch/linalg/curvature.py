@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
+from jaxsketch.base import record, static, working_dtype
 from jaxsketch.linalg.matrix import Matrix
 from jaxsketch.linalg.root import Root
-from jaxsketch.linalg.trees import record, static, working_dtype
 
 Operator = Callable[[Array], Array]
 

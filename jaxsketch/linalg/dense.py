@@ -6,17 +6,16 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg import platform
-from jaxsketch.linalg.matrix import Entrywise, Matrix
-from jaxsketch.linalg.numerics import divide, when
+from jaxsketch.base import Shards, divide, platform, record, static, when
+from jaxsketch.linalg.matrix import EntryMap, Matrix
 from jaxsketch.linalg.products import Center, times, transpose_times
-from jaxsketch.linalg.sharding import Shards
-from jaxsketch.linalg.trees import record, static
 
 # Rows read to estimate the columns' means and norms: enough for a few percent, too few to cost a pass.
 _SAMPLE_ROWS = 512
 # A centre this many times a column's spread costs float32 a digit, which is all that it can spare.
 _MOST_CANCELLATION = 8
+_RARE = 8  # Nonzeros in the sample below which a column's norm takes a pass. Fewer would give a wild estimate.
+_UNEVEN = 8  # The largest sampled row over the mean, above which finding the heaviest rows repays a pass.
 
 
 @record
@@ -34,10 +33,10 @@ class Dense(Matrix):
     def _centered(self, rows: Array) -> Array:
         return rows if self.center is None else rows - self.center.row[None, :]
 
-    def _times(self, columns: Array) -> Array:
+    def stored_times(self, columns: Array) -> Array:
         return (times if self.center is None else self.center.times)(self.values, columns)
 
-    def _transpose_times(self, outputs: Array) -> Array:
+    def stored_transpose_times(self, outputs: Array) -> Array:
         return (transpose_times if self.center is None else self.center.transpose_times)(self.values, outputs)
 
     def combine(self, examples: Array, coefficients: Array) -> Array:
@@ -57,9 +56,9 @@ class Dense(Matrix):
 
         zeros = jnp.zeros((size, self.stored_shape[1]) + (outputs,) * (outputs > 1), self.dtype)
         sums = add_round(0, zeros) if rounds == 1 else lax.fori_loop(0, rounds, add_round, zeros)
-        return self._with_intercept(sums.reshape(size, -1), coefficients.sum(0))
+        return self.append_intercept(sums.reshape(size, -1), coefficients.sum(0))
 
-    def entries_times(self, function: Entrywise, vector: Array, transpose: bool = False) -> Array:
+    def entries_times(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
         entries = function(self._centered(self.values))
         return (entries * vector[:, None]).sum(0) if transpose else (entries * vector[None, :]).sum(1)
 
@@ -74,19 +73,19 @@ class Dense(Matrix):
     def _sample(self) -> Array:
         return self.thinned(self.values, _SAMPLE_ROWS)
 
-    def _measure_rows(self) -> Array:
+    def measure_rows(self) -> Array:
         plain, ones = replace(self, center=None), jnp.ones(self.shape[0], self.dtype)
         squares = self._sample() ** 2
         norms = len(ones) * squares.mean(0)
         sampled = squares @ divide(1.0, norms)
         # A sample cannot size a column that is rarely nonzero, and those columns matter most.
-        rare = jnp.any(jnp.sum(squares > 0, axis=0) < 8)
+        rare = jnp.any(jnp.sum(squares > 0, axis=0) < _RARE)
 
         def measure() -> Array:
             return plain.squares_times(divide(1.0, when(rare, lambda: plain.squares_times(ones, True), norms)))
 
         # Rows that are all much alike do not repay a pass.
-        return when(rare | (sampled.max() > 8 * sampled.mean()), measure, sampled.mean() * ones)
+        return when(rare | (sampled.max() > _UNEVEN * sampled.mean()), measure, sampled.mean() * ones)
 
     def centered(self, weights: Array | None) -> Self:
         """Subtract a typical value from each column whose mean exceeds its spread, in the rows that count."""

@@ -6,7 +6,7 @@ from typing import Any, Self
 import jax
 from jax import Array
 
-from jaxsketch.linalg.sharding import Shards
+from jaxsketch.base import Shards
 
 
 class Design(abc.ABC):

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch.base import divide, epsilon, half_the_digits, inner, rank_cutoff, record, when
 from jaxsketch.linalg.curvature import Operator
-from jaxsketch.linalg.numerics import divide, epsilon, inner, when
-from jaxsketch.linalg.trees import record
+
+_SQUARING_ERROR = 1e-3  # The error that a Gram matrix may put into a factor before the slower QR takes over.
 
 
 class Correction(NamedTuple):
@@ -26,7 +27,7 @@ def row_space(rows: Array) -> Correction:
     """The projector that removes the span of `rows`, some of which may be redundant."""
     unit = rows * divide(1.0, jnp.linalg.norm(rows, axis=1, keepdims=True))
     _, values, basis = jnp.linalg.svd(unit, full_matrices=False)
-    return Correction(basis, -jnp.diag((values > 32 * epsilon(rows) * values[0]).astype(rows.dtype)))
+    return Correction(basis, -jnp.diag((values > rank_cutoff(rows) * values[0]).astype(rows.dtype)))
 
 
 @record
@@ -90,12 +91,12 @@ class Factor:
             left, singular, _ = jnp.linalg.svd(triangle)
             return Correction(basis.T, (left * (1 / jnp.hypot(1.0, singular) - 1)[None, :]) @ left.T)
 
-        return self._corrected(when(epsilon(rows) * jnp.trace(gram) > 1e-3, unsquared, quick))
+        return self._corrected(when(epsilon(rows) * jnp.trace(gram) > _SQUARING_ERROR, unsquared, quick))
 
     def minus(self, vector: Array) -> Self:
         """The factor of `P − vector vectorᵀ`, kept just short of singular."""
         white = self.whiten(vector)
-        root = jnp.sqrt(jnp.maximum(1 - white @ white, epsilon(vector) ** 0.5))
+        root = jnp.sqrt(jnp.maximum(1 - white @ white, half_the_digits(vector)))
         return self._corrected(Correction(white[None, :], divide(1 / root - 1, white @ white)[None, None]))
 
     def restricted(self, projector: Correction) -> Self:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import ArrayLike, DTypeLike
 
-from jaxsketch.linalg import platform
+from jaxsketch.base import platform
 
 
 def hadamard_entries(rows: Array, columns: Array, dtype: DTypeLike) -> Array:

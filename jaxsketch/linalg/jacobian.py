@@ -6,9 +6,8 @@ from typing import Any, Self
 import jax
 from jax import Array
 
+from jaxsketch.base import Function, Layout, PyTree, Shards, ravel, record, static
 from jaxsketch.linalg.design import Design
-from jaxsketch.linalg.sharding import Shards
-from jaxsketch.linalg.trees import Function, Layout, PyTree, ravel, record, static
 
 
 @record

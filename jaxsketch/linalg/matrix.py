@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsketch.linalg.design import Design
 
-Entrywise = Callable[[Array], Array]
+EntryMap = Callable[[Array], Array]
 
 
 class Matrix(Design):
@@ -25,20 +25,20 @@ class Matrix(Design):
     def stored_shape(self) -> tuple[int, int]: ...
 
     @abc.abstractmethod
-    def _times(self, columns: Array) -> Array: ...
+    def stored_times(self, columns: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _transpose_times(self, outputs: Array) -> Array: ...
+    def stored_transpose_times(self, outputs: Array) -> Array: ...
 
     @abc.abstractmethod
-    def _measure_rows(self) -> Array: ...
+    def measure_rows(self) -> Array: ...
 
     @abc.abstractmethod
     def transposed(self) -> "Matrix":
         """A copy of the stored entries, transposed."""
 
     @abc.abstractmethod
-    def entries_times(self, function: Entrywise, vector: Array, transpose: bool = False) -> Array:
+    def entries_times(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
         """The product of `vector` with a function of the stored entries that keeps zeros zero."""
 
     def squares_times(self, vector: Array, transpose: bool = False) -> Array:
@@ -55,18 +55,18 @@ class Matrix(Design):
 
     def matvec(self, vector: Array) -> Array:
         columns = vector.reshape(self.shape[1], -1)
-        return self._times(columns[:-1]) + columns[-1:] if self.intercept else self._times(columns)
+        return self.stored_times(columns[:-1]) + columns[-1:] if self.intercept else self.stored_times(columns)
 
     def rmatvec(self, outputs: Array) -> Array:
-        product = self._transpose_times(outputs).ravel()
+        product = self.stored_transpose_times(outputs).ravel()
         return jnp.concatenate([product, outputs.sum(0)]) if self.intercept else product
 
-    def _with_intercept(self, rows: Array, totals: Array) -> Array:
+    def append_intercept(self, rows: Array, totals: Array) -> Array:
         """Append the intercept's columns, the `(m, k)` sums of the factors, to `(m, p·k)` sums of rows."""
         return jnp.concatenate([rows, totals], axis=1) if self.intercept else rows
 
     def row_sizes(self) -> Array:
-        return self._measure_rows() + self.intercept / self.shape[0] if self.sizes is None else self.sizes
+        return self.measure_rows() + self.intercept / self.shape[0] if self.sizes is None else self.sizes
 
     def measured(self) -> Self:
         """The same matrix with its row sizes kept, so that a loop reads the data for them only once."""

@@ -5,9 +5,7 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg import platform
-from jaxsketch.linalg.numerics import in_any_lane, inner, with_derivative_of
-from jaxsketch.linalg.trees import record, static
+from jaxsketch.base import in_any_lane, inner, platform, record, static, with_derivative_of
 
 
 def times(values: Array, columns: Array) -> Array:

@@ -10,15 +10,14 @@ from jax import Array, lax
 from jax.sharding import PartitionSpec
 from jax.typing import DTypeLike
 
-from jaxsketch.linalg import platform
+from jaxsketch.base import inner, platform, record, static, working_dtype
 from jaxsketch.linalg.dense import Dense
 from jaxsketch.linalg.design import Design
-from jaxsketch.linalg.numerics import inner
 from jaxsketch.linalg.sparse import Sparse
 from jaxsketch.linalg.sums import Sums
-from jaxsketch.linalg.trees import record, static, working_dtype
 
 T = TypeVar("T")
+_COMPRESSED_ROWS = 4  # Rows for each column up to which compressing them costs more than it saves.
 
 
 @record
@@ -156,7 +155,7 @@ class Root:
 
     def compressed(self) -> Array:
         """A few times `d` rows with the same Gram matrix, by Householder QR: nothing is squared."""
-        if self.num_rows <= 4 * self.width:
+        if self.num_rows <= _COMPRESSED_ROWS * self.width:
             return self.to_dense()
 
         def add(triangle: Array, rows: Array, _: Array) -> Array:

@@ -5,9 +5,8 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg.matrix import Entrywise, Matrix
-from jaxsketch.linalg.numerics import divide, when
-from jaxsketch.linalg.trees import record, static
+from jaxsketch.base import divide, record, static, when
+from jaxsketch.linalg.matrix import EntryMap, Matrix
 
 # A scattered update takes about as long as this many dense reads.
 _SCATTER_COST = 8
@@ -53,17 +52,17 @@ class Sparse(Matrix):
             return _scatter((length,), target, self.values * _gather(factors[:, 0], source))[:, None]
         return _scatter((length, factors.shape[1]), target, self.values[:, None] * _gather(factors, source))
 
-    def _times(self, columns: Array) -> Array:
+    def stored_times(self, columns: Array) -> Array:
         return self._product(columns, self.columns, self.rows, self.extent[0])
 
-    def _transpose_times(self, outputs: Array) -> Array:
+    def stored_transpose_times(self, outputs: Array) -> Array:
         return self._product(outputs, self.rows, self.columns, self.extent[1])
 
-    def entries_times(self, function: Entrywise, vector: Array, transpose: bool = False) -> Array:
+    def entries_times(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
         entries = replace(self, values=function(self.values))
-        return (entries._transpose_times if transpose else entries._times)(vector[:, None])[:, 0]
+        return (entries.stored_transpose_times if transpose else entries.stored_times)(vector[:, None])[:, 0]
 
-    def _measure_rows(self) -> Array:
+    def measure_rows(self) -> Array:
         norms = self.squares_times(jnp.ones(self.extent[0], self.dtype), transpose=True)
         return self.squares_times(divide(1.0, norms))
 
@@ -74,7 +73,7 @@ class Sparse(Matrix):
         factors = _gather(_scatter((self.extent[0], outputs), examples, coefficients), self.rows)
         sums = jnp.zeros((size, self.extent[1], outputs), self.dtype)
         sums = sums.at[buckets, self.columns].add(self.values[:, None] * factors, mode="promise_in_bounds")
-        return self._with_intercept(sums.reshape(size, -1), coefficients.sum(0))
+        return self.append_intercept(sums.reshape(size, -1), coefficients.sum(0))
 
     def take(self, examples: Array, coefficients: Array) -> Array:
         wanted = examples.astype(self.rows.dtype)
@@ -87,7 +86,7 @@ class Sparse(Matrix):
 
         zeros = jnp.zeros((len(wanted), self.extent[1]), self.dtype)
         dense = lax.fori_loop(jnp.int32(0), jnp.max(ends - starts), add_entry, zeros)
-        return self._with_intercept(
+        return self.append_intercept(
             (dense[:, :, None] * coefficients[:, None, :]).reshape(len(dense), -1), coefficients
         )
 

@@ -3,8 +3,8 @@
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch.base import record, static
 from jaxsketch.linalg.design import Design
-from jaxsketch.linalg.trees import record, static
 
 
 @record

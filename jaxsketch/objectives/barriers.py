@@ -6,11 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.cholesky import inverse_cholesky
-from jaxsketch.linalg.curvature import Curvature
-from jaxsketch.linalg.numerics import divide, epsilon, safe_sqrt
-from jaxsketch.linalg.root import Root
-from jaxsketch.linalg.trees import Function, Layout, PyTree, ravel, record
+from jaxsketch.base import Function, Layout, PyTree, divide, endless, ravel, record, safe_sqrt
+from jaxsketch.linalg import Curvature, Root, inverse_cholesky
 from jaxsketch.objectives.function_terms import hessian_operator
 from jaxsketch.objectives.losses import Entrywise
 from jaxsketch.objectives.objective import Term
@@ -43,12 +40,12 @@ class IntervalCharge(Entrywise):
 
     charge: Charge
 
-    _floored = False
+    bounded_below = False
 
     def __call__(self, prediction: Array, target: tuple[Array | None, Array]) -> Array:
-        return self._entries(prediction, target).sum()
+        return self.entries(prediction, target).sum()
 
-    def _entries(self, prediction: Array, target: PyTree) -> Array:
+    def entries(self, prediction: Array, target: PyTree) -> Array:
         lower, upper = target
         return self.charge(upper - prediction) + (0.0 if lower is None else self.charge(prediction - lower))
 
@@ -122,7 +119,7 @@ class SpectralTerm(Term):
             across = divide(price[None, :] - price[:, None], values[:, None] - values[None, :])
             weights = jnp.where(bend[:, None] == bend[None, :], bend[:, None], across)
             # Rounding in the basis would otherwise be all the curvature that some variables have.
-            weights += epsilon(matrix) ** 0.75
+            weights += 1 / endless(matrix)
         slopes = _jacobian(lambda x: basis.T @ symmetric_slack(self.function, x) @ basis, image)
         upper = jnp.triu_indices(len(matrix))
         counts = 2 - jnp.eye(len(matrix), dtype=matrix.dtype)

@@ -3,15 +3,27 @@
 import abc
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.cholesky import inverse_cholesky
-from jaxsketch.linalg.inputs import Flaws, as_matrix, as_vector, finite, is_traced, raise_flaws
-from jaxsketch.linalg.matrix import Matrix
-from jaxsketch.linalg.trees import Function, Layout, PyTree, ravel, record, static
+from jaxsketch.base import (
+    Flaws,
+    Function,
+    Handle,
+    Layout,
+    PyTree,
+    as_vector,
+    finite,
+    is_traced,
+    raise_flaws,
+    ravel,
+    record,
+    static,
+    unwrap,
+)
+from jaxsketch.linalg import Matrix, as_matrix, inverse_cholesky
 from jaxsketch.objectives.barriers import (
     BoundsTerm,
     Charge,
@@ -39,24 +51,24 @@ class TwoSided(NamedTuple):
 class Constraint:
     exact: bool
 
-    def _bind(self, x: PyTree) -> Self:
+    def bind(self, x: PyTree) -> Self:
         """The constraint with its arguments checked against `x`, and shaped for the flattened `x`."""
         return self
 
-    def _flaws(self) -> Flaws:
+    def flaws(self) -> Flaws:
         return {}
 
 
 class Inequality(Constraint, abc.ABC):
     @abc.abstractmethod
-    def _slack(self, x: PyTree) -> Array:
+    def slack(self, x: PyTree) -> Array:
         """A vector that is positive exactly in the interior, and infinite for limits that are."""
 
     @abc.abstractmethod
-    def _term(self, charge: Charge) -> Term: ...
+    def term(self, charge: Charge) -> Term: ...
 
     @abc.abstractmethod
-    def _dual(self, x: PyTree) -> PyTree:
+    def dual(self, x: PyTree) -> PyTree:
         """The multipliers that the log barrier implies at `x`, for a weight of 1 on the objective."""
 
 
@@ -81,24 +93,24 @@ class Linear(Inequality):
     exact: bool = static(default=False)
     rhs_name: str = static(default="b")
 
-    def _bind(self, x: PyTree) -> Self:
+    def bind(self, x: PyTree) -> Self:
         _check_columns(self.matrix, x)
         return self
 
-    def _slack(self, x: PyTree) -> Array:
+    def slack(self, x: PyTree) -> Array:
         product = self.matrix.matvec(ravel(x))[:, 0]
         return jnp.concatenate([self.upper - product, *([] if self.lower is None else [product - self.lower])])
 
-    def _term(self, charge: Charge) -> Term:
+    def term(self, charge: Charge) -> Term:
         return _FlatLinearLoss(self.matrix, Examples(IntervalCharge(charge), (self.lower, self.upper)))
 
-    def _dual(self, x: PyTree) -> PyTree:
-        return self._split(1 / self._slack(x), x)
+    def dual(self, x: PyTree) -> PyTree:
+        return self.split(1 / self.slack(x), x)
 
-    def _split(self, multipliers: Array, x: PyTree) -> PyTree:
+    def split(self, multipliers: Array, x: PyTree) -> PyTree:
         return multipliers if self.lower is None else TwoSided(*jnp.split(multipliers, 2)[::-1])
 
-    def _flaws(self) -> Flaws:
+    def flaws(self) -> Flaws:
         return {f"`{self.rhs_name}` holds NaN or −∞.": ~jnp.all(self.upper > -jnp.inf)}
 
 
@@ -108,22 +120,22 @@ class Bounds(Inequality):
     upper: PyTree
     exact: bool = static(default=True)
 
-    def _bind(self, x: PyTree) -> Self:
+    def bind(self, x: PyTree) -> Self:
         return replace(self, lower=spread(self.lower, x, "lower"), upper=spread(self.upper, x, "upper"))
 
-    def _slack(self, x: PyTree) -> Array:
+    def slack(self, x: PyTree) -> Array:
         return jnp.concatenate([self.upper - ravel(x), ravel(x) - self.lower])
 
-    def _term(self, charge: Charge) -> Term:
+    def term(self, charge: Charge) -> Term:
         return BoundsTerm(charge, self.lower, self.upper)
 
-    def _dual(self, x: PyTree) -> PyTree:
-        return self._split(1 / self._slack(x), x)
+    def dual(self, x: PyTree) -> PyTree:
+        return self.split(1 / self.slack(x), x)
 
-    def _split(self, multipliers: Array, x: PyTree) -> PyTree:
+    def split(self, multipliers: Array, x: PyTree) -> PyTree:
         return TwoSided(*map(Layout.of(x).unravel, jnp.split(multipliers, 2)[::-1]))
 
-    def _flaws(self) -> Flaws:
+    def flaws(self) -> Flaws:
         valid = jnp.all(ravel(self.lower) < jnp.inf) & jnp.all(ravel(self.upper) > -jnp.inf)
         return {"`bounds` must not hold NaN, a `lower` of +∞ or an `upper` of −∞.": ~valid}
 
@@ -135,11 +147,11 @@ class Equality(Constraint):
     exact: bool = static(default=True)
     rhs_name: str = static(default="b")
 
-    def _bind(self, x: PyTree) -> Self:
+    def bind(self, x: PyTree) -> Self:
         _check_columns(self.matrix, x)
         return self
 
-    def _flaws(self) -> Flaws:
+    def flaws(self) -> Flaws:
         return finite(**{self.rhs_name: self.rhs})
 
 
@@ -148,13 +160,13 @@ class Semidefinite(Inequality):
     function: Function
     exact: bool = static(default=False)
 
-    def _slack(self, x: PyTree) -> Array:
+    def slack(self, x: PyTree) -> Array:
         return jnp.linalg.eigvalsh(symmetric_slack(self.function, x))
 
-    def _term(self, charge: Charge) -> Term:
+    def term(self, charge: Charge) -> Term:
         return SpectralTerm(charge, self.function)
 
-    def _dual(self, x: PyTree) -> PyTree:
+    def dual(self, x: PyTree) -> PyTree:
         matrix = symmetric_slack(self.function, x)
         root = inverse_cholesky(matrix)
         inverse = root.T @ root
@@ -166,38 +178,39 @@ class Convex(Inequality):
     function: Function
     exact: bool = static(default=False)
 
-    def _slack(self, x: PyTree) -> Array:
+    def slack(self, x: PyTree) -> Array:
         return convex_slack(self.function, x).ravel()
 
-    def _term(self, charge: Charge) -> Term:
+    def term(self, charge: Charge) -> Term:
         return ConvexTerm(charge, self.function)
 
-    def _dual(self, x: PyTree) -> PyTree:
+    def dual(self, x: PyTree) -> PyTree:
         return 1 / convex_slack(self.function, x)
 
 
-C = TypeVar("C", bound=Constraint)
+class PublicConstraint(Handle[Constraint]):
+    """One of `js.constraints`."""
 
 
-def _checked(constraint: C, **data: Any) -> C:
+def _checked(constraint: Constraint, **data: Any) -> PublicConstraint:
     if not is_traced(constraint):
-        raise_flaws({**finite(**data), **constraint._flaws()})
-    return constraint
+        raise_flaws({**finite(**data), **constraint.flaws()})
+    return PublicConstraint(constraint)
 
 
-def linear(A: Any, b: Any) -> Constraint:
+def linear(A: Any, b: Any) -> PublicConstraint:
     """`A x ≤ b`, with `A` dense or sparse. Its barrier is sketched. Rows where `b` is +∞ are ignored."""
     matrix = as_matrix(A, "A", may_be_empty=True)
     return _checked(Linear(matrix, as_vector(b, "b", matrix.shape[0], matrix.dtype)), A=matrix)
 
 
-def equality(A: Any, b: Any) -> Constraint:
+def equality(A: Any, b: Any) -> PublicConstraint:
     """`A x = b`. Rows may be redundant."""
     matrix = as_matrix(A, "A", may_be_empty=True)
     return _checked(Equality(matrix, as_vector(b, "b", matrix.shape[0], matrix.dtype)), A=matrix)
 
 
-def bounds(lower: Any, upper: Any) -> Constraint:
+def bounds(lower: Any, upper: Any) -> PublicConstraint:
     """`lower ≤ x ≤ upper`, each a scalar or shaped like `x`; an infinite one, or None, is no bound.
 
     Its barrier is diagonal, and its dual has the fields `lower` and `upper`.
@@ -205,19 +218,19 @@ def bounds(lower: Any, upper: Any) -> Constraint:
     return _checked(Bounds(*as_limits(lower, upper)))
 
 
-def psd(fn: Callable[[PyTree], Any]) -> Constraint:
+def psd(fn: Callable[[PyTree], Any]) -> PublicConstraint:
     """`fn(x) ⪰ 0`, for an affine `fn` that returns a symmetric matrix. Its dual is a matrix."""
-    return Semidefinite(Function.of(fn, "fn"))
+    return _checked(Semidefinite(Function.of(fn, "fn")))
 
 
-def convex(fn: Callable[[PyTree], Any]) -> Constraint:
+def convex(fn: Callable[[PyTree], Any]) -> PublicConstraint:
     """`fn(x) ≤ 0` entry by entry, for a smooth `fn` whose entries are convex."""
-    return Convex(Function.of(fn, "fn"))
+    return _checked(Convex(Function.of(fn, "fn")))
 
 
 def exact(term: Any) -> Any:
     """The same objective or constraint, never sketched: the paper's partial sketch."""
-    if isinstance(term, Constraint):
-        return replace(term, exact=True)  # type: ignore[type-var]
+    if isinstance(term, PublicConstraint):
+        return PublicConstraint(replace(unwrap(term), exact=True))  # type: ignore[type-var]
     objective = as_objective(term, "term")
     return replace(objective, exact=(True,) * len(objective.terms))

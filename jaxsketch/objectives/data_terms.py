@@ -8,16 +8,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg.curvature import Curvature
-from jaxsketch.linalg.design import Design
-from jaxsketch.linalg.inputs import Flaws, as_array, as_floats, as_matrix, as_vector, finite, non_negative
-from jaxsketch.linalg.jacobian import Jacobian
-from jaxsketch.linalg.matrix import Matrix
-from jaxsketch.linalg.numerics import divide, safe_sqrt
-from jaxsketch.linalg.root import Root
-from jaxsketch.linalg.sharding import Shards, shards_of
-from jaxsketch.linalg.trees import Function, Layout, PyTree, cast, record, static
-from jaxsketch.objectives.losses import Loss, UserLoss
+from jaxsketch.base import (
+    Flaws,
+    Function,
+    Layout,
+    PyTree,
+    Shards,
+    as_array,
+    as_floats,
+    as_vector,
+    cast,
+    divide,
+    finite,
+    non_negative,
+    record,
+    safe_sqrt,
+    shards_of,
+    static,
+)
+from jaxsketch.linalg import Curvature, Design, Jacobian, Matrix, Root, as_matrix
+from jaxsketch.objectives.losses import Loss, as_loss
 from jaxsketch.objectives.objective import Objective, Term
 
 
@@ -28,7 +38,7 @@ class Examples:
     loss: Loss
     targets: PyTree
     weights: Array | None = None
-    caution: Array | None = None
+    reweighting: Array | None = None
 
     def _harmless(self, predictions: Array) -> Array:
         """An example of weight zero is as good as deleted, even if its loss overflows."""
@@ -47,19 +57,19 @@ class Examples:
     def root(self, predictions: Array, design: Design, width: int) -> Root:
         self = cast(self, predictions.dtype)
         predictions = self._harmless(predictions)
-        weighting = jax.vmap(self.loss._root)(predictions, self.targets)
-        if self.caution is not None:
+        weighting = jax.vmap(self.loss.root)(predictions, self.targets)
+        if self.reweighting is not None:
             # The curvature of a parabola with this slope that bottoms out at zero, as in reweighted least squares.
             losses, slopes = jax.vmap(jax.value_and_grad(self.loss))(predictions, self.targets)
             bend = divide(jnp.sum(slopes.reshape(len(slopes), -1) ** 2, axis=1), 2 * jnp.abs(losses))
             weighting = replace(
-                weighting, scale=safe_sqrt(jnp.maximum(weighting.scale**2, self.caution * bend[:, None]))
+                weighting, scale=safe_sqrt(jnp.maximum(weighting.scale**2, self.reweighting * bend[:, None]))
             )
         root = Root(design, weighting, width)
         return root if self.weights is None else root.scaled(safe_sqrt(self.weights)[:, None])
 
     def flaws(self, name: str, outputs: int | None) -> Flaws:
-        flaws = {**self.loss._flaws(self.targets, name, outputs), **non_negative(weights=self.weights)}
+        flaws = {**self.loss.flaws(self.targets, name, outputs), **non_negative(weights=self.weights)}
         if self.weights is not None:
             flaws["`weights` must not all be zero."] = jnp.all(self.weights == 0)
         return flaws
@@ -78,15 +88,15 @@ class LinearLoss(Term):
         return self.matrix.dtype
 
     @property
-    def straightens(self) -> bool:
-        return self.examples.loss._straightens
+    def has_linear_tails(self) -> bool:
+        return self.examples.loss.has_linear_tails
 
     @property
-    def floored(self) -> bool:
-        return self.examples.loss._floored
+    def bounded_below(self) -> bool:
+        return self.examples.loss.bounded_below
 
-    def cautious(self, caution: Array) -> Self:
-        return replace(self, examples=replace(self.examples, caution=caution))
+    def reweighted(self, reweighting: Array) -> Self:
+        return replace(self, examples=replace(self.examples, reweighting=reweighting))
 
     def image(self, x: PyTree) -> Array:
         if not isinstance(x, jax.Array) or x.ndim not in (1, 2) or len(x) != self.matrix.shape[1]:
@@ -137,8 +147,8 @@ class ModelLoss(Term):
         return not self.convex
 
     @property
-    def floored(self) -> bool:
-        return self.examples.loss._floored
+    def bounded_below(self) -> bool:
+        return self.examples.loss.bounded_below
 
     def _predictions(self, params: PyTree) -> Array:
         with jax.default_matmul_precision("highest"):
@@ -156,10 +166,6 @@ class ModelLoss(Term):
 
     def flaws(self, image: PyTree | None) -> Flaws:
         return {**self.examples.flaws("targets", None), **finite(inputs=self.inputs)}
-
-
-def _as_loss(loss: Callable[..., Any]) -> Loss:
-    return loss if isinstance(loss, Loss) else UserLoss(Function.of(loss, "loss"))
 
 
 def _per_example(value: Any, name: str, count: int) -> Array:
@@ -180,7 +186,7 @@ def as_offset(offset: Any, matrix: Matrix) -> Array | None:
 def linear_term(loss: Callable[..., Any], matrix: Matrix, y: Any, weights: Any, offset: Any) -> LinearLoss:
     count = matrix.shape[0]
     weights = None if weights is None else as_vector(weights, "weights", count, matrix.dtype)
-    return LinearLoss(matrix, Examples(_as_loss(loss), _per_example(y, "y", count), weights), as_offset(offset, matrix))
+    return LinearLoss(matrix, Examples(as_loss(loss), _per_example(y, "y", count), weights), as_offset(offset, matrix))
 
 
 def linear_loss(loss: Callable[..., Any], A: Any, y: Any, *, weights: Any = None, offset: Any = None) -> Objective:
@@ -223,5 +229,5 @@ def model_loss(
     count = len(leaves[0])
     targets = jax.tree.map(lambda leaf: _per_example(leaf, "targets", count), _as_tree(targets, "targets"))
     weights = None if weights is None else as_vector(weights, "weights", count)
-    examples = Examples(_as_loss(loss), targets, weights)
+    examples = Examples(as_loss(loss), targets, weights)
     return Objective.checked(ModelLoss(Function.of(model, "model"), inputs, examples, shards_of(leaves[0])))

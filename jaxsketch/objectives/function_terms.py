@@ -7,12 +7,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg.curvature import Curvature
-from jaxsketch.linalg.inputs import Flaws, as_floats, finite
-from jaxsketch.linalg.numerics import epsilon
-from jaxsketch.linalg.root import Root
-from jaxsketch.linalg.trees import Function, Layout, PyTree, ravel, record
+from jaxsketch.base import Flaws, Function, Layout, PyTree, as_floats, epsilon, finite, ravel, record
+from jaxsketch.linalg import Curvature, Root
 from jaxsketch.objectives.objective import Objective, Term
+
+_FORGIVEN = 2 / 3  # The power of ε up to which a negative eigenvalue is blamed on the rounding that made `P`.
 
 
 def _flat(x: PyTree, size: int, name: str) -> Array:
@@ -53,8 +52,7 @@ class QuadraticCost(Term):
         return Curvature(jnp.zeros(len(self.P), self.dtype), matrices=((self.P + self.P.T) / 2,))
 
     def flaws(self, image: PyTree | None) -> Flaws:
-        # The shift forgives a negative eigenvalue that rounding could have made.
-        shift = epsilon(self.P) ** (2 / 3) * jnp.linalg.norm(self.P) + jnp.finfo(self.dtype).tiny
+        shift = epsilon(self.P) ** _FORGIVEN * jnp.linalg.norm(self.P) + jnp.finfo(self.dtype).tiny
         factor = jnp.linalg.cholesky(self.P + shift * jnp.eye(len(self.P), dtype=self.dtype))
         indefinite = jnp.isnan(factor[-1, -1]) & jnp.isfinite(shift)
         return {**finite(P=self.P), "`P` must be positive semidefinite.": indefinite}

@@ -7,9 +7,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.factorize import check_dense_size, matrix_root
-from jaxsketch.linalg.trees import cast
+from jaxsketch.base import cast
+from jaxsketch.linalg import check_dense_size, matrix_root
 from jaxsketch.objectives.function_terms import as_objective
+from jaxsketch.objectives.objective import term_images, total_curvature
 from jaxsketch.objectives.shapes import as_pattern
 
 
@@ -27,7 +28,7 @@ def hessian_sqrt(objective: Any, x: Any) -> Array:
     objective, x = as_objective(objective), as_pattern(x, "x")
     dtype = next((t.dtype for t in objective.terms if t.dtype is not None), jax.tree.leaves(x)[0].dtype)
     objective, x = cast((objective, x), dtype)
-    curvature = objective._curvature(tuple(term.image(x) for term in objective.terms))
+    curvature = total_curvature(objective, term_images(objective, x))
     rows = curvature.stacked_rows()
     if all(term.has_root for term in objective.terms):
         return rows

@@ -4,30 +4,29 @@ All but `softmax` act entry by entry on a vector prediction, and add the results
 """
 
 import abc
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg.inputs import Flaws, as_scalar, finite
-from jaxsketch.linalg.numerics import safe_sqrt
-from jaxsketch.linalg.root import Weighting
-from jaxsketch.linalg.trees import Function, PyTree, record
+from jaxsketch.base import Flaws, Function, Handle, PyTree, as_scalar, finite, record, safe_sqrt, unwrap
+from jaxsketch.linalg import Weighting
 
 __all__ = ["gamma", "huber", "logistic", "poisson", "softmax", "squared", "squared_hinge"]
 
 
 class Loss(abc.ABC):
-    _straightens = False
+    has_linear_tails = False
     """Whether the loss may be linear far from its target, so that most examples can have no curvature."""
-    _floored = False
+    bounded_below = False
     """Whether the loss is known to be bounded below."""
 
     @abc.abstractmethod
     def __call__(self, prediction: Any, target: Any) -> Array: ...
 
-    def _root(self, prediction: Array, target: PyTree) -> Weighting:
+    def root(self, prediction: Array, target: PyTree) -> Weighting:
         """A square root of the Hessian in the prediction, with any negative curvature dropped."""
         if prediction.size == 1:
             return self._diagonal_root(prediction, target)
@@ -39,7 +38,7 @@ class Loss(abc.ABC):
         slope = jax.grad(lambda prediction: self(prediction, target))
         return Weighting(safe_sqrt(jax.jvp(slope, (prediction,), (jnp.ones_like(prediction),))[1]).ravel())
 
-    def _flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
+    def flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
         return finite(**{name: targets})
 
 
@@ -47,19 +46,19 @@ class Loss(abc.ABC):
 class UserLoss(Loss):
     function: Function
 
-    _straightens = True
+    has_linear_tails = True
 
     def __call__(self, prediction: Any, target: Any) -> Array:
         return jnp.sum(self.function(prediction, target)).astype(prediction.dtype)
 
 
 class Entrywise(Loss):
-    _floored = True
+    bounded_below = True
 
     @abc.abstractmethod
-    def _entries(self, prediction: Array, target: Array) -> Array: ...
+    def entries(self, prediction: Array, target: Array) -> Array: ...
 
-    def _allows(self, targets: Array) -> tuple[str, Array] | None:
+    def allows(self, targets: Array) -> tuple[str, Array] | None:
         """What the targets must be, and which of them are."""
         return None
 
@@ -69,14 +68,14 @@ class Entrywise(Loss):
         target = jnp.asarray(target, prediction.dtype)
         if target.size != prediction.size:
             raise ValueError(f"A prediction has shape {prediction.shape}, but its target `y` has {target.shape}.")
-        return jnp.sum(self._entries(prediction, target.reshape(prediction.shape)))
+        return jnp.sum(self.entries(prediction, target.reshape(prediction.shape)))
 
-    def _root(self, prediction: Array, target: PyTree) -> Weighting:
+    def root(self, prediction: Array, target: PyTree) -> Weighting:
         return self._diagonal_root(prediction, target)
 
-    def _flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
+    def flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
         flaws = finite(**{name: targets})
-        if rule := self._allows(jnp.asarray(targets, float)):
+        if rule := self.allows(jnp.asarray(targets, float)):
             flaws[f"`{name}` must be {rule[0]} for this loss."] = ~jnp.all(rule[1] | jnp.isnan(targets))
         return flaws
 
@@ -85,7 +84,7 @@ class Entrywise(Loss):
 class Squared(Entrywise):
     """`½ (prediction − target)²`."""
 
-    def _entries(self, prediction: Array, target: Array) -> Array:
+    def entries(self, prediction: Array, target: Array) -> Array:
         return (prediction - target) ** 2 / 2
 
 
@@ -124,10 +123,10 @@ def _are_signs(targets: Array) -> Array:
 class Logistic(Entrywise):
     """The cross-entropy of a logit. Targets are 0/1 or ±1; one between 0 and 1 is a proportion."""
 
-    def _entries(self, prediction: Array, target: Array) -> Array:
+    def entries(self, prediction: Array, target: Array) -> Array:
         return _cross_entropy(prediction, jnp.where(target < 0, 0.0, target))
 
-    def _allows(self, targets: Array) -> tuple[str, Array]:
+    def allows(self, targets: Array) -> tuple[str, Array]:
         return "0/1, ±1 or a proportion", _are_signs(targets) | ((targets >= 0) & (targets <= 1))
 
 
@@ -135,10 +134,10 @@ class Logistic(Entrywise):
 class Poisson(Entrywise):
     """`exp(prediction) − target · prediction`: counts, with the log link."""
 
-    def _entries(self, prediction: Array, target: Array) -> Array:
+    def entries(self, prediction: Array, target: Array) -> Array:
         return jnp.exp(prediction) - target * prediction
 
-    def _allows(self, targets: Array) -> tuple[str, Array]:
+    def allows(self, targets: Array) -> tuple[str, Array]:
         return "non-negative", targets >= 0
 
 
@@ -146,10 +145,10 @@ class Poisson(Entrywise):
 class Gamma(Entrywise):
     """`target · exp(−prediction) + prediction`: positive amounts, with the log link."""
 
-    def _entries(self, prediction: Array, target: Array) -> Array:
+    def entries(self, prediction: Array, target: Array) -> Array:
         return target * jnp.exp(-prediction) + prediction
 
-    def _allows(self, targets: Array) -> tuple[str, Array]:
+    def allows(self, targets: Array) -> tuple[str, Array]:
         return "positive", targets > 0
 
 
@@ -157,11 +156,11 @@ class Gamma(Entrywise):
 class SquaredHinge(Entrywise):
     """`max(0, 1 − label · prediction)²`. Targets are 0/1 or ±1."""
 
-    def _entries(self, prediction: Array, target: Array) -> Array:
+    def entries(self, prediction: Array, target: Array) -> Array:
         shortfall = 1 - jnp.where(target > 0, prediction, -prediction)
         return jnp.where(shortfall <= 0, 0.0, shortfall) ** 2
 
-    def _allows(self, targets: Array) -> tuple[str, Array]:
+    def allows(self, targets: Array) -> tuple[str, Array]:
         return "0/1 or ±1", _are_signs(targets) | (targets == 0) | (targets == 1)
 
 
@@ -169,13 +168,13 @@ class SquaredHinge(Entrywise):
 class Huber(Entrywise):
     delta: Array
 
-    _straightens = True
+    has_linear_tails = True
 
-    def _entries(self, prediction: Array, target: Array) -> Array:
+    def entries(self, prediction: Array, target: Array) -> Array:
         residual, delta = prediction - target, self.delta.astype(prediction.dtype)
         return jnp.where(jnp.abs(residual) <= delta, residual**2 / 2, delta * (jnp.abs(residual) - delta / 2))
 
-    def _flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
+    def flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
         return {"`delta` must be positive.": ~(self.delta > 0), **finite(**{name: targets})}
 
 
@@ -183,7 +182,7 @@ class Huber(Entrywise):
 class Softmax(Loss):
     """The cross-entropy of a vector of logits. Targets are integer labels from 0."""
 
-    _floored = True
+    bounded_below = True
 
     def __call__(self, prediction: Any, target: Any) -> Array:
         if jnp.ndim(prediction) != 1 or jnp.size(target) != 1:
@@ -196,28 +195,37 @@ class Softmax(Loss):
         loss = top + jnp.log1p(jnp.where(chosen, 0.0, jnp.exp(margins - top)).sum() + jnp.expm1(-top))
         return jnp.where(chosen.any(), loss, jnp.nan)
 
-    def _root(self, prediction: Array, target: PyTree) -> Weighting:
+    def root(self, prediction: Array, target: PyTree) -> Weighting:
         chances = jax.nn.softmax(prediction)
         return Weighting(jnp.sqrt(chances), center=chances)
 
-    def _flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
+    def flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
         labels = jnp.asarray(targets, float)
         valid = (labels >= 0) & (labels == jnp.round(labels)) & (labels < (outputs or jnp.inf))
         return {f"`{name}` must hold integer labels from 0 to one less than the number of classes.": ~valid.all()}
 
 
-squared = Squared()
-logistic = Logistic()
-poisson = Poisson()
-gamma = Gamma()
-squared_hinge = SquaredHinge()
-softmax = Softmax()
+class PublicLoss(Handle[Loss]):
+    __doc__ = property(lambda self: unwrap(self).__doc__)  # type: ignore[assignment]
+
+    def __call__(self, prediction: Any, target: Any) -> Array:
+        return unwrap(self)(prediction, target)
 
 
-def huber(delta: Any) -> Loss:
+squared, logistic, poisson, gamma = map(PublicLoss, (Squared(), Logistic(), Poisson(), Gamma()))
+squared_hinge, softmax = map(PublicLoss, (SquaredHinge(), Softmax()))
+
+
+def as_loss(loss: Callable[..., Any]) -> Loss:
+    if isinstance(loss, PublicLoss):
+        return unwrap(loss)
+    return loss if isinstance(loss, Loss) else UserLoss(Function.of(loss, "loss"))
+
+
+def huber(delta: Any) -> PublicLoss:
     """`½ r²` for a residual `|r| ≤ delta`, and `delta (|r| − ½ delta)` beyond.
 
     >>> float(js.losses.huber(1.0)(3.0, 0.0))
     2.5
     """
-    return Huber(as_scalar(delta, "delta"))
+    return PublicLoss(Huber(as_scalar(delta, "delta")))

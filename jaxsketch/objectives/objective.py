@@ -9,10 +9,8 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.curvature import Curvature
-from jaxsketch.linalg.inputs import Flaws, as_scalar, is_traced, merge_flaws, non_negative, raise_flaws
-from jaxsketch.linalg.sharding import compiled
-from jaxsketch.linalg.trees import PyTree, ravel, record, static
+from jaxsketch.base import Flaws, PyTree, as_scalar, compiled, is_traced, raise_flaws, ravel, record, static
+from jaxsketch.linalg import Curvature
 
 
 class Term(abc.ABC):
@@ -26,17 +24,17 @@ class Term(abc.ABC):
         return False
 
     @property
-    def straightens(self) -> bool:
+    def has_linear_tails(self) -> bool:
         """Whether the term may be linear nearly everywhere, so that its Hessian is no guide far from the end."""
         return False
 
     @property
-    def floored(self) -> bool:
+    def bounded_below(self) -> bool:
         """Whether the term is known to be bounded below."""
         return False
 
-    def cautious(self, caution: Array) -> Self:
-        """If it straightens, the term with this share, from 0 to 1, of a curvature that never vanishes."""
+    def reweighted(self, reweighting: Array) -> Self:
+        """With linear tails, the term with this share, from 0 to 1, of a curvature that never vanishes."""
         return self
 
     def image(self, x: PyTree) -> PyTree:
@@ -129,28 +127,29 @@ class Objective:
     def __truediv__(self, divisor: Any) -> "Objective":
         return self * (1 / divisor)
 
-    def _values(self, images: tuple[PyTree, ...]) -> Array:
-        """Each term's scaled value."""
-        values = [term.value(image) for term, image in zip(self.terms, images, strict=True)]
-        pairs = zip(self.scales, values, strict=True)
-        return jnp.stack([jnp.asarray(scale, value.dtype) * value for scale, value in pairs])
 
-    def _curvature(self, images: tuple[PyTree, ...]) -> Curvature:
-        parts = []
-        for term, scale, exact, image in zip(self.terms, self.scales, self.exact, images, strict=True):
-            part = term.curvature(image)
-            part = part.scaled(jnp.asarray(scale, part.diagonal.dtype))
-            parts.append(part.exact() if exact else part)
-        return functools.reduce(operator.add, parts)
+def term_images(objective: Objective, x: PyTree) -> tuple[PyTree, ...]:
+    return tuple(term.image(x) for term in objective.terms)
 
-    def _flaws(self, images: tuple[PyTree, ...]) -> Flaws:
-        pairs = zip(self.terms, images, strict=True)
-        return merge_flaws(non_negative(factor=jnp.array(self.scales)), *(term.flaws(image) for term, image in pairs))
+
+def term_values(objective: Objective, images: tuple[PyTree, ...]) -> Array:
+    """Each term's scaled value."""
+    values = [term.value(image) for term, image in zip(objective.terms, images, strict=True)]
+    return jnp.stack([jnp.asarray(scale, v.dtype) * v for scale, v in zip(objective.scales, values, strict=True)])
+
+
+def total_curvature(objective: Objective, images: tuple[PyTree, ...]) -> Curvature:
+    parts = []
+    for term, scale, exact, image in zip(objective.terms, objective.scales, objective.exact, images, strict=True):
+        part = term.curvature(image)
+        part = part.scaled(jnp.asarray(scale, part.diagonal.dtype))
+        parts.append(part.exact() if exact else part)
+    return functools.reduce(operator.add, parts)
 
 
 @compiled
 def _value_at(objective: Objective, x: PyTree) -> Array:
-    return objective._values(tuple(term.image(x) for term in objective.terms)).sum()
+    return term_values(objective, term_images(objective, x)).sum()
 
 
 @compiled

@@ -5,12 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg.curvature import Curvature
-from jaxsketch.linalg.inputs import Flaws, as_array, as_floats, as_scalar, non_negative
-from jaxsketch.linalg.numerics import divide, epsilon
-from jaxsketch.linalg.root import Root, Weighting
-from jaxsketch.linalg.sparse import Sparse
-from jaxsketch.linalg.trees import PyTree, ravel, record
+from jaxsketch.base import Flaws, PyTree, as_array, as_floats, as_scalar, divide, epsilon, non_negative, ravel, record
+from jaxsketch.linalg import Curvature, Root, Sparse, Weighting
 from jaxsketch.objectives.objective import KinkedTerm, Objective, Term
 from jaxsketch.objectives.shapes import as_pattern, spread
 
@@ -22,7 +18,7 @@ class Ridge(Term):
     strength: PyTree
     center: Array | float = 0.0
 
-    floored = True
+    bounded_below = True
 
     def value(self, image: PyTree) -> Array:
         offsets = ravel(image) - self.center
@@ -40,7 +36,7 @@ class Graph(Term):
     edges: Array
     strength: Array
 
-    floored = True
+    bounded_below = True
 
     def _nodes(self, x: PyTree) -> Array:
         return x.reshape(len(x), -1) if getattr(x, "ndim", 0) else ravel(x)[:, None]
@@ -85,7 +81,7 @@ class LpNorm(KinkedTerm):
     p: Array
     strength: Array
 
-    floored = True
+    bounded_below = True
 
     def value(self, image: PyTree) -> Array:
         vector = ravel(image)

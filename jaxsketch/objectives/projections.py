@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array, lax
 
-from jaxsketch.linalg.numerics import divide, epsilon
+from jaxsketch.base import divide, half_the_digits
 
 
 def project_simplex(vector: Array, total: Array) -> Array:
@@ -55,7 +55,7 @@ def ball_multiplier(center: Array, weights: Array, radius: Array) -> Array:
     constants = lax.stop_gradient((center, weights, radius))
     zero = jnp.zeros((), center.dtype)
     multiplier, _ = lax.while_loop(
-        lambda pair: pair[0] > pair[1] * (1 + epsilon(center) ** 0.5),
+        lambda pair: pair[0] > pair[1] * (1 + half_the_digits(center)),
         lambda pair: (improve(pair[0], *constants), pair[0]),
         (improve(zero, *constants), zero),
     )

@@ -8,11 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.curvature import Curvature, apply_to_rows
-from jaxsketch.linalg.factorize import check_dense_size
-from jaxsketch.linalg.inputs import Flaws, non_negative
-from jaxsketch.linalg.root import Root
-from jaxsketch.linalg.trees import PyTree, ravel, record, static
+from jaxsketch.base import Flaws, PyTree, non_negative, ravel, record, static
+from jaxsketch.linalg import Curvature, Root, apply_to_rows, check_dense_size
 from jaxsketch.objectives.shapes import spread
 
 
@@ -25,46 +22,46 @@ class Prox(NamedTuple):
 class Proximal(abc.ABC):
     """Once bound to the parameters' shape, it acts on flat vectors."""
 
-    def _bind(self, x: PyTree) -> "Proximal":
+    def bind(self, x: PyTree) -> "Proximal":
         return self
 
     @abc.abstractmethod
-    def _prox(self, base: Array, shift: Array, weights: Array) -> Prox:
+    def prox(self, base: Array, shift: Array, weights: Array) -> Prox:
         """Minimize `h(z) + ½ Σ weights (z − base − shift)²`.
 
         The two parts of the centre stay apart, since large weights would magnify the rounding in their sum.
         """
 
-    def _bend(self, center: Array, weights: Array) -> Curvature:
+    def bend(self, center: Array, weights: Array) -> Curvature:
         """The derivative of the multiplier with respect to the centre."""
         check_dense_size(center.size)
-        _, change = jax.linearize(lambda shift: self._prox(center, shift, weights).multiplier, 0 * center)
+        _, change = jax.linearize(lambda shift: self.prox(center, shift, weights).multiplier, 0 * center)
         rows = apply_to_rows(change, jnp.eye(center.size, dtype=center.dtype))
         return Curvature(jnp.zeros_like(center), matrices=((rows + rows.T) / 2,))
 
-    def _metric(self, diagonal: Array) -> Array:
+    def metric(self, diagonal: Array) -> Array:
         """The weights nearest to these that `_prox` can use."""
         return diagonal
 
-    def _penalty(self, point: Array) -> Array:
+    def penalty(self, point: Array) -> Array:
         return jnp.zeros((), point.dtype)
 
-    def _nearest(self, point: Array) -> Array:
+    def nearest(self, point: Array) -> Array:
         """The nearest point at which `h` is finite."""
         return point
 
     @property
-    def _has_coordinates(self) -> bool:
+    def has_coordinates(self) -> bool:
         """Whether `_prox`, `_bend` and `_penalty` act on `_encode(x)` rather than on `x`."""
         return False
 
-    def _encode(self, point: Array) -> Array:
+    def encode(self, point: Array) -> Array:
         return point
 
-    def _decode(self, coordinates: Array) -> Array:
+    def decode(self, coordinates: Array) -> Array:
         return coordinates
 
-    def _flaws(self) -> Flaws:
+    def flaws(self) -> Flaws:
         return {}
 
 
@@ -72,22 +69,22 @@ class Proximal(abc.ABC):
 class L1Penalty(Proximal):
     strength: Array
 
-    def _bind(self, x: PyTree) -> Self:
+    def bind(self, x: PyTree) -> Self:
         return replace(self, strength=spread(self.strength, x, "l1"))
 
-    def _prox(self, base: Array, shift: Array, weights: Array) -> Prox:
+    def prox(self, base: Array, shift: Array, weights: Array) -> Prox:
         center = base + shift
         free = jnp.abs(weights * center) > self.strength
         multiplier = jnp.where(free, jnp.sign(center) * self.strength, weights * center)
         return Prox(jnp.where(free, center - multiplier / weights, 0.0), multiplier)
 
-    def _bend(self, center: Array, weights: Array) -> Curvature:
+    def bend(self, center: Array, weights: Array) -> Curvature:
         return Curvature(jnp.where((jnp.abs(weights * center) > self.strength) | (self.strength == 0), 0.0, weights))
 
-    def _penalty(self, point: Array) -> Array:
+    def penalty(self, point: Array) -> Array:
         return jnp.sum(self.strength * jnp.abs(point))
 
-    def _flaws(self) -> Flaws:
+    def flaws(self) -> Flaws:
         return non_negative(l1=self.strength)
 
 
@@ -98,40 +95,40 @@ class AllButLast(Proximal):
     inner: Proximal
     count: int = static(default=0)
 
-    def _bind(self, x: PyTree) -> Self:
-        return replace(self, inner=self.inner._bind(x[:-1]), count=ravel(x[:-1]).size)
+    def bind(self, x: PyTree) -> Self:
+        return replace(self, inner=self.inner.bind(x[:-1]), count=ravel(x[:-1]).size)
 
     def _joined(self, head: Array, whole: Array) -> Array:
         return jnp.concatenate([head, whole[self.count :]])
 
-    def _prox(self, base: Array, shift: Array, weights: Array) -> Prox:
-        point, multiplier = self.inner._prox(base[: self.count], shift[: self.count], weights[: self.count])
+    def prox(self, base: Array, shift: Array, weights: Array) -> Prox:
+        point, multiplier = self.inner.prox(base[: self.count], shift[: self.count], weights[: self.count])
         return Prox(self._joined(point, base + shift), self._joined(multiplier, jnp.zeros_like(base)))
 
-    def _bend(self, center: Array, weights: Array) -> Curvature:
-        bend = self.inner._bend(center[: self.count], weights[: self.count])
+    def bend(self, center: Array, weights: Array) -> Curvature:
+        bend = self.inner.bend(center[: self.count], weights[: self.count])
         padding = (0, center.size - self.count)
         roots = tuple(Root.of(jnp.pad(root.to_dense(), ((0, 0), padding))) for root in bend.roots)
         return Curvature(jnp.pad(bend.diagonal, padding), roots, tuple(jnp.pad(m, padding) for m in bend.matrices))
 
-    def _metric(self, diagonal: Array) -> Array:
-        return self._joined(self.inner._metric(diagonal[: self.count]), diagonal)
+    def metric(self, diagonal: Array) -> Array:
+        return self._joined(self.inner.metric(diagonal[: self.count]), diagonal)
 
-    def _penalty(self, point: Array) -> Array:
-        return self.inner._penalty(point[: self.count])
+    def penalty(self, point: Array) -> Array:
+        return self.inner.penalty(point[: self.count])
 
-    def _nearest(self, point: Array) -> Array:
-        return self._joined(self.inner._nearest(point[: self.count]), point)
+    def nearest(self, point: Array) -> Array:
+        return self._joined(self.inner.nearest(point[: self.count]), point)
 
     @property
-    def _has_coordinates(self) -> bool:
-        return self.inner._has_coordinates
+    def has_coordinates(self) -> bool:
+        return self.inner.has_coordinates
 
-    def _encode(self, point: Array) -> Array:
-        return self._joined(self.inner._encode(point[: self.count]), point)
+    def encode(self, point: Array) -> Array:
+        return self._joined(self.inner.encode(point[: self.count]), point)
 
-    def _decode(self, coordinates: Array) -> Array:
-        return self._joined(self.inner._decode(coordinates[: self.count]), coordinates)
+    def decode(self, coordinates: Array) -> Array:
+        return self._joined(self.inner.decode(coordinates[: self.count]), coordinates)
 
-    def _flaws(self) -> Flaws:
-        return self.inner._flaws()
+    def flaws(self) -> Flaws:
+        return self.inner.flaws()

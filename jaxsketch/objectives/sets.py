@@ -1,20 +1,31 @@
 """Convex sets, for `over=`. Each has a `project(x)` method: the nearest point in the Euclidean norm."""
 
-import abc
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, Self, TypeVar
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
 
-from jaxsketch.linalg.curvature import Curvature
-from jaxsketch.linalg.inputs import Flaws, as_scalar, non_negative, raise_flaws
-from jaxsketch.linalg.numerics import divide
-from jaxsketch.linalg.root import Root
-from jaxsketch.linalg.trees import Function, Layout, PyTree, cast, ravel, record, static
+from jaxsketch.base import (
+    Flaws,
+    Function,
+    Handle,
+    Layout,
+    PyTree,
+    as_scalar,
+    cast,
+    divide,
+    non_negative,
+    raise_flaws,
+    ravel,
+    record,
+    static,
+    unwrap,
+)
+from jaxsketch.linalg import Curvature, Root
 from jaxsketch.objectives.projections import (
     ball_multiplier,
     project_l1,
@@ -29,37 +40,40 @@ from jaxsketch.objectives.shapes import as_limits, as_pattern, spread
 __all__ = ["box", "from_projection", "l1_ball", "l2_ball", "nonnegative", "nuclear_ball", "simplex", "tv_ball"]
 
 
-class ConvexSet(Proximal):
-    @abc.abstractmethod
-    def _nearest(self, point: Array) -> Array: ...
-
+class ConvexSet(Handle[Proximal]):
     def project(self, x: PyTree) -> PyTree:
         """The point of the set that is nearest to `x`."""
         x = as_pattern(x, "x")
         vector = ravel(x)
-        return Layout.of(x).unravel(cast(self, vector.dtype)._bind(x)._nearest(vector))
+        return Layout.of(x).unravel(cast(unwrap(self), vector.dtype).bind(x).nearest(vector))
+
+
+def as_proximal(over: Any) -> Proximal | None:
+    if over is not None and not isinstance(over, ConvexSet):
+        raise TypeError(f"`over` must be None or a set from `js.sets`, got {over!r}.")
+    return None if over is None else unwrap(over)
 
 
 @record
-class Box(ConvexSet):
+class Box(Proximal):
     lower: PyTree
     upper: PyTree
 
-    def _bind(self, x: PyTree) -> "Box":
+    def bind(self, x: PyTree) -> "Box":
         return Box(spread(self.lower, x, "lower"), spread(self.upper, x, "upper"))
 
-    def _nearest(self, point: Array) -> Array:
+    def nearest(self, point: Array) -> Array:
         return optax.projections.projection_box(point, self.lower, self.upper)
 
-    def _prox(self, base: Array, shift: Array, weights: Array) -> Prox:
+    def prox(self, base: Array, shift: Array, weights: Array) -> Prox:
         below, above = (base - self.lower) + shift, (base - self.upper) + shift
         point = jnp.where(below < 0, self.lower, jnp.where(above > 0, self.upper, base + shift))
         return Prox(point, weights * jnp.where(below < 0, below, jnp.where(above > 0, above, 0.0)))
 
-    def _bend(self, center: Array, weights: Array) -> Curvature:
+    def bend(self, center: Array, weights: Array) -> Curvature:
         return Curvature(jnp.where((center <= self.lower) | (center >= self.upper), weights, 0.0))
 
-    def _flaws(self) -> Flaws:
+    def flaws(self) -> Flaws:
         lower, upper = ravel(self.lower), ravel(self.upper)
         if lower.size != upper.size and 1 not in (lower.size, upper.size):
             return {}
@@ -74,29 +88,29 @@ def _face(weights: Array, normal: Array) -> Curvature:
 
 
 @record
-class Simplex(ConvexSet):
+class Simplex(Proximal):
     total: Array
 
-    def _nearest(self, point: Array) -> Array:
+    def nearest(self, point: Array) -> Array:
         return project_simplex(point, self.total)
 
-    def _prox(self, base: Array, shift: Array, weights: Array) -> Prox:
+    def prox(self, base: Array, shift: Array, weights: Array) -> Prox:
         level, free = simplex_level(base, shift, weights, self.total)
         point = jnp.where(free, jnp.maximum(base + (shift - level / weights), 0.0), 0.0)
         return Prox(point, jnp.where(free, level, weights * (base + shift)))
 
-    def _bend(self, center: Array, weights: Array) -> Curvature:
+    def bend(self, center: Array, weights: Array) -> Curvature:
         _, free = simplex_level(center, jnp.zeros_like(center), weights, self.total)
         return _face(weights, free.astype(center.dtype))
 
-    def _flaws(self) -> Flaws:
+    def flaws(self) -> Flaws:
         return non_negative(total=self.total)
 
 
-class Ball(ConvexSet):
+class Ball(Proximal):
     radius: Array
 
-    def _flaws(self) -> Flaws:
+    def flaws(self) -> Flaws:
         return {"The radius `r` must not be negative or NaN.": ~(self.radius >= 0)}
 
 
@@ -104,19 +118,19 @@ class Ball(ConvexSet):
 class L1Ball(Ball):
     radius: Array
 
-    def _nearest(self, point: Array) -> Array:
+    def nearest(self, point: Array) -> Array:
         return project_l1(point, self.radius)
 
-    def _prox(self, base: Array, shift: Array, weights: Array) -> Prox:
+    def prox(self, base: Array, shift: Array, weights: Array) -> Prox:
         signs = jnp.where(base + shift < 0, -1.0, jnp.ones_like(base))
         # An infinite radius would leave NaN in the branch that is not taken, and so in the derivatives.
         radius = jnp.minimum(self.radius, 2 * jnp.abs(base + shift).sum() + 1)
-        point, multiplier = Simplex(radius)._prox(signs * base, signs * shift, weights)
+        point, multiplier = Simplex(radius).prox(signs * base, signs * shift, weights)
         outside = multiplier.max() > 0
         return Prox(jnp.where(outside, signs * point, base + shift), jnp.where(outside, signs * multiplier, 0.0))
 
-    def _bend(self, center: Array, weights: Array) -> Curvature:
-        point, multiplier = self._prox(center, jnp.zeros_like(center), weights)
+    def bend(self, center: Array, weights: Array) -> Curvature:
+        point, multiplier = self.prox(center, jnp.zeros_like(center), weights)
         return _face(weights, jnp.sign(point)).scaled(jnp.any(multiplier != 0).astype(center.dtype))
 
 
@@ -124,19 +138,19 @@ class L1Ball(Ball):
 class L2Ball(Ball):
     radius: Array
 
-    def _nearest(self, point: Array) -> Array:
+    def nearest(self, point: Array) -> Array:
         return jnp.where(self.radius > 0, optax.projections.projection_l2_ball(point, self.radius), 0.0)
 
     def _multiplier(self, center: Array, weights: Array) -> Array:
         return ball_multiplier(center, weights, jnp.where(self.radius > 0, self.radius, 1.0))
 
-    def _prox(self, base: Array, shift: Array, weights: Array) -> Prox:
+    def prox(self, base: Array, shift: Array, weights: Array) -> Prox:
         center = base + shift
         level = self._multiplier(center, weights)
         point = jnp.where(self.radius > 0, center * (weights / (weights + level)), 0.0)
         return Prox(point, jnp.where(self.radius > 0, level * point, weights * center))
 
-    def _bend(self, center: Array, weights: Array) -> Curvature:
+    def bend(self, center: Array, weights: Array) -> Curvature:
         level = self._multiplier(center, weights)
         kept = jnp.where(self.radius > 0, weights / (weights + level), 0.0)
         row = kept**2 * center * jnp.sqrt(divide(1.0, jnp.sum((kept * center) ** 2 / (weights + level))))
@@ -150,41 +164,41 @@ class TotalVariationBall(Ball):
 
     radius: Array
 
-    def _bind(self, x: PyTree) -> Proximal:
+    def bind(self, x: PyTree) -> Proximal:
         if getattr(x, "ndim", 0) != 1:
             raise ValueError(f"`tv_ball` is for a vector `x`, got {jax.tree.map(jnp.shape, x)}.")
         return self
 
-    def _nearest(self, point: Array) -> Array:
+    def nearest(self, point: Array) -> Array:
         return project_total_variation(point, self.radius)
 
     @property
-    def _has_coordinates(self) -> bool:
+    def has_coordinates(self) -> bool:
         return True
 
-    def _encode(self, point: Array) -> Array:
+    def encode(self, point: Array) -> Array:
         return jnp.diff(jnp.pad(point, (1, 0)))
 
-    def _decode(self, coordinates: Array) -> Array:
+    def decode(self, coordinates: Array) -> Array:
         return jnp.cumsum(coordinates)
 
-    def _prox(self, base: Array, shift: Array, weights: Array) -> Prox:
-        point, multiplier = L1Ball(self.radius)._prox(base.at[0].set(0), shift.at[0].set(0), weights)
+    def prox(self, base: Array, shift: Array, weights: Array) -> Prox:
+        point, multiplier = L1Ball(self.radius).prox(base.at[0].set(0), shift.at[0].set(0), weights)
         return Prox(point.at[0].set(base[0] + shift[0]), multiplier)
 
-    def _bend(self, center: Array, weights: Array) -> Curvature:
-        bend = L1Ball(self.radius)._bend(center.at[0].set(0), weights)
+    def bend(self, center: Array, weights: Array) -> Curvature:
+        bend = L1Ball(self.radius).bend(center.at[0].set(0), weights)
         return replace(bend, diagonal=bend.diagonal.at[0].set(0))
 
 
-class Euclidean(ConvexSet):
+class Euclidean(Proximal):
     """A set that has only its plain projection, so that every entry must get the same weight."""
 
-    def _metric(self, diagonal: Array) -> Array:
+    def metric(self, diagonal: Array) -> Array:
         return jnp.full_like(diagonal, jnp.exp(jnp.log(diagonal).mean()))
 
-    def _prox(self, base: Array, shift: Array, weights: Array) -> Prox:
-        point = self._nearest(base + shift)
+    def prox(self, base: Array, shift: Array, weights: Array) -> Prox:
+        point = self.nearest(base + shift)
         return Prox(point, weights * (base + shift - point))
 
 
@@ -193,12 +207,12 @@ class NuclearBall(Euclidean, Ball):
     radius: Array
     shape: tuple[int, ...] = static(default=())
 
-    def _bind(self, x: PyTree) -> Self:
+    def bind(self, x: PyTree) -> Self:
         if getattr(x, "ndim", 0) != 2:
             raise ValueError(f"`nuclear_ball` is for a matrix `x`, got {jax.tree.map(jnp.shape, x)}.")
         return replace(self, shape=x.shape)
 
-    def _nearest(self, point: Array) -> Array:
+    def nearest(self, point: Array) -> Array:
         return project_nuclear(point.reshape(self.shape), self.radius).ravel()
 
 
@@ -207,10 +221,10 @@ class UserSet(Euclidean):
     function: Function
     layout: Any = static(default=None)
 
-    def _bind(self, x: PyTree) -> Self:
+    def bind(self, x: PyTree) -> Self:
         return replace(self, layout=Layout.of(x))
 
-    def _nearest(self, point: Array) -> Array:
+    def nearest(self, point: Array) -> Array:
         projected = self.function(self.layout.unravel(point))
         if Layout.of(projected).shapes != self.layout.shapes:
             raise ValueError(
@@ -219,12 +233,9 @@ class UserSet(Euclidean):
         return ravel(projected).astype(point.dtype)
 
 
-S = TypeVar("S", bound=ConvexSet)
-
-
-def _checked(convex_set: S) -> S:
-    raise_flaws(convex_set._flaws())
-    return convex_set
+def _checked(indicator: Proximal) -> ConvexSet:
+    raise_flaws(indicator.flaws())
+    return ConvexSet(indicator)
 
 
 def box(lower: Any, upper: Any) -> ConvexSet:
@@ -273,4 +284,4 @@ def from_projection(fn: Callable[[PyTree], PyTree]) -> ConvexSet:
     >>> js.minimize(lambda x: jnp.sum((x - jnp.array([3.0, 1.0])) ** 2), jnp.zeros(2), over=halfspace).x.round(3)
     Array([ 1., -1.], dtype=float32)
     """
-    return UserSet(Function.of(fn, "fn"))
+    return ConvexSet(UserSet(Function.of(fn, "fn")))

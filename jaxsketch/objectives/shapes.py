@@ -6,8 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.inputs import as_array, as_floats
-from jaxsketch.linalg.trees import Layout, PyTree, ravel
+from jaxsketch.base import Layout, PyTree, as_array, as_floats, ravel
 
 
 def _holds_plain_numbers(node: Any, *containers: type) -> bool:

@@ -5,9 +5,11 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg.numerics import epsilon
-from jaxsketch.solvers.settings import Settings
-from jaxsketch.solvers.solution import Solution, Status
+from jaxsketch.base import epsilon, half_the_digits
+from jaxsketch.solvers.common.settings import Settings
+from jaxsketch.solvers.common.solution import Solution, Status
+
+_RECOVERY_LOSS = 10  # By how much the recovered point's gap may exceed the dual's before the solve counts as stalled.
 
 
 def as_primal(dual: Solution, x: Array, value: Array, lower_bound: Array, settings: Settings) -> Solution:
@@ -17,7 +19,7 @@ def as_primal(dual: Solution, x: Array, value: Array, lower_bound: Array, settin
     """
     eps = epsilon(x)
     gap = lax.stop_gradient(jnp.abs(value - lower_bound) + eps * jnp.abs(value))
-    allowed = 10 * dual.gap + eps**0.5 * jnp.abs(value) if settings.tol is None else settings.tol
+    allowed = _RECOVERY_LOSS * dual.gap + half_the_digits(x) * jnp.abs(value) if settings.tol is None else settings.tol
     status = jnp.where(dual.converged & ~(gap <= allowed), jnp.int32(Status.STALLED), dual.status)
     history = dual.history._replace(value=-dual.history.value)
     return replace(dual, x=x, value=value, gap=gap, status=status, history=history, dual=dual.x)

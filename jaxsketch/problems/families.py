@@ -7,27 +7,25 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.curvature import Curvature
-from jaxsketch.linalg.inputs import Flaws
-from jaxsketch.linalg.root import Root
-from jaxsketch.linalg.trees import PyTree, record
-from jaxsketch.objectives import losses
+from jaxsketch.base import Flaws, PyTree, record
+from jaxsketch.linalg import Curvature, Root
 from jaxsketch.objectives.data_terms import LinearLoss
+from jaxsketch.objectives.losses import Gamma, Logistic, Loss, Poisson, Softmax, Squared
 from jaxsketch.objectives.objective import Term
 
 
 class Family(NamedTuple):
-    loss: losses.Loss
+    loss: Loss
     mean: Callable[[Array], Array]
     """The inverse link."""
 
 
 FAMILIES = {
-    "gaussian": Family(losses.squared, lambda predictor: predictor),
-    "logistic": Family(losses.logistic, jax.nn.sigmoid),
-    "poisson": Family(losses.poisson, jnp.exp),
-    "gamma": Family(losses.gamma, jnp.exp),
-    "multinomial": Family(losses.softmax, jax.nn.softmax),
+    "gaussian": Family(Squared(), lambda predictor: predictor),
+    "logistic": Family(Logistic(), jax.nn.sigmoid),
+    "poisson": Family(Poisson(), jnp.exp),
+    "gamma": Family(Gamma(), jnp.exp),
+    "multinomial": Family(Softmax(), jax.nn.softmax),
 }
 
 
@@ -67,7 +65,7 @@ class ClassShift(Term):
     strengths: Array
     """One for each of the last rows of the parameters."""
 
-    floored = True
+    bounded_below = True
 
     def value(self, image: PyTree) -> Array:
         return jnp.zeros((), image.dtype)

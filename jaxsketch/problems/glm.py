@@ -7,18 +7,30 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.inputs import Flaws, as_count, as_flag, as_floats, as_matrix, is_traced, non_negative, raise_flaws
-from jaxsketch.linalg.sharding import compiled
-from jaxsketch.linalg.trees import record, static
+from jaxsketch.base import (
+    Flaws,
+    as_count,
+    as_flag,
+    as_floats,
+    compiled,
+    is_traced,
+    non_negative,
+    raise_flaws,
+    record,
+    static,
+)
+from jaxsketch.linalg import as_matrix
 from jaxsketch.objectives.data_terms import LinearLoss, linear_term
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.penalties import Ridge
 from jaxsketch.objectives.proximal import AllButLast, L1Penalty, Proximal
-from jaxsketch.objectives.sets import ConvexSet
+from jaxsketch.objectives.sets import ConvexSet, as_proximal
 from jaxsketch.problems.families import FAMILIES, ClassShift, first_intercept, single_class
 from jaxsketch.problems.linear_model import (
     LinearFit,
+    as_features,
     as_strength,
+    linear_predictor,
     per_coefficient,
     recenter,
     split_intercept,
@@ -26,9 +38,9 @@ from jaxsketch.problems.linear_model import (
     with_rounded_intercept,
 )
 from jaxsketch.problems.standard_errors import StandardErrors, standard_errors
-from jaxsketch.solvers.minimize import check_set, solve_smooth
-from jaxsketch.solvers.settings import Options, Settings, make_settings
-from jaxsketch.solvers.solution import conclude
+from jaxsketch.solvers.common.settings import Options, Settings, make_settings
+from jaxsketch.solvers.common.solution import conclude, converted
+from jaxsketch.solvers.newton.minimize import solve_smooth
 
 # Parameters beyond which the sketch is of low rank, and a row for each feature would outweigh it.
 _MOST_SHIFTED = 4096
@@ -87,7 +99,7 @@ class GLMFit(LinearFit):
 
     def predict(self, X: Any, offset: Any = None) -> Array:
         """The mean for each row of `X`: for the logistic and multinomial families, probabilities."""
-        return FAMILIES[self._model.family].mean(self._predictor(X, offset))
+        return FAMILIES[self._model.family].mean(linear_predictor(self, X, offset))
 
     def standard_errors(
         self, X: Any, y: Any, weights: Any = None, offset: Any = None, *, sandwich: bool = False
@@ -100,7 +112,7 @@ class GLMFit(LinearFit):
         """
         if self._model.constrained:
             raise ValueError("Standard errors are not defined for a fit with `l1` or `over`.")
-        term = linear_term(FAMILIES[self._model.family].loss, self._matrix(X), y, weights, offset)
+        term = linear_term(FAMILIES[self._model.family].loss, as_features(self, X), y, weights, offset)
         return _standard_errors(self._model, term, self.solution.x, sandwich=as_flag(sandwich, "sandwich"))
 
 
@@ -129,7 +141,7 @@ def _fit(
     flaws = {**single_class(model.family, term), **non_negative(l2=model.l2)}
     solution, flaws = solve_smooth(objective, x0, proximal, settings, flaws)
     solution = with_rounded_intercept(solution, objective, term, settings)
-    solution = solution._converted(lambda x: model.in_user_units(term, x))
+    solution = converted(solution, lambda x: model.in_user_units(term, x))
     return GLMFit(*split_intercept(solution.x, model.intercept), solution, model), flaws
 
 
@@ -174,7 +186,6 @@ def fit_glm(
     settings = make_settings(options)
     if not isinstance(family, str) or family not in FAMILIES:
         raise ValueError(f"`family` must be one of {', '.join(map(repr, FAMILIES))}, got {family!r}.")
-    check_set(over)
     if over is not None and l1 is not None:
         raise ValueError("`over` and `l1` cannot be used together.")
     matrix, intercept = as_matrix(X, "X"), as_flag(intercept, "intercept")
@@ -185,7 +196,7 @@ def fit_glm(
     model = _Model(as_strength(l2, "l2", matrix), family, intercept, classes, over is not None or l1 is not None)
     l1 = None if l1 is None else as_strength(l1, "l1", matrix)
     start = None if warm_start is None else _as_start(warm_start, model, term)
-    fit, flaws = _fit(model, term, l1, over, start, settings)
+    fit, flaws = _fit(model, term, l1, as_proximal(over), start, settings)
     conclude(fit.solution, flaws, X=matrix, l2=model.l2)
     return fit
 
@@ -200,7 +211,7 @@ def _count_classes(family: str, y: Array, num_classes: int | None) -> int | None
     if is_traced(y):
         raise ValueError("`num_classes` must be given when `y` is traced.")
     with jax.ensure_compile_time_eval():
-        raise_flaws(FAMILIES[family].loss._flaws(y, "y", None))
+        raise_flaws(FAMILIES[family].loss.flaws(y, "y", None))
         return max(int(y.max()) + 1, 2)
 
 

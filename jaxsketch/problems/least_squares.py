@@ -7,25 +7,39 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.curvature import Curvature
-from jaxsketch.linalg.dense import Dense
-from jaxsketch.linalg.factor import Correction, Factor, row_space
-from jaxsketch.linalg.factorize import factorize
-from jaxsketch.linalg.inputs import Flaws, as_floats, as_matrix, as_scalar, finite, non_negative
-from jaxsketch.linalg.matrix import Matrix
-from jaxsketch.linalg.numerics import epsilon, safe_sqrt, when
-from jaxsketch.linalg.root import Root, Weighting
-from jaxsketch.linalg.sharding import compiled
+from jaxsketch.base import (
+    Flaws,
+    as_floats,
+    as_scalar,
+    clear_of_rounding,
+    compiled,
+    finite,
+    non_negative,
+    safe_sqrt,
+    when,
+)
+from jaxsketch.linalg import (
+    Correction,
+    Curvature,
+    Dense,
+    Factor,
+    Matrix,
+    Root,
+    Weighting,
+    as_matrix,
+    factorize,
+    row_space,
+)
 from jaxsketch.objectives.data_terms import Examples, LinearLoss
-from jaxsketch.objectives.losses import squared
+from jaxsketch.objectives.losses import Squared
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.penalties import Ridge
-from jaxsketch.solvers.approximate import approximate
-from jaxsketch.solvers.derivatives import on_constants
-from jaxsketch.solvers.minimize import solve_smooth
-from jaxsketch.solvers.plan import make_plan
-from jaxsketch.solvers.settings import Options, Settings, make_settings
-from jaxsketch.solvers.solution import History, Solution, conclude
+from jaxsketch.sketching.approximate import sketch_and_factor
+from jaxsketch.sketching.plan import Policy, make_plan
+from jaxsketch.solvers.common.derivatives import on_constants
+from jaxsketch.solvers.common.settings import Options, Settings, make_settings
+from jaxsketch.solvers.common.solution import History, Solution, conclude, converted
+from jaxsketch.solvers.newton.minimize import solve_smooth
 
 
 def lstsq(A: Any, y: Any, *, l2: Any = 0, **options: Unpack[Options]) -> Solution:
@@ -65,7 +79,7 @@ def _lstsq(matrix: Matrix, y: Array, l2: Array, settings: Settings) -> tuple[Sol
     basis, triangle = jnp.linalg.qr(jnp.concatenate([matrix.values.T, safe_sqrt(l2) * identity]))
     # At zero the square root has no derivative, and the ridge of the square problem carries it instead.
     square = _solve_tall(Dense(triangle.T), y, jnp.where(l2 > 0, 0.0, l2), settings, flaws)
-    solution = square._converted(lambda z: (basis @ z)[:width])
+    solution = converted(square, lambda z: (basis @ z)[:width])
     residual = matrix.matvec(solution.x).reshape(y.shape) - y
     return replace(solution, value=(jnp.sum(residual**2) + l2 * jnp.sum(solution.x**2)) / 2), flaws
 
@@ -78,7 +92,7 @@ def _solve_tall(matrix: Matrix, y: Array, l2: Array, settings: Settings, flaws: 
     solving = _without_null_space(factor) if settings.accelerate else None
 
     def solve(column: Array) -> Solution:
-        objective = Objective.of(LinearLoss(matrix, Examples(squared, column))) + Objective.of(Ridge(l2))
+        objective = Objective.of(LinearLoss(matrix, Examples(Squared(), column))) + Objective.of(Ridge(l2))
         x0 = jnp.zeros(matrix.shape[1], y.dtype)
         solution, _ = solve_smooth(objective, x0, None, settings, flaws, solving)
         return replace(solution, x=_least_norm(factor, solution.x))
@@ -89,16 +103,15 @@ def _solve_tall(matrix: Matrix, y: Array, l2: Array, settings: Settings, flaws: 
 def _precondition(matrix: Matrix, l2: Array, settings: Settings) -> Factor:
     rows, width = matrix.shape
     curvature = Curvature.of(Root(matrix, Weighting(jnp.ones((rows, 1), l2.dtype)), width)).shifted(l2)
-    plan = make_plan(curvature, settings)
-    model, tail = approximate(curvature, plan, settings.key, jnp.int32(0))
-    factor = factorize(model.shifted(tail), rough=True)
+    plan = make_plan(curvature, Policy(settings.sketch))
+    factor, model = sketch_and_factor(curvature, plan, settings.key, jnp.int32(0))
     if plan.is_exact or model.is_low_rank:
         return factor
 
     # Only `A` itself can tell a null direction of its own from one that the sketch has missed.
     def misses_a_direction() -> Array:
         null = factor.unwhiten(factor.lifted.astype(l2.dtype))
-        return jnp.linalg.norm(matrix.matvec(null)) > 100 * epsilon(l2) * jnp.linalg.norm(factor.scale * null)
+        return jnp.linalg.norm(matrix.matvec(null)) > clear_of_rounding(l2) * jnp.linalg.norm(factor.scale * null)
 
     missed = when(factor.lifted.any(), misses_a_direction, jnp.array(False))
     return when(missed, lambda: factorize(curvature, unsquared=True), factor)

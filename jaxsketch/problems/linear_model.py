@@ -6,17 +6,14 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.dense import Dense
-from jaxsketch.linalg.inputs import as_floats, as_matrix
-from jaxsketch.linalg.matrix import Matrix
-from jaxsketch.linalg.numerics import accurate_inner, epsilon, inner, when
-from jaxsketch.linalg.trees import record
+from jaxsketch.base import accurate_inner, as_floats, epsilon, inner, record, when
+from jaxsketch.linalg import Dense, Matrix, as_matrix
 from jaxsketch.objectives.data_terms import Examples, LinearLoss, as_offset
-from jaxsketch.objectives.losses import squared
-from jaxsketch.objectives.objective import Objective
-from jaxsketch.solvers.derivatives import on_constants
-from jaxsketch.solvers.settings import Settings
-from jaxsketch.solvers.solution import Solution
+from jaxsketch.objectives.losses import Squared
+from jaxsketch.objectives.objective import Objective, term_images, total_curvature
+from jaxsketch.solvers.common.derivatives import on_constants
+from jaxsketch.solvers.common.settings import Settings
+from jaxsketch.solvers.common.solution import Solution, limited_by
 
 
 def with_intercept(X: Matrix, intercept: bool, weights: Array | None = None) -> Matrix:
@@ -47,10 +44,11 @@ def with_rounded_intercept(solution: Solution, objective: Objective, term: Linea
         shift = inner(center.row, x[:-1])
         # Half a unit in the last place for `recenter`, and half for balancing the classes.
         error = epsilon(x) * jnp.maximum(jnp.abs(shift), jnp.abs(shift - shift.mean()))
-        root = objective._curvature(tuple(part.image(x) for part in objective.terms)).roots[0]
+        root = total_curvature(objective, term_images(objective, x)).roots[0]
         return root.weighting.strengths().sum(0) @ error.ravel() ** 2 / 2
 
-    return solution._limited_by(on_constants(lambda: when(cancels, lost, jnp.zeros_like(solution.gap))), settings.tol)
+    rounding = on_constants(lambda: when(cancels, lost, jnp.zeros_like(solution.gap)))
+    return limited_by(solution, rounding, settings.tol)
 
 
 def per_coefficient(strength: Array, shape: tuple[int, ...], intercept: bool) -> Array:
@@ -77,21 +75,23 @@ class LinearFit:
         """Whether the solve converged."""
         return self.solution.converged
 
-    def _matrix(self, X: Any) -> Matrix:
-        if self.solution.status.ndim:
-            raise ValueError("This is a batch of fits. Map over it: `jax.vmap(lambda fit: fit.predict(X))(fits)`.")
-        matrix = as_matrix(X, "X", self.coef.dtype)
-        if matrix.shape[1] != len(self.coef):
-            raise ValueError(f"`X` must have {len(self.coef)} columns, got shape {matrix.shape}.")
-        return matrix
-
-    def _predictor(self, X: Any, offset: Any = None) -> Array:
-        matrix = self._matrix(X)
-        term = LinearLoss(matrix, Examples(squared, None), as_offset(offset, matrix))
-        return term.predictions(term.image(self.coef)) + self.intercept[None]
-
     def __repr__(self) -> str:
         return f"{type(self).__name__}(coef={self.coef}, intercept={self.intercept}, solution={self.solution})"
+
+
+def as_features(fit: LinearFit, X: Any) -> Matrix:
+    if fit.solution.status.ndim:
+        raise ValueError("This is a batch of fits. Map over it: `jax.vmap(lambda fit: fit.predict(X))(fits)`.")
+    matrix = as_matrix(X, "X", fit.coef.dtype)
+    if matrix.shape[1] != len(fit.coef):
+        raise ValueError(f"`X` must have {len(fit.coef)} columns, got shape {matrix.shape}.")
+    return matrix
+
+
+def linear_predictor(fit: LinearFit, X: Any, offset: Any = None) -> Array:
+    matrix = as_features(fit, X)
+    term = LinearLoss(matrix, Examples(Squared(), None), as_offset(offset, matrix))
+    return term.predictions(term.image(fit.coef)) + fit.intercept[None]
 
 
 def split_intercept(x: Array, intercept: bool) -> tuple[Array, Array]:

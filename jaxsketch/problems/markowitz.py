@@ -6,17 +6,16 @@ from typing import Any, NamedTuple, Unpack
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.dense import Dense
-from jaxsketch.linalg.inputs import Flaws, as_flag, as_floats, as_matrix, as_scalar, as_vector, non_negative
-from jaxsketch.linalg.sharding import compiled
+from jaxsketch.base import Flaws, as_flag, as_floats, as_scalar, as_vector, compiled, non_negative
+from jaxsketch.linalg import Dense, as_matrix
 from jaxsketch.objectives.constraints import Bounds, Equality, Linear
 from jaxsketch.objectives.data_terms import Examples, LinearLoss
 from jaxsketch.objectives.function_terms import LinearCost
-from jaxsketch.objectives.losses import squared
+from jaxsketch.objectives.losses import Squared
 from jaxsketch.objectives.objective import Objective
+from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
+from jaxsketch.solvers.common.solution import Solution, conclude
 from jaxsketch.solvers.interior_point import solve_constrained
-from jaxsketch.solvers.settings import BarrierOptions, Settings, make_settings
-from jaxsketch.solvers.solution import Solution, conclude
 
 
 class Multipliers(NamedTuple):
@@ -63,7 +62,7 @@ def _allocate(
     returns: Dense, risk_aversion: Array, expected: Array | None, settings: Settings, *, full: bool
 ) -> tuple[Solution, Flaws]:
     (count, assets), mean = returns.shape, returns.values.mean(0)
-    variance = Objective.of(LinearLoss(returns.less(mean), Examples(squared, jnp.zeros(count, mean.dtype))))
+    variance = Objective.of(LinearLoss(returns.less(mean), Examples(Squared(), jnp.zeros(count, mean.dtype))))
     gain = mean if expected is None else expected
     objective = 2 * risk_aversion / count * variance + Objective.of(LinearCost(-gain))
     total, one = Dense(jnp.ones((1, assets), mean.dtype)), jnp.ones(1, mean.dtype)

@@ -8,18 +8,26 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.inputs import Flaws, as_array, as_floats, as_scalar, as_vector, finite, non_negative
-from jaxsketch.linalg.numerics import divide
-from jaxsketch.linalg.sharding import compiled
-from jaxsketch.linalg.trees import Function
-from jaxsketch.objectives.constraints import exact, psd
+from jaxsketch.base import (
+    Flaws,
+    Function,
+    as_array,
+    as_floats,
+    as_scalar,
+    as_vector,
+    compiled,
+    divide,
+    finite,
+    non_negative,
+)
+from jaxsketch.objectives.constraints import Semidefinite
 from jaxsketch.objectives.data_terms import Examples, ModelLoss
 from jaxsketch.objectives.function_terms import LinearCost
-from jaxsketch.objectives.losses import squared
+from jaxsketch.objectives.losses import Squared
 from jaxsketch.objectives.objective import Objective
+from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
+from jaxsketch.solvers.common.solution import Solution, conclude, converted
 from jaxsketch.solvers.interior_point import solve_constrained
-from jaxsketch.solvers.settings import BarrierOptions, Settings, make_settings
-from jaxsketch.solvers.solution import Solution, conclude
 
 
 def metric_learning(
@@ -71,13 +79,14 @@ def _learn(
     # Each feature in its own units, so that the start and the barrier treat them alike.
     units = jax.lax.stop_gradient(divide(1.0, jnp.sqrt(jnp.mean(differences**2, axis=0)), 1.0))
     fit = ModelLoss(
-        Function.of(_squared_distance, "model"), differences * units[None, :], Examples(squared, targets), convex=True
+        Function.of(_squared_distance, "model"), differences * units[None, :], Examples(Squared(), targets), convex=True
     )
     upper = jnp.triu_indices(order)
     objective = 2.0 * Objective.of(fit) + Objective.of(LinearCost(strength * jnp.diag(units**2)[upper]))
     typical = jnp.abs(targets).mean()
     x0 = jnp.where(typical > 0, typical, 1.0) / order * jnp.eye(order, dtype=features.dtype)[upper]
-    solution, flaws = solve_constrained(objective, x0, [exact(psd(_symmetric))], settings, flaws, interior=True)
+    cone = Semidefinite(Function.of(_symmetric, "fn"), exact=True)
+    solution, flaws = solve_constrained(objective, x0, [cone], settings, flaws, interior=True)
     scales = jnp.outer(units, units)
-    solution = solution._converted(lambda entries: scales * _symmetric(entries))
+    solution = converted(solution, lambda entries: scales * _symmetric(entries))
     return replace(solution, dual=solution.dual[0] / scales), flaws

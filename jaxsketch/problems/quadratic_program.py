@@ -8,17 +8,14 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch.linalg.dense import Dense
-from jaxsketch.linalg.inputs import Flaws, as_array, as_floats, as_matrix, as_vector, is_traced
-from jaxsketch.linalg.matrix import Matrix
-from jaxsketch.linalg.sharding import compiled
-from jaxsketch.linalg.trees import cast, working_dtype
+from jaxsketch.base import Flaws, as_array, as_floats, as_vector, cast, compiled, is_traced, working_dtype
+from jaxsketch.linalg import Dense, Matrix, as_matrix
 from jaxsketch.objectives.constraints import Bounds, Equality, Linear
 from jaxsketch.objectives.function_terms import LinearCost, QuadraticCost, as_square
 from jaxsketch.objectives.objective import Objective
+from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
+from jaxsketch.solvers.common.solution import Solution, conclude
 from jaxsketch.solvers.interior_point import solve_constrained
-from jaxsketch.solvers.settings import BarrierOptions, Settings, make_settings
-from jaxsketch.solvers.solution import Solution, conclude
 
 
 class Multipliers(NamedTuple):

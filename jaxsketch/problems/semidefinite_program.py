@@ -7,15 +7,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.inputs import Flaws, as_floats, as_vector, finite
-from jaxsketch.linalg.numerics import epsilon
-from jaxsketch.linalg.sharding import compiled
-from jaxsketch.objectives.constraints import psd
+from jaxsketch.base import Flaws, Function, as_floats, as_vector, compiled, finite, half_the_digits
+from jaxsketch.objectives.constraints import Semidefinite
 from jaxsketch.objectives.function_terms import LinearCost
 from jaxsketch.objectives.objective import Objective
+from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
+from jaxsketch.solvers.common.solution import Solution, conclude
 from jaxsketch.solvers.interior_point import solve_constrained
-from jaxsketch.solvers.settings import BarrierOptions, Settings, make_settings
-from jaxsketch.solvers.solution import Solution, conclude
 
 
 def sdp(c: Any, F0: Any, F: Any, **options: Unpack[BarrierOptions]) -> Solution:
@@ -47,7 +45,7 @@ def _sdp(c: Array, F0: Array, F: Array, settings: Settings) -> tuple[Solution, F
     flaws = finite(F0=F0, F=F)
     for name, matrices in {"F0": F0, "F": F}.items():
         skew = jnp.abs(matrices - matrices.mT).max()
-        flaws[f"`{name}` must be symmetric."] = skew > epsilon(c) ** 0.5 * jnp.abs(matrices).max()
-    constraint = psd(jax.tree_util.Partial(_pencil, F0, F))
+        flaws[f"`{name}` must be symmetric."] = skew > half_the_digits(c) * jnp.abs(matrices).max()
+    constraint = Semidefinite(Function.of(jax.tree_util.Partial(_pencil, F0, F), "F"))
     solution, flaws = solve_constrained(Objective.of(LinearCost(c)), jnp.zeros_like(c), [constraint], settings, flaws)
     return replace(solution, dual=solution.dual[0]), flaws

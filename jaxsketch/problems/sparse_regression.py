@@ -6,22 +6,20 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.inputs import Flaws, as_matrix, as_scalar, as_vector, finite, non_negative
-from jaxsketch.linalg.matrix import Matrix
-from jaxsketch.linalg.numerics import divide
-from jaxsketch.linalg.sharding import compiled
+from jaxsketch.base import Flaws, as_scalar, as_vector, compiled, divide, finite, non_negative
+from jaxsketch.linalg import Matrix, as_matrix
 from jaxsketch.objectives.constraints import Linear
 from jaxsketch.objectives.data_terms import Examples, LinearLoss
 from jaxsketch.objectives.function_terms import LinearCost
-from jaxsketch.objectives.losses import squared
+from jaxsketch.objectives.losses import Squared
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.penalties import Ridge
 from jaxsketch.objectives.proximal import L1Penalty
 from jaxsketch.problems.duality import as_primal, dual_settings
+from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
+from jaxsketch.solvers.common.solution import Solution, conclude
 from jaxsketch.solvers.interior_point import solve_constrained
-from jaxsketch.solvers.minimize import solve_smooth
-from jaxsketch.solvers.settings import BarrierOptions, Settings, make_settings
-from jaxsketch.solvers.solution import Solution, conclude
+from jaxsketch.solvers.newton.minimize import solve_smooth
 
 
 def lasso(A: Any, y: Any, strength: Any, **options: Unpack[BarrierOptions]) -> Solution:
@@ -44,7 +42,7 @@ def _lasso(matrix: Matrix, y: Array, strength: Array, settings: Settings) -> tup
     rows, width = matrix.shape
     flaws = {**finite(y=y), **non_negative(strength=strength)}
     if rows >= width:
-        objective = Objective.of(LinearLoss(matrix, Examples(squared, y)))
+        objective = Objective.of(LinearLoss(matrix, Examples(Squared(), y)))
         solution, flaws = solve_smooth(objective, jnp.zeros(width, y.dtype), L1Penalty(strength), settings, flaws)
         return replace(solution, dual=y - matrix.matvec(solution.x)[:, 0]), flaws
 

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.factorize import check_dense_size, factorize
-from jaxsketch.linalg.numerics import epsilon, safe_sqrt
-from jaxsketch.linalg.root import Root, Weighting
+from jaxsketch.base import epsilon, safe_sqrt
+from jaxsketch.linalg import Root, Weighting, check_dense_size, factorize
 from jaxsketch.objectives.data_terms import LinearLoss
-from jaxsketch.objectives.objective import Objective
+from jaxsketch.objectives.objective import Objective, term_images, total_curvature
 from jaxsketch.problems.families import weights_of
+
+_UNDETERMINED = 0.25  # The power of ε at which a coefficient's share in the null space is more than rounding.
 
 
 class StandardErrors(NamedTuple):
@@ -26,8 +27,8 @@ def standard_errors(
 ) -> Array:
     """The standard errors of the linear map `report` of `x`. `term` is the objective's first, the data's."""
     check_dense_size(x.size)
-    images = tuple(part.image(x) for part in objective.terms)
-    curvature, weights = objective._curvature(images), weights_of(term)
+    images = term_images(objective, x)
+    curvature, weights = total_curvature(objective, images), weights_of(term)
     scores = jax.vmap(jax.grad(term.examples.loss))(term.predictions(images[0]), term.examples.targets)
     scores = jnp.where(weights[:, None] > 0, scores.reshape(len(weights), -1), 0.0)
     if family == "gamma" and not sandwich:
@@ -51,5 +52,5 @@ def standard_errors(
         if family in ("gaussian", "gamma"):
             rank = jnp.sum(~factor.lifted).astype(x.dtype)
             variance *= weights @ scores[:, 0] ** 2 / (weights.sum() - rank)
-    undetermined = jnp.sum((reported - spread) ** 2, axis=0) > epsilon(x) ** 0.25 * jnp.sum(spread**2, axis=0)
+    undetermined = jnp.sum((reported - spread) ** 2, axis=0) > epsilon(x) ** _UNDETERMINED * jnp.sum(spread**2, axis=0)
     return jnp.where(undetermined, jnp.inf, jnp.sqrt(variance)).reshape(x.shape)

@@ -6,30 +6,28 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg.dense import Dense
-from jaxsketch.linalg.inputs import Flaws, as_array, as_flag, as_matrix, as_scalar, as_vector
-from jaxsketch.linalg.matrix import Matrix
-from jaxsketch.linalg.sharding import compiled
-from jaxsketch.linalg.trees import record
+from jaxsketch.base import Flaws, as_array, as_flag, as_scalar, as_vector, compiled, record
+from jaxsketch.linalg import Dense, Matrix, as_matrix
 from jaxsketch.objectives.constraints import Bounds, Constraint, Equality
 from jaxsketch.objectives.data_terms import Examples, LinearLoss
 from jaxsketch.objectives.function_terms import LinearCost
-from jaxsketch.objectives.losses import squared, squared_hinge
+from jaxsketch.objectives.losses import Squared, SquaredHinge
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.penalties import Ridge
 from jaxsketch.problems.duality import as_primal, dual_settings
 from jaxsketch.problems.linear_model import (
     LinearFit,
+    linear_predictor,
     per_coefficient,
     recenter,
     split_intercept,
     with_intercept,
     with_rounded_intercept,
 )
+from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
+from jaxsketch.solvers.common.solution import Solution, conclude, converted
 from jaxsketch.solvers.interior_point import solve_constrained
-from jaxsketch.solvers.minimize import solve_smooth
-from jaxsketch.solvers.settings import BarrierOptions, Settings, make_settings
-from jaxsketch.solvers.solution import Solution, conclude
+from jaxsketch.solvers.newton.minimize import solve_smooth
 
 
 @record
@@ -42,7 +40,7 @@ class SVMFit(LinearFit):
 
     def decision_function(self, X: Any) -> Array:
         """`X @ coef + intercept`."""
-        return self._predictor(X)
+        return linear_predictor(self, X)
 
     def predict(self, X: Any) -> Array:
         """Labels in the form that was fitted: 0/1, ±1 or booleans."""
@@ -72,7 +70,7 @@ def svm(X: Any, y: Any, C: Any = 1.0, *, intercept: bool = True, **options: Unpa
 @compiled
 def _fit(matrix: Matrix, y: Array, C: Array, settings: Settings, *, intercept: bool) -> tuple[SVMFit, Flaws]:
     signs = jnp.where(y.astype(C.dtype) > 0, 1.0, -jnp.ones_like(C))
-    flaws = {**squared_hinge._flaws(y, "y", None), "`C` must be positive and finite.": ~((C > 0) & (jnp.inf > C))}
+    flaws = {**SquaredHinge().flaws(y, "y", None), "`C` must be positive and finite.": ~((C > 0) & (jnp.inf > C))}
     flaws["`y` must hold more than one class."] = jnp.all(signs == signs[0]) & intercept
     solve = _solve_primal if matrix.shape[0] >= matrix.shape[1] else _solve_dual
     solution, flaws = solve(matrix, signs, C, intercept, settings, flaws)
@@ -83,20 +81,20 @@ def _fit(matrix: Matrix, y: Array, C: Array, settings: Settings, *, intercept: b
 def _solve_primal(
     matrix: Matrix, signs: Array, C: Array, intercept: bool, settings: Settings, flaws: Flaws
 ) -> tuple[Solution, Flaws]:
-    term = LinearLoss(with_intercept(matrix, intercept), Examples(squared_hinge, signs))
+    term = LinearLoss(with_intercept(matrix, intercept), Examples(SquaredHinge(), signs))
     shape = term.matrix.shape[1:]
     objective = C * Objective.of(term) + Objective.of(Ridge(per_coefficient(jnp.ones_like(C), shape, intercept)))
     solution, flaws = solve_smooth(objective, jnp.zeros(shape, C.dtype), None, settings, flaws)
     solution = with_rounded_intercept(solution, objective, term, settings)
     solution = replace(solution, dual=2 * C * signs * jnp.maximum(1 - signs * term.image(solution.x), 0.0))
-    return solution._converted(lambda x: recenter(term.matrix, x, -1)), flaws
+    return converted(solution, lambda x: recenter(term.matrix, x, -1)), flaws
 
 
 def _solve_dual(
     matrix: Matrix, signs: Array, C: Array, intercept: bool, settings: Settings, flaws: Flaws
 ) -> tuple[Solution, Flaws]:
     """Minimize `½ ‖Xᵀβ‖² + ‖β‖² / 4C − y·β` over `yᵢβᵢ ≥ 0`. The intercept is the multiplier of `Σ β = 0`."""
-    features = LinearLoss(matrix.transposed(), Examples(squared, jnp.zeros(matrix.shape[1], C.dtype)))
+    features = LinearLoss(matrix.transposed(), Examples(Squared(), jnp.zeros(matrix.shape[1], C.dtype)))
     objective = Objective.of(features) + Objective.of(Ridge(1 / (2 * C))) + Objective.of(LinearCost(-signs))
     zeros = jnp.zeros_like(signs)
     constraints: list[Constraint] = [
@@ -109,5 +107,5 @@ def _solve_dual(
         objective, x0, constraints, dual_settings(settings), flaws, quadratic=True, interior=True
     )
     coef, offset = features.image(dual.x), dual.dual[1] if intercept else zeros[:0]
-    value = coef @ coef / 2 + C * squared_hinge(matrix.matvec(coef)[:, 0] + offset.sum(), signs)
+    value = coef @ coef / 2 + C * SquaredHinge()(matrix.matvec(coef)[:, 0] + offset.sum(), signs)
     return as_primal(dual, jnp.concatenate([coef, offset]), value, -dual.value, settings), flaws

@@ -1,16 +1,16 @@
-"""The protocol that every sketch follows."""
+"""A sketch as users see it, and as they write their own."""
 
 import copy
-from typing import Any, Self
+from dataclasses import dataclass
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg import platform
-from jaxsketch.linalg.inputs import as_count, as_key, as_matrix
-from jaxsketch.linalg.root import Root, Weighting
-from jaxsketch.linalg.sharding import compiled
+from jaxsketch.base import as_count, as_key, compiled
+from jaxsketch.linalg import Root, Weighting, as_matrix
+from jaxsketch.sketches.embedding import DEFAULT_OVERSAMPLING, UNKNOWN_DISTORTION, Embedding
 
 
 class Sketch:
@@ -51,84 +51,48 @@ class Sketch:
         matrix = as_matrix(M, "M")
         rows, width = matrix.shape
         root = Root(matrix, Weighting(jnp.ones((rows, 1), matrix.dtype)), width)
-        return _apply(self._sized(8 * width), as_key(key), root, jnp.asarray(step, jnp.int32))
-
-    @property
-    def _rows(self) -> int:
-        assert self.size is not None
-        return self.size
-
-    @property
-    def _fewest_rows(self) -> int:
-        """The size at the first step, which is less than `size` for a sketch that grows."""
-        return self._rows
-
-    def _sized(self, size: int) -> Self:
-        """This sketch, with `size` rows unless the user chose a number."""
-        return self._resized(size) if self.size is None else self
-
-    def _resized(self, size: int) -> Self:
-        resized = copy.copy(self)
-        object.__setattr__(resized, "size", size)
-        return resized
-
-    def _distortion(self, num_rows: int, width: int) -> float:
-        """A factor by which the sketch is very unlikely to overstate the curvature in any direction.
-
-        Of an unknown sketch nothing is assumed, so convergence takes a nearly exact solve to confirm.
-        """
-        return 1e10
-
-    def _block_rows(self, num_rows: int, width: int) -> int:
-        return platform.block_rows(num_rows, max(width, self._rows))
-
-    def _sketch_local(self, key: Array, root: Root, step: Array) -> Array:
-        """Sketch rows that are all on one device."""
-
-        def add(total: Array, block: Array, offset: Array) -> Array:
-            piece = self.apply_block(key, block, offset, root.num_rows, step)
-            if piece.shape != total.shape:
-                raise ValueError(f"`sketch.apply_block` must return shape {total.shape}, got {piece.shape}.")
-            return total + piece.astype(total.dtype)
-
-        zeros = jnp.zeros((self._rows, root.width), root.dtype)
-        return root.fold(add, zeros, self._block_rows(root.num_rows, root.width))
-
-    def _sketch(self, key: Array, root: Root, step: Array) -> Array:
-        """Sketch each device's rows with its own randomness, and add the results."""
-        if root.num_shards == 1:
-            return self._sketch_local(key, root, step)
-
-        def local(piece: Root, index: Array) -> Array:
-            sketch_key, sign_key = jax.random.split(jax.random.fold_in(key, index))
-            # Signs cancel the products between devices, which a sampler's rows would otherwise leave.
-            signs = jax.random.rademacher(sign_key, (self._rows, 1), root.dtype)
-            return signs * self._sketch_local(sketch_key, piece, step)
-
-        return root.on_each_shard(local).sum(0)
-
-    def _sketch_root(self, key: Array, root: Root, step: Array) -> Root:
-        """The same rows, in a form that need not store them."""
-        return Root.of(self._sketch(key, root, step))
+        return _apply(as_key(key), root, jnp.asarray(step, jnp.int32), sketch=embedding_of(self))
 
 
 class BuiltIn(Sketch):
-    """A sketch that equals another of its type with the same settings, and that embeds subspaces."""
+    """Shows an embedding's settings, and equals another with the same."""
+
+    def __init__(self, embedding: Embedding) -> None:
+        vars(self).update(vars(embedding), _embedding=embedding)
+
+    def apply_block(self, key: Array, block: Array, offset: Array, num_rows: int, step: Array) -> Array:
+        return embedding_of(self).apply_block(key, block, offset, num_rows, step)
 
     def __eq__(self, other: object) -> bool:
-        return type(self) is type(other) and vars(self) == vars(other)
+        return isinstance(other, BuiltIn) and embedding_of(self) == embedding_of(other)
 
     def __hash__(self) -> int:
-        return hash((type(self), *vars(self).values()))
+        return hash(embedding_of(self))
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({', '.join(f'{name}={value}' for name, value in vars(self).items())})"
+        return repr(embedding_of(self))
 
-    def _distortion(self, num_rows: int, width: int) -> float:
-        # Twice the edge of the Marchenko-Pastur law.
-        return 2 * (1 + (width / self._fewest_rows) ** 0.5) ** 2
+
+@dataclass(frozen=True)
+class UserEmbedding(Embedding):
+    sketch: Any = None
+
+    def distortion(self, num_rows: int, width: int) -> float:
+        return UNKNOWN_DISTORTION
+
+    def apply_block(self, key: Array, block: Array, offset: Array, num_rows: int, step: Array) -> Array:
+        resized = copy.copy(self.sketch)
+        object.__setattr__(resized, "size", self.size)
+        return resized.apply_block(key, block, offset, num_rows, step)
+
+
+def embedding_of(sketch: Any) -> Embedding:
+    if not isinstance(sketch, Sketch):
+        hint = " Call it to make one." if callable(sketch) else ""
+        raise TypeError(f"`sketch` must be a sketch such as `js.sketches.hadamard()`, got {sketch!r}.{hint}")
+    return vars(sketch)["_embedding"] if isinstance(sketch, BuiltIn) else UserEmbedding(sketch.size, sketch)
 
 
 @compiled
-def _apply(sketch: Sketch, key: Array, root: Root, step: Array) -> Array:
-    return sketch._sketch(key, root, step)
+def _apply(key: Array, root: Root, step: Array, *, sketch: Embedding) -> Array:
+    return sketch.sized(DEFAULT_OVERSAMPLING * root.width).sketch_rows(key, root, step)

@@ -11,28 +11,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg import platform
-from jaxsketch.linalg.hadamard import hadamard_entries, hadamard_product
+from jaxsketch.base import platform
+from jaxsketch.linalg import hadamard_entries, hadamard_product
 from jaxsketch.sketches.base import BuiltIn, Sketch
+from jaxsketch.sketches.embedding import Embedding
 
 
-class Orthonormal(BuiltIn, abc.ABC):
+class Orthonormal(Embedding, abc.ABC):
     @abc.abstractmethod
     def _sampled(self, block: Array, within: Array, across: Array, index: Array, num_blocks: int) -> Array:
         """What block `index` adds to the unnormalized transform's rows `across · B + within`."""
 
-    def _block_rows(self, num_rows: int, width: int) -> int:
+    def block_rows(self, num_rows: int, width: int) -> int:
         # Each block updates the whole sketch, so a block much shorter than the sketch would waste passes.
-        at_least = min(1 << (self._rows.bit_length() - 1), 1 << (num_rows - 1).bit_length())
+        at_least = min(1 << (self.rows.bit_length() - 1), 1 << (num_rows - 1).bit_length())
         return max(platform.block_rows(num_rows, width), at_least)
 
     def apply_block(self, key: Array, block: Array, offset: Array, num_rows: int, step: Array) -> Array:
         length = len(block)
         num_blocks = 1 << (-(-num_rows // length) - 1).bit_length()
         row_key, sign_key = jax.random.split(key)
-        rows = jax.random.randint(row_key, (self._rows,), 0, num_blocks * length, jnp.int32)
+        rows = jax.random.randint(row_key, (self.rows,), 0, num_blocks * length, jnp.int32)
         signs = jax.random.rademacher(jax.random.fold_in(sign_key, offset), (length, 1), block.dtype)
-        signed = block * (signs / math.sqrt(self._rows))
+        signed = block * (signs / math.sqrt(self.rows))
         return self._sampled(signed, rows % length, rows // length, offset // length, num_blocks)
 
 
@@ -57,9 +58,9 @@ class Fourier(Orthonormal):
 
 def hadamard(size: int | None = None) -> Sketch:
     """The subsampled randomized Hadamard transform, for any number of rows."""
-    return Hadamard(size)
+    return BuiltIn(Hadamard(size))
 
 
 def fourier(size: int | None = None) -> Sketch:
     """The subsampled randomized Fourier transform, in its real (Hartley) form."""
-    return Fourier(size)
+    return BuiltIn(Fourier(size))

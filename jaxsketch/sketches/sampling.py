@@ -7,16 +7,15 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.linalg import platform
-from jaxsketch.linalg.curvature import Curvature, Operator
-from jaxsketch.linalg.factorize import factorize
-from jaxsketch.linalg.numerics import divide
-from jaxsketch.linalg.root import Root
+from jaxsketch.base import divide, platform
+from jaxsketch.linalg import Curvature, Operator, Root, factorize
 from jaxsketch.sketches.base import BuiltIn, Sketch
+from jaxsketch.sketches.embedding import DEFAULT_OVERSAMPLING, UNKNOWN_DISTORTION, Embedding
 from jaxsketch.sketches.signs import SparseSigns
 
 # Random directions along which leverage is measured: each score is then within about a quarter.
 _PROBES = 32
+_REPEATS = 4  # How often a row is taken to be drawn at most. More would make convergence slower to confirm.
 
 
 def _squared_norms(root: Root, transform: Operator) -> Array:
@@ -28,16 +27,16 @@ def _squared_norms(root: Root, transform: Operator) -> Array:
     return root.fold(add, jnp.zeros(root.num_rows + -root.num_rows % block, root.dtype), block)[: root.num_rows]
 
 
-class Sampler(BuiltIn):
-    def _distortion(self, num_rows: int, width: int) -> float:
+class Sampler(Embedding):
+    def distortion(self, num_rows: int, width: int) -> float:
         # One row, drawn a few times, can stand for all the rows that were passed over.
-        return 4 * max(num_rows / self._rows, super()._distortion(num_rows, width))
+        return _REPEATS * max(num_rows / self.rows, super().distortion(num_rows, width))
 
 
 class Uniform(Sampler):
-    def _sketch_local(self, key: Array, root: Root, step: Array) -> Array:
-        rows = jax.random.randint(key, (self._rows,), 0, root.num_rows, jnp.int32)
-        return root.take(rows) * math.sqrt(root.num_rows / self._rows)
+    def sketch_local(self, key: Array, root: Root, step: Array) -> Array:
+        rows = jax.random.randint(key, (self.rows,), 0, root.num_rows, jnp.int32)
+        return root.take(rows) * math.sqrt(root.num_rows / self.rows)
 
 
 class Importance(Sampler, abc.ABC):
@@ -45,28 +44,28 @@ class Importance(Sampler, abc.ABC):
     def _scores(self, key: Array, root: Root) -> Array:
         """Numbers to which the rows' probabilities are proportional."""
 
-    def _sketch_local(self, key: Array, root: Root, step: Array) -> Array:
+    def sketch_local(self, key: Array, root: Root, step: Array) -> Array:
         score_key, row_key = jax.random.split(key)
         scores = self._scores(score_key, root)
         chances = divide(scores, scores.sum(), 1 / root.num_rows)
-        rows = jax.random.choice(row_key, root.num_rows, (self._rows,), p=chances)
-        return root.take(rows) * divide(1.0, jnp.sqrt(self._rows * chances[rows]))[:, None]
+        rows = jax.random.choice(row_key, root.num_rows, (self.rows,), p=chances)
+        return root.take(rows) * divide(1.0, jnp.sqrt(self.rows * chances[rows]))[:, None]
 
 
 class RowNorm(Importance):
     def _scores(self, key: Array, root: Root) -> Array:
         return _squared_norms(root, lambda rows: rows)
 
-    def _distortion(self, num_rows: int, width: int) -> float:
+    def distortion(self, num_rows: int, width: int) -> float:
         # A short row has a weight without bound.
-        return Sketch._distortion(self, num_rows, width)
+        return UNKNOWN_DISTORTION
 
 
 class Leverage(Importance):
     def _scores(self, key: Array, root: Root) -> Array:
         sketch_key, probe_key = jax.random.split(key)
-        pilot = SparseSigns(min(8 * root.width, 2 * self._rows), nonzeros=4)
-        factor = factorize(Curvature.of(Root.of(pilot._sketch_local(sketch_key, root, jnp.int32(0)))))
+        pilot = SparseSigns(min(DEFAULT_OVERSAMPLING * root.width, 2 * self.rows), nonzeros=4)
+        factor = factorize(Curvature.of(Root.of(pilot.sketch_local(sketch_key, root, jnp.int32(0)))))
         if root.width <= _PROBES:
             probes = jnp.eye(root.width, dtype=root.dtype)
         else:
@@ -77,14 +76,14 @@ class Leverage(Importance):
 
 def uniform(size: int | None = None) -> Sketch:
     """Rows drawn uniformly. It reads only those rows, and can miss the few that alone carry a direction."""
-    return Uniform(size)
+    return BuiltIn(Uniform(size))
 
 
 def row_norm(size: int | None = None) -> Sketch:
     """Rows drawn in proportion to their squared norms, which depend on the columns' units."""
-    return RowNorm(size)
+    return BuiltIn(RowNorm(size))
 
 
 def leverage(size: int | None = None) -> Sketch:
     """Rows drawn in proportion to their leverage scores, which a sparse sketch approximates."""
-    return Leverage(size)
+    return BuiltIn(Leverage(size))

@@ -6,14 +6,15 @@ import jax
 from jax import Array
 
 from jaxsketch.sketches.base import BuiltIn, Sketch
+from jaxsketch.sketches.embedding import Embedding
 
 
-class Gaussian(BuiltIn):
+class Gaussian(Embedding):
     draw = staticmethod(jax.random.normal)
 
     def apply_block(self, key: Array, block: Array, offset: Array, num_rows: int, step: Array) -> Array:
-        entries = self.draw(jax.random.fold_in(key, offset), (self._rows, len(block)), block.dtype)
-        return entries @ block / math.sqrt(self._rows)
+        entries = self.draw(jax.random.fold_in(key, offset), (self.rows, len(block)), block.dtype)
+        return entries @ block / math.sqrt(self.rows)
 
 
 class Rademacher(Gaussian):
@@ -26,9 +27,9 @@ def gaussian(size: int | None = None) -> Sketch:
     >>> js.sketches.gaussian(20).apply(0, jnp.ones((500, 3))).shape
     (20, 3)
     """
-    return Gaussian(size)
+    return BuiltIn(Gaussian(size))
 
 
 def rademacher(size: int | None = None) -> Sketch:
     """Independent `±1/√size` entries, drawn a block at a time."""
-    return Rademacher(size)
+    return BuiltIn(Rademacher(size))

@@ -3,18 +3,16 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
-from jaxsketch.linalg.inputs import Flaws, merge_flaws
-from jaxsketch.linalg.sharding import compiled
-from jaxsketch.linalg.trees import PyTree
-from jaxsketch.objectives.constraints import Constraint
+from jaxsketch.base import Flaws, PyTree, compiled, merge_flaws, unwrap
+from jaxsketch.objectives.constraints import Constraint, PublicConstraint
 from jaxsketch.objectives.function_terms import as_objective
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.shapes import as_parameters
-from jaxsketch.solvers.barrier import barrier_method
-from jaxsketch.solvers.primal_dual import primal_dual_method
-from jaxsketch.solvers.program import Program
-from jaxsketch.solvers.settings import BarrierOptions, Settings, make_settings
-from jaxsketch.solvers.solution import Solution, conclude
+from jaxsketch.solvers.barrier.method import barrier_method
+from jaxsketch.solvers.common.program import Program
+from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
+from jaxsketch.solvers.common.solution import Solution, conclude
+from jaxsketch.solvers.primal_dual.method import primal_dual_method
 
 
 def solve_constrained(
@@ -61,9 +59,8 @@ def interior_point(objective: Any, x0: Any, constraints: Any, **options: Unpack[
     -5.0
     """
     settings = make_settings(options, BarrierOptions)
-    constraints = [constraints] if isinstance(constraints, Constraint) else constraints
-    if not isinstance(constraints, list | tuple) or not all(isinstance(c, Constraint) for c in constraints):
+    constraints = [constraints] if isinstance(constraints, PublicConstraint) else constraints
+    if not isinstance(constraints, list | tuple) or not all(isinstance(c, PublicConstraint) for c in constraints):
         raise TypeError(f"`constraints` must be a list from `js.constraints`, got {constraints!r}.")
-    return conclude(
-        *_solve_compiled(as_objective(objective), as_parameters(x0, "x0"), tuple(constraints), settings, {})
-    )
+    objective, x0 = as_objective(objective), as_parameters(x0, "x0")
+    return conclude(*_solve_compiled(objective, x0, tuple(map(unwrap, constraints)), settings, {}))

@@ -1,0 +1,31 @@
+"""What every layer uses: input checks, pytrees, rounding, sharding and the platform."""
+
+from jaxsketch.base.flaws import Flaws, any_flaw, finite, is_traced, merge_flaws, non_negative, raise_flaws
+from jaxsketch.base.inputs import as_array, as_count, as_flag, as_floats, as_key, as_scalar, as_vector
+from jaxsketch.base.numerics import (
+    accurate_inner,
+    divide,
+    in_any_lane,
+    inner,
+    safe_sqrt,
+    transpose,
+    when,
+    with_derivative_of,
+)
+from jaxsketch.base.rounding import by_precision, clear_of_rounding, endless, epsilon, half_the_digits, rank_cutoff
+from jaxsketch.base.sharding import Shards, compiled, shards_of
+from jaxsketch.base.trees import (
+    Function,
+    Handle,
+    Layout,
+    PyTree,
+    cast,
+    is_float,
+    ravel,
+    record,
+    select,
+    static,
+    unwrap,
+    working_dtype,
+    zeros_like_result,
+)

@@ -1,0 +1,53 @@
+"""Bad values, which raise an error where they are known and set a status where they are traced."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.base.trees import is_float
+
+Flaws = dict[str, Array]
+"""Error messages, each with a flag that is set if the message applies."""
+
+
+def is_traced(tree: Any) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def raise_flaws(flaws: Flaws) -> None:
+    """Raise the first flaw that is known now. One that is traced is left to the solver's status."""
+    for message, flag in flaws.items():
+        if not is_traced(flag) and flag:
+            raise ValueError(message)
+
+
+def merge_flaws(*groups: Flaws) -> Flaws:
+    merged: Flaws = {}
+    for flaws in groups:
+        merged |= {message: flag | merged.get(message, False) for message, flag in flaws.items()}
+    return merged
+
+
+def any_flaw(flaws: Flaws) -> Array:
+    return jnp.any(jnp.array([False, *flaws.values()]))
+
+
+def finite(**arrays: Any) -> Flaws:
+    """The flaws of arrays or matrices that hold NaN or infinity."""
+
+    def flawed(value: Any) -> Array:
+        # A sum of zeros is NaN exactly when an entry is not finite, and needs no mask of the data's size.
+        leaves = filter(is_float, jax.tree.leaves(value))
+        return jnp.any(jnp.array([jnp.isnan(jnp.sum(leaf - leaf)) for leaf in leaves], bool))
+
+    return {f"`{name}` holds NaN or infinity.": flawed(a) for name, a in arrays.items() if a is not None}
+
+
+def non_negative(**arrays: Any) -> Flaws:
+    return {
+        f"`{name}` must be finite and not negative.": ~jnp.all(jnp.isfinite(array) & (array >= 0))
+        for name, array in arrays.items()
+        if array is not None
+    }

@@ -1,0 +1,104 @@
+"""The one place where what users pass becomes arrays."""
+
+import operator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import DTypeLike
+
+from jaxsketch.base.flaws import is_traced
+from jaxsketch.base.trees import working_dtype
+
+
+def _from_host(value: Any) -> Array:
+    host = np.asarray(value)
+    # A data frame whose columns differ in type comes out as objects.
+    if host.dtype == object and value is not None:
+        host = (np.where(value.isna(), np.nan, host) if hasattr(value, "isna") else host).astype(float)
+    dtype = jax.dtypes.canonicalize_dtype(host.dtype)
+    if dtype != host.dtype and dtype.kind in "iu" and np.any(host.astype(dtype) != host):
+        dtype = jnp.result_type(float)  # These integers would wrap around in 32 bits.
+    # This copies several times faster than `jnp.asarray`.
+    return jax.device_put(host.astype(dtype, copy=False))
+
+
+def _describe(value: Any) -> str:
+    """The type, and what in it is not a number."""
+    kind = type(value).__name__
+    if hasattr(value, "columns") and hasattr(value, "select_dtypes"):
+        others = value.select_dtypes(exclude=["number", "bool"]).dtypes
+        return (
+            f"a {kind} with columns to encode: {', '.join(f'{label!r} ({dtype})' for label, dtype in others.items())}"
+        )
+    return f"{kind} of {value.dtype}" if hasattr(value, "dtype") else kind
+
+
+def as_array(value: Any, name: str) -> Array:
+    """A real JAX array from an array, a number, a list or a data frame, in the dtype that it came with."""
+    if isinstance(value, list | tuple) and is_traced(value):
+        value = jnp.asarray(value)
+    if hasattr(value, "todense"):
+        value = value.todense()
+    if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
+        raise ValueError(f"`{name}` has masked entries. Fill them, or drop their rows.")
+    if not isinstance(value, jax.Array):
+        try:
+            value = _from_host(value)
+        except (TypeError, ValueError) as error:
+            raise TypeError(f"`{name}` must be an array of numbers, got {_describe(value)}.") from error
+    if jnp.iscomplexobj(value):
+        raise TypeError(f"`{name}` must be real, got {value.dtype}.")
+    return value
+
+
+def as_floats(value: Any, name: str, dtype: DTypeLike | None = None) -> Array:
+    array = as_array(value, name)
+    return array.astype(dtype or working_dtype(array.dtype))
+
+
+def as_scalar(value: Any, name: str, dtype: DTypeLike | None = None) -> Array:
+    array = as_floats(value, name, dtype)
+    if array.ndim:
+        raise ValueError(f"`{name}` must be a scalar, got shape {array.shape}.")
+    return array
+
+
+def as_vector(value: Any, name: str, length: int, dtype: DTypeLike | None = None) -> Array:
+    """A vector of this length, from a vector or a single column."""
+    array = as_floats(value, name, dtype)
+    if array.shape not in ((length,), (length, 1)):
+        raise ValueError(f"`{name}` must have shape ({length},), got {array.shape}.")
+    return array.reshape(length)
+
+
+def as_flag(value: Any, name: str) -> bool:
+    if value not in (True, False):
+        raise TypeError(f"`{name}` must be True or False, got {value!r}.")
+    return bool(value)
+
+
+def as_count(value: Any, name: str, least: int = 1) -> int:
+    try:
+        count = operator.index(value)
+    except TypeError as error:
+        raise TypeError(f"`{name}` must be an integer known before tracing, got {value!r}.") from error
+    if count < least or isinstance(value, bool):
+        raise ValueError(f"`{name}` must be an integer of at least {least}, got {value}.")
+    return count
+
+
+def as_key(key: Any) -> Array:
+    """A typed key, from an integer, a typed key or a legacy one."""
+    try:
+        key = key if isinstance(key, jax.Array | int) else jnp.asarray(key)
+        if isinstance(key, int) or (key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer)):
+            return jax.random.key(key)
+        key = key if jnp.issubdtype(key.dtype, jax.dtypes.prng_key) else jax.random.wrap_key_data(key)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"`key` must be an integer or a JAX random key, got {key!r}.") from error
+    if key.ndim:
+        raise ValueError(f"`key` must be a single key, got shape {key.shape}.")
+    return key

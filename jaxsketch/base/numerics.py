@@ -1,0 +1,93 @@
+"""Small numerical and control-flow idioms."""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxsketch.base.rounding import epsilon
+from jaxsketch.base.trees import select
+
+T = TypeVar("T")
+
+
+def divide(numerator: Array | float, denominator: Array, otherwise: Array | float = 0.0) -> Array:
+    """A quotient that is `otherwise` where the denominator is zero, and has finite derivatives there."""
+    zero = denominator == 0
+    return jnp.where(zero, otherwise, numerator / jnp.where(zero, 1.0, denominator))
+
+
+def safe_sqrt(value: Array) -> Array:
+    """The square root, with value and derivative zero at and below zero."""
+    low = value <= 0
+    return jnp.where(low, 0.0, jnp.sqrt(jnp.where(low, 1.0, value)))
+
+
+def inner(left: Array, right: Array, dtype: DTypeLike | None = None) -> Array:
+    """`leftᵀ right`, contracted in place: given `left.T`, XLA would copy it."""
+    return lax.dot_general(left, right, (((0,), (0,)), ((), ())), lax.Precision.HIGHEST, dtype)
+
+
+def accurate_inner(left: Array, right: Array) -> Array:
+    """`inner` for a vector `left`, as if computed in twice the precision and then rounded."""
+    info = jnp.finfo(left.dtype)
+
+    def halves(array: Array) -> tuple[Array, Array]:
+        high = lax.reduce_precision(array, info.nexp, (info.nmant - 1) // 2)
+        return high, array - high
+
+    # Products of halves are exact, and so is a sum of multiples of `unit`. What remains is too small to matter.
+    column = jnp.expand_dims(left, range(1, right.ndim))
+    terms = jnp.concatenate([a * b for a in halves(column) for b in halves(right)])
+    unit = 2 * epsilon(left) * lax.reduce_precision(jnp.abs(terms).sum(0, keepdims=True), info.nexp, 0)
+    coarse = jnp.round(divide(terms, unit)) * unit
+    parts = lax.optimization_barrier((coarse.sum(0), (terms - coarse).sum(0)))
+    return with_derivative_of(inner(left, right), parts[0] + parts[1])
+
+
+def transpose(operator: Callable[[Array], Array], vector: Array) -> Array:
+    """The transpose of a square linear `operator`, times `vector`."""
+    return jax.linear_transpose(operator, vector)(vector)[0]
+
+
+@jax.custom_jvp
+def with_derivative_of(expression: T, value: T) -> T:
+    """`value`, which equals `expression` but is cheaper or more accurate, with `expression`'s derivatives."""
+    return value
+
+
+@with_derivative_of.defjvp
+def _(primals: tuple[T, T], tangents: tuple[T, T]) -> tuple[T, T]:
+    return with_derivative_of(*primals), tangents[0]
+
+
+@jax.custom_batching.custom_vmap
+def in_any_lane(flag: Array) -> Array:
+    """`flag`; under `vmap`, one flag for all lanes, so that a branch or a loop on it stays one."""
+    return flag
+
+
+@in_any_lane.def_vmap
+def _(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return in_any_lane(jnp.any(flag)), False
+
+
+@jax.custom_batching.custom_vmap
+def _in_this_lane(flag: Array) -> Array:
+    """`flag`, given that it is set in some lane. With no lanes that is a constant, which the compiler folds."""
+    return jnp.array(True)
+
+
+@_in_this_lane.def_vmap
+def _(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
+    return flag, True
+
+
+def when(flag: Array | bool, compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `flag`, else `otherwise`. Unlike `lax.cond`, it skips the work under `vmap` too."""
+    if isinstance(flag, bool):
+        return compute() if flag else otherwise
+    return lax.cond(in_any_lane(flag), lambda: select(_in_this_lane(flag), compute(), otherwise), lambda: otherwise)

@@ -1,0 +1,127 @@
+"""Pytree records, and flat views of pytrees."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Callable
+from typing import Any, Generic, TypeVar, dataclass_transform
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import DTypeLike
+
+PyTree = Any
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """A field of a `record` that belongs to the tree's structure rather than to its leaves."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, field_specifiers=(static,))
+def record(cls: type[T]) -> type[T]:
+    """Make a class a frozen dataclass and a pytree."""
+    return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True, eq=False)(cls))
+
+
+@record
+class Handle(Generic[T]):
+    """What users hold in place of a loss, a set or a constraint: its settings show, and its methods do not."""
+
+    _inner: T
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") or name not in vars(self._inner):
+            raise AttributeError(f"{type(self).__name__!r} object has no attribute {name!r}")
+        return getattr(self._inner, name)
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *vars(self._inner)]
+
+    def __init_subclass__(cls) -> None:
+        jax.tree_util.register_dataclass(cls)
+
+    def __repr__(self) -> str:
+        return repr(self._inner)
+
+
+def unwrap(handle: Handle[T]) -> T:
+    return handle._inner
+
+
+def is_float(leaf: Any) -> bool:
+    return isinstance(leaf, float) or (hasattr(leaf, "dtype") and jnp.issubdtype(leaf.dtype, jnp.floating))
+
+
+def working_dtype(*dtypes: DTypeLike) -> jnp.dtype:
+    """The widest floating type among these and float32; JAX's default if none is floating."""
+    floats = [jnp.dtype(dtype) for dtype in dtypes if jnp.issubdtype(dtype, jnp.floating)]
+    if not floats:
+        return jnp.result_type(float)
+    return jnp.dtype(jnp.float64 if any(dtype.itemsize > 4 for dtype in floats) else jnp.float32)
+
+
+def cast(tree: T, dtype: DTypeLike) -> T:
+    """Give every floating leaf the same dtype."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if is_float(leaf) else leaf, tree)
+
+
+def select(flag: Array, chosen: T, otherwise: T) -> T:
+    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
+
+
+def zeros_like_result(function: Callable[[], T]) -> T:
+    """A stand-in for what `function` returns, for a loop that computes it on the first pass."""
+    return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function))
+
+
+def ravel(tree: PyTree) -> Array:
+    return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
+
+
+@record
+class Layout:
+    """Where a pytree's leaves lie in a flat vector. Unlike `ravel_pytree`'s closure, it can cross `jit`."""
+
+    structure: Any = static()
+    shapes: tuple[tuple[int, ...], ...] = static()
+
+    @classmethod
+    def of(cls, tree: PyTree) -> "Layout":
+        leaves, structure = jax.tree.flatten(tree)
+        return cls(structure, tuple(jnp.shape(leaf) for leaf in leaves))
+
+    @property
+    def size(self) -> int:
+        return sum(map(math.prod, self.shapes))
+
+    def unravel(self, vector: Array) -> PyTree:
+        ends = itertools.accumulate(map(math.prod, self.shapes))
+        pieces = zip(ends, self.shapes, strict=True)
+        leaves = [vector[end - math.prod(shape) : end].reshape(shape) for end, shape in pieces]
+        return jax.tree.unflatten(self.structure, leaves)
+
+
+@record
+class Function:
+    """A user's callable as a pytree: its arrays and floats are leaves, and all else is structure."""
+
+    numbers: tuple[Any, ...]
+    others: tuple[Any, ...] = static()
+    structure: Any = static()
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], name: str) -> "Function":
+        if not callable(function):
+            raise TypeError(f"`{name}` must be callable, got {type(function).__name__}.")
+        leaves, structure = jax.tree.flatten(function)
+        numeric = [isinstance(leaf, float) or hasattr(leaf, "dtype") for leaf in leaves]
+        numbers = tuple(leaf if flag else None for leaf, flag in zip(leaves, numeric, strict=True))
+        others = tuple(None if flag else leaf for leaf, flag in zip(leaves, numeric, strict=True))
+        return cls(numbers, others, structure)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        pairs = zip(self.numbers, self.others, strict=True)
+        return jax.tree.unflatten(self.structure, [a if b is None else b for a, b in pairs])(*args, **kwargs)

@@ -1,0 +1,135 @@
+"""Factor a curvature by the quickest method that its conditioning allows."""
+
+from dataclasses import replace
+
+import chex
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.typing import DTypeLike
+
+from jaxsketch.base import divide, epsilon, half_the_digits, rank_cutoff, when
+from jaxsketch.linalg.cholesky import inverse_cholesky
+from jaxsketch.linalg.curvature import Curvature
+from jaxsketch.linalg.factor import Factor
+
+DENSE_LIMIT = 2**15
+"""The largest `d` for which a `d × d` matrix is ever formed: 8 GiB in float64."""
+
+# Multiply-adds above which a Gram matrix is first tried from rows in bfloat16. Below it the saving is a few
+# milliseconds, which does not repay compiling a second factorization.
+HALF_PRECISION_WORK = 2**29
+_ROW_ROUNDING = 400  # By how much averaging over many rows shrinks their squared rounding. Measured, with room.
+_CHOLESKY_ERROR = 0.01  # What rounding may do to the whitened curvature. More would cost steps, and less more QRs.
+_NULL_LIFT = 0.25  # The power of ε that a null direction gets: enough to expose a slope, and not to magnify rounding.
+_EIGEN_ROUNDING = 4  # In ε of the largest eigenvalue: below this, one counts as zero.
+_LEMMA_ROUNDING = 1000  # In ε: the least root of a diagonal, beside its column, that the inversion lemma resolves.
+
+
+def check_dense_size(width: int) -> None:
+    if width > DENSE_LIMIT:
+        raise ValueError(
+            f"This needs a {width} × {width} matrix, and the limit is {DENSE_LIMIT} × {DENSE_LIMIT}. "
+            "Use the default `sketch`, or one with fewer rows than there are parameters, and no `exact` term."
+        )
+
+
+def suits_half_precision(curvature: Curvature) -> bool:
+    return sum(root.gram_work for root in curvature.roots) > HALF_PRECISION_WORK
+
+
+def factorize(
+    curvature: Curvature, fill: Array | float = 1.0, *, rough: bool = False, unsquared: bool = False
+) -> Factor:
+    """Factor `curvature`, made positive definite where it is not.
+
+    A zero on the diagonal becomes `fill`, another null direction gets a small curvature, and a negative
+    eigenvalue changes its sign. A solve therefore always gives a descent direction. `rough` allows
+    an error of some percent, which a preconditioner can bear; `unsquared` rules out the Gram matrix.
+    """
+    chex.assert_rank(curvature.diagonal, 1)
+    if curvature.is_low_rank:
+        return _by_inversion_lemma(curvature, fill)
+    check_dense_size(curvature.width)
+    if unsquared:
+        return _by_orthogonal_factors(curvature, fill)
+    dtype = curvature.diagonal.dtype
+    if rough and suits_half_precision(curvature):
+        factor, good = _by_cholesky(curvature, fill, jnp.bfloat16)
+        factor, good = when(~good, lambda: _by_cholesky(curvature, fill, dtype), (factor, good))
+    else:
+        factor, good = _by_cholesky(curvature, fill, dtype)
+    return when(~good, lambda: _by_orthogonal_factors(curvature, fill), factor)
+
+
+def _by_cholesky(curvature: Curvature, fill: Array | float, row_dtype: DTypeLike) -> tuple[Factor, Array]:
+    """The factor of the Gram matrix, and whether rounding the rows to `row_dtype` has left it accurate."""
+    gram = curvature.to_matrix(row_dtype).T  # LAPACK's layout
+    dtype, working = gram.dtype, curvature.diagonal.dtype
+    empty = jnp.diag(gram) == 0
+    scale = jnp.sqrt(jnp.where(empty, fill, jnp.diag(gram).astype(working)))
+    inverse, on_diagonal = (1 / scale).astype(dtype), jnp.eye(curvature.width, dtype=bool)
+    unit = jnp.where(on_diagonal & empty[:, None], 1.0, gram * inverse[:, None] * inverse[None, :])
+    whitener = inverse_cholesky(unit).T
+    norms = jnp.sum(whitener**2, axis=0)
+    # Rounding perturbs the whitened curvature by about this much. That of the rows enters squared.
+    rounding = max(epsilon(gram), float(jnp.finfo(row_dtype).eps) ** 2 / _ROW_ROUNDING)
+    good = rounding * jnp.sqrt(norms.sum() * norms.max()) < _CHOLESKY_ERROR
+    good &= jnp.all(jnp.where(empty, dtype == working, jnp.diag(gram) > jnp.finfo(dtype).tiny / epsilon(gram)))
+    return Factor(scale, empty, norms.sum().astype(working), whitener.astype(working)), good
+
+
+def _by_orthogonal_factors(curvature: Curvature, fill: Array | float) -> Factor:
+    """QR of the square root, and an SVD if it is singular. It bears the square of what Cholesky can."""
+    cutoff, lift = rank_cutoff(curvature.diagonal), epsilon(curvature.diagonal) ** _NULL_LIFT
+    if curvature.matrices or curvature.downdates:
+        exact = matrix_root(replace(curvature, roots=()).to_matrix())
+    else:
+        exact = jnp.diag(jnp.sqrt(curvature.diagonal))
+    rows = jnp.concatenate([*(root.compressed() for root in curvature.roots), exact])
+    norms = jnp.linalg.norm(rows, axis=0)
+    scale = jnp.where(norms == 0, jnp.sqrt(fill), norms)
+    triangle = jnp.linalg.qr(rows / scale[None, :], mode="r")
+    whitener = lax.linalg.triangular_solve(triangle, jnp.eye(len(scale), dtype=rows.dtype), left_side=True)
+
+    def lift_null_space() -> Factor:
+        # LAPACK's SVD may not return on NaN. The scale keeps the NaN, and with it the evidence.
+        _, values, directions = jnp.linalg.svd(jnp.nan_to_num(triangle, posinf=0, neginf=0))
+        null = values <= cutoff * values[0]
+        whitener = directions.T / jnp.where(null, lift, values)[None, :]
+        # An empty column has its scale from `fill`, and needs no lift on top.
+        whitener = jnp.where((norms == 0)[:, None], lift * whitener, whitener)
+        return Factor(scale, null, jnp.sum(whitener**2), whitener)
+
+    factor = Factor(scale, norms == 0, jnp.sum(whitener**2), whitener)
+    return when(~(factor.amplification * cutoff**2 * len(scale) < 1), lift_null_space, factor)
+
+
+def matrix_root(matrix: Array) -> Array:
+    """Rows whose Gram matrix is `matrix` with its eigenvalues made non-negative."""
+    scale = jnp.sqrt(jnp.abs(jnp.diag(matrix)))
+    # An indefinite matrix can have a diagonal that says nothing of its rows.
+    bounded = jnp.all(jnp.abs(matrix) <= 2 * jnp.outer(scale, scale))
+    scale = jnp.where(bounded, scale, jnp.sqrt(jnp.abs(matrix).max(1)))
+    inverse = divide(1.0, scale)
+    values, vectors = jnp.linalg.eigh(matrix * inverse[:, None] * inverse[None, :])
+    values = jnp.abs(values)
+    values = jnp.where(values < _EIGEN_ROUNDING * epsilon(matrix) * values.max(), 0.0, values)
+    return jnp.sqrt(values)[:, None] * vectors.T * scale[None, :]
+
+
+def _by_inversion_lemma(curvature: Curvature, fill: Array | float) -> Factor:
+    """A diagonal factor, corrected for the few rows: no `d × d` array."""
+    rows = curvature.stacked_rows()
+    total = curvature.diagonal + jnp.sum(rows**2, axis=0)
+    total = jnp.where(total == 0, fill, total)
+    lifted = curvature.diagonal == 0
+    base = jnp.where(
+        lifted, jnp.where(jnp.any(rows != 0, axis=0), half_the_digits(rows), 1.0) * total, curvature.diagonal
+    )
+    base = jnp.maximum(base, (_LEMMA_ROUNDING * epsilon(rows)) ** 2 * total)
+    factor = Factor(jnp.sqrt(total), lifted, jnp.sum(total / base), jnp.sqrt(total / base))
+    if len(rows):
+        factor = factor.plus(rows)
+    for downdate in curvature.downdates:
+        factor = factor.minus(downdate)
+    return factor

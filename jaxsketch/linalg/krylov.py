@@ -1,0 +1,104 @@
+"""Preconditioned conjugate gradients, with bounds on `bᵀH⁻¹b`."""
+
+from typing import NamedTuple
+
+import chex
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.base import epsilon
+from jaxsketch.linalg.curvature import Operator
+
+MOST_ITERATIONS = 500
+"""In one step of a solver: enough for a poor sketch, and no hang with a useless one."""
+
+
+class Solve(NamedTuple):
+    x: Array
+    """An approximation of `H⁻¹b`. Its product with `b` is never negative."""
+    energy: Array
+    """`b·x`, a lower bound on `bᵀH⁻¹b`."""
+    bound: Array
+    """An upper bound on `bᵀH⁻¹b`, if the preconditioner overstates `H` by no more than `distortion`."""
+    closest: Array
+    """The iterate with the least residual. If `H` is singular, later ones chase rounding and diverge."""
+    remainder: Array
+    """Its squared residual, in the preconditioner's norm."""
+
+
+class _Iterate(NamedTuple):
+    x: Array
+    residual: Array
+    direction: Array
+    residual_size: Array
+    direction_size: Array
+    """Squared, in the preconditioner's norm."""
+    energy: Array
+    step: Array
+    longest_step: Array
+    closest: Array
+    remainder: Array
+    iterations: Array
+    done: Array
+
+
+def conjugate_gradients(
+    times: Operator,
+    rhs: Array,
+    precondition: Operator,
+    *,
+    accuracy: Array | float,
+    max_iterations: Array | int,
+    threshold: Array | float = 0.0,
+    distortion: Array | float = 1.0,
+    first: Array | None = None,
+) -> Solve:
+    """Solve `H x = rhs`, where `times` multiplies by `H`.
+
+    It stops once `bound ≤ threshold`, or once `energy` is above `threshold` and has the relative `accuracy`,
+    or at a direction whose curvature is negative or lost in rounding. With no iteration done, `x` is the
+    preconditioned `rhs`, which a caller who has it already passes as `first`.
+    """
+    first = precondition(rhs) if first is None else first
+    chex.assert_equal_shape([rhs, first])
+    size = rhs @ first
+
+    def bound(state: _Iterate) -> Array:
+        # A long step shows a direction in which the preconditioner overstates `H` by that much.
+        return state.energy + distortion * jnp.maximum(1.0, state.longest_step / 2) * state.residual_size
+
+    def iterate(state: _Iterate) -> _Iterate:
+        product = times(state.direction)
+        curvature = state.direction @ product
+        curved = curvature > epsilon(rhs) * state.direction_size
+        step = jnp.where(curved, state.residual_size / curvature, 0.0)
+        residual = state.residual - step * product
+        preconditioned = precondition(residual)
+        residual_size = jnp.abs(residual @ preconditioned)
+        x, momentum = state.x + step * state.direction, residual_size / state.residual_size
+        state = _Iterate(
+            x=x,
+            residual=residual,
+            direction=preconditioned + momentum * state.direction,
+            residual_size=residual_size,
+            direction_size=residual_size + momentum**2 * state.direction_size,
+            energy=state.energy + step * state.residual_size,
+            step=step,
+            longest_step=jnp.maximum(state.longest_step, step),
+            closest=jnp.where(residual_size < state.remainder, x, state.closest),
+            remainder=jnp.minimum(residual_size, state.remainder),
+            iterations=state.iterations + 1,
+            done=~curved,
+        )
+        # The first steps are tiny if the preconditioner understates a few directions, and say nothing of the rest.
+        remaining = jnp.maximum(state.longest_step * state.iterations.astype(rhs.dtype), 1.0) * residual_size
+        accurate = (state.energy > threshold) & (remaining <= accuracy * state.energy)
+        return state._replace(done=state.done | accurate | ~(bound(state) > threshold))
+
+    zero, origin = jnp.zeros_like(size), jnp.zeros_like(rhs)
+    start = _Iterate(origin, rhs, first, size, size, zero, zero, zero, origin, size, jnp.int32(0), ~(size > 0))
+    end = lax.while_loop(lambda state: ~state.done & (state.iterations < max_iterations), iterate, start)
+    moved = end.energy > 0
+    # The next direction is at hand, and the last step is a fair guess at how far to follow it.
+    x = jnp.where(moved, end.x + jnp.minimum(end.step, 1.0) * end.direction, first)
+    return Solve(x, jnp.where(moved, end.energy, size), bound(end), end.closest, end.remainder)

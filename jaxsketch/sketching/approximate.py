@@ -1,0 +1,93 @@
+"""Sketch a curvature as its plan says, and factor it."""
+
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.base import divide, epsilon, half_the_digits
+from jaxsketch.linalg import Curvature, Factor, Root, apply_to_rows, factorize
+from jaxsketch.sketching.plan import Plan
+
+_TAIL_RANK = 8  # The tail takes the eigenvalue this share (1 in 8) from the bottom; the very least is mostly noise.
+
+
+class Sketched(NamedTuple):
+    factor: Factor
+    model: Curvature
+    """The sketched curvature of the paper."""
+
+
+def sketch_and_factor(curvature: Curvature, plan: Plan, key: Array, step: Array, fill: Any = 1.0) -> Sketched:
+    """`fill` is the curvature to assume along a coordinate that has none."""
+    model, tail = _sketch(curvature, plan, key, step)
+    if plan.policy.constrained:
+        model = model.condensed()
+    elif not plan.policy.tuned:
+        # The paper's step uses the sketch as it is, wherever an exact part makes up its rank.
+        tail = jnp.where(curvature.diagonal > 0, 0.0, tail)
+    return Sketched(factorize(model.shifted(tail), fill, rough=plan.half_precision), model)
+
+
+def _sketch(curvature: Curvature, plan: Plan, key: Array, step: Array) -> tuple[Curvature, Array]:
+    """The sketched curvature, and a diagonal for the directions which a sketch with too few rows cannot see."""
+    roots: list[Root] = []
+    tail = jnp.zeros_like(curvature.diagonal)
+    for index, (root, sketch, kept) in enumerate(zip(curvature.roots, plan.sketches, plan.kept, strict=True)):
+        if sketch is None:
+            roots.append(root)
+            continue
+        if kept:
+            heavy, root = _split_heaviest(root, kept)
+            roots.append(Root.of(heavy))
+        roots.append(sketch.sketch_root(jax.random.fold_in(key, index) if index else key, root, step))
+        if sketch.rows < root.width:
+            tail += _tail(roots[-1].to_dense())
+    model = replace(curvature, roots=tuple(roots), operators=())
+    if curvature.operators:
+        products = Curvature(jnp.zeros_like(tail), operators=curvature.operators)
+        if plan.nystrom_rank:
+            rows, floor = _nystrom(products, plan.nystrom_rank, jax.random.fold_in(key, len(curvature.roots)))
+            model, tail = model + Curvature.of(Root.of(rows)), tail + floor
+        else:
+            model = replace(model, matrices=(*model.matrices, products.to_matrix()))
+    return model, tail
+
+
+def _split_heaviest(root: Root, count: int) -> tuple[Array, Root]:
+    """The rows of the `count` heaviest examples, and the root without them.
+
+    A row with leverage near 1, such as an active constraint or a rare one-hot level, alone carries a
+    direction, which a sketch can lose.
+    """
+
+    def local(piece: Root, _: Array) -> tuple[Array, Array]:
+        scores = piece.weighting.strengths().sum(1) * piece.design.row_sizes()  # type: ignore[operator]
+        # XLA has a fast selection for float32 only; the root keeps a wide range of scores within it.
+        _, examples = lax.top_k(jnp.sqrt(scores / scores.max()).astype(jnp.float32), count // root.num_shards)
+        rows = examples[:, None] * root.num_outputs + jnp.arange(root.num_outputs, dtype=examples.dtype)[None, :]
+        return piece.take(rows.ravel()), jnp.ones_like(scores).at[examples].set(0)
+
+    heavy, remaining = root.on_each_shard(local)
+    return heavy.reshape(-1, root.width), root.scaled(remaining.reshape(-1, 1))
+
+
+def _tail(rows: Array) -> Array:
+    """Each column's squared norm, times a low eigenvalue of the sketch with unit columns."""
+    squares = jnp.sum(rows**2, axis=0)
+    unit = rows * divide(1.0, jnp.sqrt(squares))[None, :]
+    values = jnp.linalg.eigvalsh(unit @ unit.T)
+    return jnp.maximum(values[len(rows) // _TAIL_RANK], epsilon(rows) * values[-1]) * squares
+
+
+def _nystrom(products: Curvature, rank: int, key: Array) -> tuple[Array, Array]:
+    """Rows of a Nyström approximation, and its least eigenvalue (Frangella, Tropp and Udell, 2021)."""
+    probes = jax.random.normal(key, (rank, products.width), products.diagonal.dtype)
+    images = apply_to_rows(products.times, probes)
+    values, vectors = jnp.linalg.eigh(probes @ images.T)
+    values = jnp.abs(values)
+    rows = (vectors.T @ images) * divide(1.0, jnp.sqrt(values + half_the_digits(values) * values.max()))[:, None]
+    spectrum = jnp.linalg.eigvalsh(rows @ rows.T)
+    return rows, jnp.maximum(spectrum[0], half_the_digits(rows) * spectrum[-1])

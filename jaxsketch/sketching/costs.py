@@ -1,0 +1,59 @@
+"""Rough costs of a solve, in reads of one entry of the data. They choose a sketch's size, and when to redraw it."""
+
+import math
+
+from jaxsketch.base import platform
+from jaxsketch.linalg import HALF_PRECISION_WORK, Root, Sparse
+
+# Rows per column from which the default is chosen.
+_OVERSAMPLING = (6, 8, 12, 16, 24, 32, 64)
+# The logarithm of the factor by which one sketch typically cuts the gap: if it is reused, and if it is not.
+_PROGRESS, _TRANSIENT_PROGRESS = 16.0, 3.0
+# How much faster a product runs in bfloat16.
+_HALF_PRECISION_GAIN = 5.0
+# These costs are rough, and exact Newton has no bad luck, so a sketch must promise to be this much faster.
+_MARGIN = 1.2
+_PER_EXAMPLE = 100  # A loss, a weight and a few trials of the line search; or a hash and a sign.
+_PER_SKETCHED_ENTRY, _PER_GRAM_ENTRY = 12, 3  # To write a row and read it back, apart from the products.
+_PER_SKETCH = 2e5  # The fixed cost of drawing one.
+_FACTOR_WORK = 1.5  # Multiply-adds over `d³`, to factor and invert.
+_FASTEST, _SLOWEST = 0.01, 0.9  # Contractions: curvature that changes limits the first, and searches the second.
+_NARROWEST = 16  # A sketch is sized for at least this many columns, since a tiny one is often unlucky.
+
+
+def entries_read(root: Root) -> int:
+    return root.design.entries_read(root.num_examples * root.width)
+
+
+def step_cost(root: Root) -> float:
+    return 2 * entries_read(root) + _PER_EXAMPLE * root.num_rows
+
+
+def draw_cost(root: Root, size: int | None) -> float:
+    """To sketch to `size` rows, or with None to take the exact Hessian, and to factor the result."""
+    width, read, speed = root.width, entries_read(root), platform.tuning().products_per_read
+    factor = _FACTOR_WORK * width**3 / speed
+    if (size or root.num_rows) * width**2 > HALF_PRECISION_WORK:
+        speed *= _HALF_PRECISION_GAIN
+    if size is not None:
+        return step_cost(root) + size * (width**2 / speed + _PER_SKETCHED_ENTRY * width) + factor + _PER_SKETCH
+    if isinstance(root.design, Sparse) and root.num_outputs == 1:
+        return read * len(root.design.values) / root.num_examples + factor
+    return read + root.num_rows * (width**2 / speed + _PER_GRAM_ENTRY * width) + factor
+
+
+def contraction(root: Root, size: int | None) -> float:
+    """The factor by which a step with a fresh sketch cuts the gap."""
+    return _FASTEST if size is None else min(max(root.width / size, _FASTEST), _SLOWEST)
+
+
+def cheapest_size(root: Root, transient: bool) -> int | None:
+    """The size that should finish a typical solve soonest, or None for the exact Hessian."""
+    progress = _TRANSIENT_PROGRESS if transient else _PROGRESS
+
+    def solve_cost(size: int | None) -> float:
+        steps = progress / -math.log(contraction(root, size))
+        return (draw_cost(root, size) + steps * step_cost(root)) * (1 if size is None else _MARGIN)
+
+    sizes = [ratio * max(root.width, _NARROWEST) for ratio in _OVERSAMPLING]
+    return min([None, *(size for size in sizes if 2 * size <= root.num_examples)], key=solve_cost)

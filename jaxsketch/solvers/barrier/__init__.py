@@ -1,0 +1,1 @@
+"""Algorithm 3, over the Newton step."""

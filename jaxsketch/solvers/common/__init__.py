@@ -1,0 +1,1 @@
+"""What all solvers share: problems, options, results, derivatives and progress."""

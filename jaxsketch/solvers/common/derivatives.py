@@ -1,0 +1,55 @@
+"""Derivatives of a solution, by the implicit function theorem.
+
+The solver runs on constants. Its answer is then declared a root of the optimality conditions, whose own
+linearization, solved by preconditioned conjugate gradients, gives derivatives of any order.
+"""
+
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.base import epsilon
+from jaxsketch.linalg import Operator, conjugate_gradients
+from jaxsketch.solvers.common.problem import Problem
+
+T = TypeVar("T")
+LinearSolver = Callable[[Callable[[T], T], T], T]
+
+_ACCURACY = 1.6  # The power of 10ε for a solve's squared error. Nearer 2, conjugate gradients chase rounding.
+_MOST_ITERATIONS = 2000  # Enough for a useless preconditioner, and still no hang.
+_UNSOLVED = 1e-2  # The share of the right-hand side which, if left over, shows that there is no solution.
+
+
+def on_constants(function: Callable[[], T]) -> T:
+    """`function()`, with everything that it closes over held constant, however deep in a user's function."""
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    constants = [lax.stop_gradient(c) if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
+    return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(closed.jaxpr, constants))
+
+
+def as_root(conditions: Callable[[T], T], root: T, solve: LinearSolver, transposed: LinearSolver | None = None) -> T:
+    """`root`, differentiable as a zero of `conditions`. Without `transposed`, their Jacobian is symmetric."""
+
+    def tangent_solve(jacobian: Callable[[T], T], rhs: T) -> T:
+        # JAX cannot transpose the solve unless every leaf of `rhs` depends on the tangents.
+        link = 0 * sum(leaf.sum() for leaf in jax.tree.leaves(rhs))
+        rhs = jax.tree.map(lambda leaf: leaf + link, rhs)
+        return lax.custom_linear_solve(jacobian, rhs, solve, transposed, symmetric=transposed is None)
+
+    return lax.custom_root(conditions, root, lambda _, guess: guess, tangent_solve)
+
+
+def solve_fully(times: Operator, rhs: Array, precondition: Operator) -> Array:
+    """The solution, or NaN if there is none to be had: the system is indefinite, or singular along `rhs`."""
+    # The unit right-hand side keeps squares in range, whatever the size of the cotangent.
+    size = jnp.maximum(jnp.abs(rhs).max(), jnp.finfo(rhs.dtype).tiny)
+    accuracy = (10 * epsilon(rhs)) ** _ACCURACY
+    solve = conjugate_gradients(times, rhs / size, precondition, accuracy=accuracy, max_iterations=_MOST_ITERATIONS)
+    return jnp.where(solve.remainder <= _UNSOLVED * (rhs / size) @ solve.closest, size * solve.closest, jnp.nan)
+
+
+def gradient_of(problem: Problem) -> Operator:
+    return lambda x: problem.point(x, problem.images(x)).gradient

@@ -1,0 +1,54 @@
+"""An objective under constraints, as both interior-point methods take it."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.base import Flaws, PyTree, cast, merge_flaws, working_dtype
+from jaxsketch.objectives.constraints import Constraint, Equality, Inequality
+from jaxsketch.objectives.objective import Objective
+from jaxsketch.solvers.common.problem import Problem
+
+
+def _is_empty(constraint: Constraint) -> bool:
+    return hasattr(constraint, "matrix") and constraint.matrix.shape[0] == 0
+
+
+class Program(NamedTuple):
+    problem: Problem
+    constraints: tuple[Constraint, ...]
+
+    @classmethod
+    def of(cls, objective: Objective, x: PyTree, constraints: Sequence[Constraint]) -> tuple["Program", Array]:
+        dtypes = [c.matrix.dtype for c in constraints if hasattr(c, "matrix") and not _is_empty(c)]
+        x = jax.tree.map(lambda leaf: leaf.astype(working_dtype(*dtypes)), x) if dtypes else x
+        problem, flat = Problem.of(objective, x)
+        x = problem.layout.unravel(flat)
+        return cls(problem, tuple(cast(constraint, flat.dtype).bind(x) for constraint in constraints)), flat
+
+    @property
+    def inequalities(self) -> list[Inequality]:
+        return [c for c in self.constraints if isinstance(c, Inequality) and not _is_empty(c)]
+
+    @property
+    def equalities(self) -> list[Equality]:
+        return [c for c in self.constraints if isinstance(c, Equality) and not _is_empty(c)]
+
+    def flaws(self, x: Array) -> Flaws:
+        return merge_flaws(self.problem.flaws(x), *(constraint.flaws() for constraint in self.constraints))
+
+    def in_order(self, inequality_duals: Sequence[Any], equality_dual: Array) -> tuple[Any, ...]:
+        """One dual for each constraint, given those of the inequalities and of all equality rows together."""
+        remaining, start, duals = iter(inequality_duals), 0, []
+        for constraint in self.constraints:
+            if _is_empty(constraint):
+                duals.append(jnp.zeros(0, equality_dual.dtype))
+            elif isinstance(constraint, Equality):
+                duals.append(equality_dual[start : start + len(constraint.rhs)])
+                start += len(constraint.rhs)
+            else:
+                duals.append(next(remaining))
+        return tuple(duals)

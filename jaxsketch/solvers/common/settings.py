@@ -1,0 +1,96 @@
+"""The options that every solver shares, checked once."""
+
+from typing import Any, TypedDict
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.base import Flaws, as_count, as_flag, as_key, as_scalar, is_traced, record, static
+from jaxsketch.sketches.base import Sketch, embedding_of
+from jaxsketch.sketches.embedding import Embedding
+
+_TUNED_STEPS, _PLAIN_STEPS = 200, 1000  # Several times what a hard solve takes. Each costs a row of history.
+
+
+class Options(TypedDict, total=False):
+    """The keywords of `minimize`, as the ready-made problems pass them on."""
+
+    sketch: Sketch | None
+    accelerate: bool
+    tol: Any
+    key: Any
+    max_steps: int | None
+    progress: bool
+    record_iterates: bool
+    sufficient_decrease: Any
+    backtrack: Any
+
+
+class BarrierOptions(Options, total=False):
+    """The further keywords of `interior_point`."""
+
+    barrier_start: Any
+    barrier_growth: Any
+    record_path: bool
+
+
+@record
+class Settings:
+    key: Array
+    tol: Any = None
+    sufficient_decrease: Any = 0.1
+    backtrack: Any = 0.5
+    barrier_start: Any = None
+    barrier_growth: Any = 10.0
+    sketch: Embedding | None = static(default=None)
+    accelerate: bool = static(default=True)
+    max_steps: int | None = static(default=None)
+    progress: bool = static(default=False)
+    record_iterates: bool = static(default=False)
+    record_path: bool = static(default=False)
+    to_rounding: bool = static(default=False)
+    """By default go on until only rounding is left, as a direct method would."""
+
+    def step_limit(self, tuned: int = _TUNED_STEPS, plain: int = _PLAIN_STEPS) -> int:
+        return (tuned if self.accelerate else plain) if self.max_steps is None else self.max_steps
+
+    def flaws(self) -> Flaws:
+        numbers = {name: getattr(self, name) for name in _RANGES if getattr(self, name) is not None}
+        return {_range_message(name): ~jnp.asarray(_RANGES[name][1](value)) for name, value in numbers.items()}
+
+
+_RANGES: dict[str, tuple[str, Any]] = {
+    "tol": ("at least 0", lambda value: value >= 0),
+    "sufficient_decrease": ("between 0 and 0.5", lambda value: (value > 0) & (value < 0.5)),
+    "backtrack": ("between 0 and 1", lambda value: (value > 0) & (value < 1)),
+    "barrier_start": ("positive", lambda value: value > 0),
+    "barrier_growth": ("above 1", lambda value: value > 1),
+}
+_FLAGS = ("accelerate", "progress", "record_iterates", "record_path")
+
+
+def _range_message(name: str) -> str:
+    return f"`{name}` must be {_RANGES[name][0]}."
+
+
+def make_settings(options: Any, allowed: type = Options) -> Settings:
+    for name in options:
+        if name not in allowed.__annotations__:
+            known = ", ".join(allowed.__annotations__)
+            raise TypeError(
+                f"Unexpected keyword `{name}`. Besides those in its signature, this function takes: {known}."
+            )
+    options = {name: value for name, value in options.items() if value is not None}
+    if "sketch" in options:
+        options["sketch"] = embedding_of(options["sketch"])
+    for name, value in options.items():
+        if name in _FLAGS:
+            options[name] = as_flag(value, name)
+        if name in _RANGES:
+            number = value if isinstance(value, int | float) else as_scalar(value, name)
+            options[name] = number if is_traced(number) else float(number)
+            if not is_traced(number) and not _RANGES[name][1](options[name]):
+                raise ValueError(_range_message(name))
+    if "max_steps" in options:
+        options["max_steps"] = as_count(options["max_steps"], "max_steps", least=0)
+    return Settings(**{**options, "key": as_key(options.get("key", 0))})

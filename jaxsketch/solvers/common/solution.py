@@ -1,0 +1,156 @@
+"""What a solver returns, and how a failure is reported."""
+
+import enum
+import warnings
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.base import Flaws, PyTree, finite, is_traced, raise_flaws, record, static
+
+
+class Status(enum.IntEnum):
+    """Why a solve ended. `Solution.message` says what to do about it."""
+
+    CONVERGED = 0
+    MAX_STEPS = 1
+    STALLED = 2
+    NON_FINITE = 3
+    INVALID_INPUT = 4
+    INFEASIBLE = 5
+    UNBOUNDED = 6
+
+
+def first_status(*cases: tuple[Array, Status]) -> Array:
+    """The status of the first case that holds. If none does, it is `MAX_STEPS`: more steps are needed."""
+    status = jnp.int32(Status.MAX_STEPS)
+    for flag, candidate in reversed(cases):
+        status = jnp.where(flag, jnp.int32(candidate), status)
+    return status
+
+
+def is_status(status: Array, candidate: Status) -> Array:
+    return status == int(candidate)
+
+
+class ConvergenceWarning(UserWarning):
+    """A solve outside `jit` and `vmap` ended without converging."""
+
+
+_MESSAGES = {
+    Status.CONVERGED: "The gap is within the tolerance.",
+    Status.MAX_STEPS: "The steps ran out. Raise `max_steps`; if you named a sketch, it may be too small.",
+    Status.STALLED: (
+        "No step makes progress, so this is the best point found. `tol` may be below what the dtype can reach: "
+        "raise it, or use float64. If you named a sketch, it may be too small."
+    ),
+    Status.NON_FINITE: (
+        "The objective or its derivatives are NaN or infinite. Check the data, and start inside the domain."
+    ),
+    Status.INVALID_INPUT: "An argument holds a bad value. Make the same call outside `jit` to learn which.",
+    Status.INFEASIBLE: "No point satisfies the constraints.",
+    Status.UNBOUNDED: (
+        "There is no finite minimizer. Add a constraint or a penalty. If this is a classifier, "
+        "the classes are separable: use `l2` or `penalties.ridge`."
+    ),
+}
+
+
+class History(NamedTuple):
+    """The solve after each step, padded with NaN. `x` is None unless `record_iterates=True`."""
+
+    value: Array
+    gap: Array
+    step_size: Array
+    x: PyTree = None
+
+    @classmethod
+    def empty(cls, length: int, x: Array, record_iterates: bool) -> "History":
+        blank = jnp.full(max(length, 1), jnp.nan, x.dtype)
+        return cls(blank, blank, blank, jnp.full((len(blank), x.size), jnp.nan, x.dtype) if record_iterates else None)
+
+
+def recorded(history: History, count: Array, value: Array, gap: Array, step_size: Array, x: Array) -> History:
+    """With the entry for step number `count` filled in. Step 0, the start, has none."""
+    entry = History(value, gap, step_size, None if history.x is None else x)
+    index = jnp.where(count > 0, count - 1, len(history.value))
+    return jax.tree.map(lambda rows, row: rows.at[index].set(row, mode="drop"), history, entry)
+
+
+@record
+class Solution:
+    """The result of a solve, and a pytree. `x`, `value` and `dual` are differentiable.
+
+    Attributes:
+        x: The minimizer, or after a failure the best finite point.
+        value: The objective at `x`.
+        gap: `value` less the minimum: a duality gap, or half the squared Newton decrement.
+        status: A `Status`, as an integer array.
+        num_steps: The Newton steps taken.
+        history: `value`, `gap`, `step_size` and, on request, `x` after each step, padded with NaN.
+        dual: The constraints' multipliers, or None.
+        path: With `record_path=True`, the barrier method's centres, padded with NaN.
+    """
+
+    x: PyTree
+    value: Array
+    gap: Array
+    status: Array
+    num_steps: Array
+    history: History
+    dual: Any = None
+    path: PyTree = None
+    _stall_advice: str = static(default="")
+
+    @property
+    def converged(self) -> Array:
+        """Whether `gap` is confirmed to be within the tolerance."""
+        return is_status(self.status, Status.CONVERGED)
+
+    @property
+    def message(self) -> str:
+        """What happened and what to try; for a batch, a line for each status in it."""
+        if is_traced(self.status):
+            return "The status is not known while tracing."
+        statuses = sorted(map(Status, set(jnp.ravel(self.status).tolist())))
+        advice = {Status.STALLED: self._stall_advice, Status.MAX_STEPS: self._stall_advice}
+        return "\n".join(f"{s.name}: {_MESSAGES[s]} {advice.get(s, '')}".strip() for s in statuses)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not hasattr(self.status, "tolist"):
+            return f"Solution(x={self.x}, status={self.status})"
+        if self.status.ndim:
+            return f"Solution({self.converged.sum()} of {self.status.size} converged)"
+        name = Status(int(self.status)).name
+        return f"Solution({name}, value={self.value:.8g}, gap={self.gap:.2g}, num_steps={self.num_steps})"
+
+
+def converted(solution: Solution, convert: Callable[[PyTree], PyTree]) -> Solution:
+    """With every point that it holds put into other coordinates."""
+    iterates, path = (None if x is None else jax.vmap(convert)(x) for x in (solution.history.x, solution.path))
+    return replace(solution, x=convert(solution.x), history=solution.history._replace(x=iterates), path=path)
+
+
+def limited_by(solution: Solution, rounding: Array, tol: Any) -> Solution:
+    """With a gap no less than `rounding`, the error that the solver could not see."""
+    missed = solution.converged & (rounding > (jnp.inf if tol is None else tol))
+    status = jnp.where(missed, jnp.int32(Status.STALLED), solution.status)
+    return replace(solution, gap=jnp.fmax(solution.gap, rounding), status=status)
+
+
+def with_stall_advice(solution: Solution, advice: str) -> Solution:
+    return replace(solution, _stall_advice=advice)
+
+
+def conclude(solution: Solution, flaws: Flaws, **data: Any) -> Solution:
+    """Outside `jit`, turn a failure into an error or a warning. Only then is `data` searched for NaN."""
+    if is_traced(solution.status) or solution.converged:
+        return solution
+    raise_flaws(finite(**data))
+    raise_flaws(flaws)
+    warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+    return solution

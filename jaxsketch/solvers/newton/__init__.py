@@ -1,0 +1,1 @@
+"""The Newton Sketch step, its parts, and its two drivers: a loop and optax."""

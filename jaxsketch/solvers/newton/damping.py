@@ -1,0 +1,63 @@
+"""Damping: the added curvature that makes singular and non-convex problems descend."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.base import divide
+from jaxsketch.solvers.common.problem import Point, Problem
+from jaxsketch.solvers.newton.records import Direction, Model, Move, Progress, Verdict
+from jaxsketch.solvers.state import NewtonSketchState
+
+_FIRST_SHARE = 0.01  # Of the curvature along the gradient. Undamped, a first step can saturate a network for good.
+_SHORT_STEP, _LONG_STEP = 0.4, 0.7  # Below the first the damping rises, and above the second it falls.
+_RISE, _FALL = 3, 4  # By these factors. Larger ones adapt sooner, and overshoot.
+_LACKING_SHARE, _SHORTEST_STEP = 0.1, 0.01  # How far one short step may raise it beyond that.
+_NEGLIGIBLE_REWEIGHTING = 1e-3  # Below this the decrement still measures the gap.
+
+
+class Damping:
+    """Add `state.damping` times the identity, and leave it as it is: zero, or what the user named."""
+
+    def model(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Model:
+        return Model(
+            problem, point, problem.curvature(point.images).shifted(state.damping), state.damping, state.damping == 0
+        )
+
+    def adapt(
+        self, model: Model, direction: Direction, verdict: Verdict, move: Move, state: NewtonSketchState
+    ) -> Array:
+        return state.damping
+
+
+class Levenberg(Damping):
+    """A short step shows how much curvature the model lacked along the direction."""
+
+    def model(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Model:
+        if not problem.convex:
+            first = _FIRST_SHARE * divide(point.gradient @ point.gradient, point.magnitude)
+            state = state._replace(damping=jnp.where(state.count == 0, first, state.damping))
+        return super().model(problem, point, state, progress)
+
+    def adapt(
+        self, model: Model, direction: Direction, verdict: Verdict, move: Move, state: NewtonSketchState
+    ) -> Array:
+        assumed = divide(jnp.abs(direction.slope), direction.vector @ direction.vector)
+        lacking = assumed * (1 / jnp.maximum(move.step_size, _SHORTEST_STEP) - 1)
+        raised = jnp.maximum(_RISE * model.shift, _LACKING_SHARE * lacking)
+        lowered = jnp.where(move.step_size > _LONG_STEP, model.shift / _FALL, model.shift)
+        adapted = jnp.where(move.step_size < _SHORT_STEP, raised, lowered)
+        # Damping shrinks the decrement, which then bounds nothing, so the last step has to go without.
+        return jnp.where(verdict.finite, jnp.where(direction.gap <= verdict.tolerance.gap, 0.0, adapted), state.damping)
+
+
+class Reweighting(Damping):
+    """Give losses with linear tails a share of reweighted least squares' curvature, which fades with the gap."""
+
+    def __init__(self, inner: Damping) -> None:
+        self.inner = inner
+        self.adapt = inner.adapt  # type: ignore[method-assign]
+
+    def model(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Model:
+        share = jnp.where(jnp.isfinite(progress.gap), jnp.minimum(divide(progress.gap, point.magnitude), 1.0), 0.0)
+        model = self.inner.model(problem.reweighted(share), point, state, progress)
+        return model._replace(undamped=model.undamped & (share < _NEGLIGIBLE_REWEIGHTING))

@@ -1,0 +1,98 @@
+"""Searches along one line: backtracking, and a secant search on the slope. A trial that is not finite is too long."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.base import endless, select
+from jaxsketch.solvers.newton.records import Move
+
+_MOST_CUTS, _MOST_SECANTS = 400, 100  # Trials that span every scale. Halving needs more of them than the secant does.
+SUFFICIENT_DECREASE = 1e-4
+"""Armijo's share of the promised decrease. It is low, as the test on the slope does the choosing."""
+_LINEAR = 0.9  # A function that keeps this share of its slope looks linear.
+# Beyond this a step is lengthened only while the function looks linear. Where the curvature fades, as in
+# an exponential tail, an exact search would otherwise run on to underflow.
+_LONGEST_CURVED_STEP = 4.0
+_BLIND_CUT = 0.3  # The share of a bracket to try when its far end has no usable slope.
+_MARGIN = 0.05  # Each trial keeps this share from the bracket's ends, so that the bracket shrinks for any function.
+_LONGEST_LEAP = 16  # Extrapolating further risks a long way back.
+_NARROW = 0.02  # The relative width of a bracket within which nothing is left to gain.
+
+
+class Line(NamedTuple):
+    at: Callable[[Array], tuple[Array, Array]]
+    """From a step to the value and the slope there."""
+    value: Array
+    slope: Array
+    noise: Array | float
+    """Where values differ by less than this, the slope decides."""
+
+    def accepts(self, step: Array, value: Array, slope: Array, sufficient_decrease: Array | float) -> Array:
+        by_value = value <= self.value + sufficient_decrease * step * self.slope
+        by_slope = (value <= self.value + self.noise) & (slope <= (2 * sufficient_decrease - 1) * self.slope)
+        return (
+            jnp.isfinite(value) & jnp.isfinite(slope) & jnp.where(-step * self.slope > self.noise, by_value, by_slope)
+        )
+
+
+class _Bracket(NamedTuple):
+    trial: Array
+    best: Move
+    trials: Array
+    done: Array
+    low: tuple[Array, Array]
+    """A step that is too short, and its slope."""
+    high: tuple[Array, Array]
+
+
+def no_move(value: Array) -> Move:
+    return Move(jnp.zeros_like(value), value, jnp.array(False))
+
+
+def _repeat(attempt: Callable[[_Bracket], _Bracket], line: Line, most: int) -> Move:
+    zero, one = jnp.zeros_like(line.value), jnp.ones_like(line.value)
+    start = _Bracket(
+        one, no_move(line.value), jnp.int32(0), ~(line.slope < 0), (zero, line.slope), (one * jnp.inf, zero)
+    )
+    return lax.while_loop(lambda bracket: ~bracket.done & (bracket.trials < most), attempt, start).best
+
+
+def backtrack(line: Line, sufficient_decrease: Array | float, shrink: Array | float) -> Move:
+    """The first of `1, shrink, shrink², …` that gives a sufficient decrease."""
+
+    def attempt(bracket: _Bracket) -> _Bracket:
+        value, slope = line.at(bracket.trial)
+        done = line.accepts(bracket.trial, value, slope, sufficient_decrease)
+        best = select(done, Move(bracket.trial, value, bracket.best.endless), bracket.best)
+        return bracket._replace(trial=bracket.trial * shrink, best=best, trials=bracket.trials + 1, done=done)
+
+    return _repeat(attempt, line, _MOST_CUTS)
+
+
+def secant_search(line: Line, flatness: float, longest: float = math.inf) -> Move:
+    """A step, up to `longest`, at which the slope has shrunk by `flatness`."""
+
+    def attempt(bracket: _Bracket) -> _Bracket:
+        step, (value, slope) = bracket.trial, line.at(bracket.trial)
+        acceptable = line.accepts(step, value, slope, SUFFICIENT_DECREASE)
+        short = acceptable & (slope < 0)
+        linear = short & (slope < _LINEAR * line.slope)
+        better = acceptable & (short | (value <= bracket.best.value + line.noise))
+        best = select(better, Move(step, value, linear & (step >= endless(step))), bracket.best)
+
+        (low, low_slope), (high, high_slope) = ends = select(
+            short, ((step, slope), bracket.high), (bracket.low, (step, slope))
+        )
+        share = jnp.where(high_slope > 0, low_slope / (low_slope - high_slope), _BLIND_CUT)
+        inside = low + (high - low) * jnp.clip(share, jnp.where(low > 0, 2 * _MARGIN, _MARGIN), 1 - _MARGIN)
+        limit = jnp.minimum(longest, jnp.where(linear, endless(step), _LONGEST_CURVED_STEP))
+        beyond = step * line.slope / jnp.minimum(line.slope - slope, line.slope / _LONGEST_LEAP)
+        trial = jnp.where(jnp.isfinite(high), inside, jnp.clip(beyond, (1 + _MARGIN) * step, limit))
+        done = (acceptable & (jnp.abs(slope) <= -flatness * line.slope)) | (short & (step >= limit))
+        return _Bracket(trial, best, bracket.trials + 1, done | (high - low < _NARROW * low), *ends)
+
+    return _repeat(attempt, line, _MOST_SECANTS)

@@ -1,0 +1,63 @@
+"""Repeat the step on one objective until it ends: Algorithms 1 and 2."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.linalg import Factor
+from jaxsketch.solvers.common.problem import Problem
+from jaxsketch.solvers.common.progress import ProgressBar
+from jaxsketch.solvers.common.settings import Settings
+from jaxsketch.solvers.common.solution import History, Status, is_status, recorded
+from jaxsketch.solvers.newton.methods import Goal, choose_method
+from jaxsketch.solvers.newton.step import Carry, newton_step
+from jaxsketch.solvers.state import NewtonSketchState, initial_state
+
+
+class Run(NamedTuple):
+    state: NewtonSketchState
+    carry: Carry
+    value: Array
+    history: History
+    finished: Array
+
+
+def run_newton(problem: Problem, settings: Settings, x: Array, invalid: Array, factor: Factor | None) -> Run:
+    """Solve from `x`. Nothing here is differentiable; `sensitivity` adds that to the result."""
+    limit = settings.step_limit()
+    bar = ProgressBar(settings.progress, limit)
+    problem, method = problem.measured(), choose_method(problem, settings, Goal.ANSWER, factor=factor)
+
+    def advance(run: Run) -> Run:
+        may_move = (run.state.count < limit) & ~invalid
+        state, carry, info = newton_step(method, problem, run.state, run.carry, may_move)
+        gap = info.verdict.gap
+        history = recorded(run.history, run.state.count, info.point.value, gap, run.state.step_size, info.point.x)
+        finished = ~is_status(state.status, Status.MAX_STEPS) | ~may_move
+        # A step that ends the solve has no next one to record it.
+        last = jnp.where(finished & info.verdict.moves, state.count, 0)
+        history = recorded(history, last, info.value, gap, state.step_size, carry.x)
+        bar.show(state.count, gap, finished)
+        return Run(state, carry, info.value, history, finished)
+
+    carry = Carry.at(_starting_point(problem, x), method, problem)
+    history = History.empty(limit, x, settings.record_iterates)
+    start = Run(initial_state(settings.key, x.dtype), carry, carry.stopping.gap, history, jnp.array(False))
+    run = lax.while_loop(lambda run: ~run.finished, advance, start)
+    status = jnp.where(invalid, jnp.int32(Status.INVALID_INPUT), run.state.status)
+    return run._replace(state=run.state._replace(status=status))
+
+
+def _starting_point(problem: Problem, x: Array) -> Array:
+    def feasible(x: Array) -> Array:
+        if problem.proximal is None:
+            return x
+        return jnp.where(jnp.isfinite(x).all(), problem.proximal.nearest(x), x)
+
+    x = feasible(x)
+    if not problem.has_kink:
+        return x
+    # Descent from below the value at a kink can never be trapped by it.
+    origin = feasible(jnp.zeros_like(x))
+    return jnp.where(problem.value(problem.images(origin)) <= problem.value(problem.images(x)), origin, x)

@@ -1,0 +1,135 @@
+"""Sketchers: when to sketch and factor."""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.base import as_key, divide, when, zeros_like_result
+from jaxsketch.linalg import Curvature, Factor
+from jaxsketch.sketching.approximate import sketch_and_factor
+from jaxsketch.sketching.plan import Plan, Policy, make_plan
+from jaxsketch.sketching.reuse import reuse_limits
+from jaxsketch.solvers.common.problem import Point, Problem
+from jaxsketch.solvers.newton.records import Model, Progress
+from jaxsketch.solvers.state import NewtonSketchState, initial_state, step_key
+
+_LEAST_DRIFT, _MOST_DRIFT = (
+    0.005,
+    0.2,
+)  # Changes in the weights below which a new sketch is no better, and above, likely.
+SLOW_CONTRACTION = 0.5
+"""A step that leaves this share of the gap calls for more work: a new sketch, or conjugate gradients."""
+
+
+class Drawn(NamedTuple):
+    """A sketcher's share of the carry."""
+
+    factor: Factor
+    model: Curvature | None = None
+    """Over a set, the sketched curvature itself."""
+    strengths: tuple[Array, ...] | None = None
+    """If it may be reused, the weights at which it was drawn."""
+    spent: Array | None = None
+    """And whether it has to go."""
+
+
+class Preconditioner(NamedTuple):
+    """The sketch that one step works with."""
+
+    drawn: Drawn
+    plan: Plan
+    fresh: Array
+    distortion: Array | float
+    """A bound on how far it overstates the curvature, if it is `current` enough to confirm convergence."""
+    current: Array
+
+    @property
+    def factor(self) -> Factor:
+        return self.drawn.factor
+
+
+@dataclass(frozen=True)
+class Sketcher:
+    """Sketch afresh at each step."""
+
+    policy: Policy
+
+    def start(self, problem: Problem, x: Array) -> Drawn:
+        """Zeros in the shape of what `draw` returns, as the carry of a loop must have from the start."""
+
+        def draw() -> Drawn:
+            images, one = problem.images(x), jnp.ones((), x.dtype)
+            model = Model(problem, Point(x, images, one, one, one, x), problem.curvature(images), one, one)
+            return self.draw(model, make_plan(model.curvature, self.policy), initial_state(as_key(0), x.dtype))
+
+        return zeros_like_result(draw)
+
+    def draw(self, model: Model, plan: Plan, state: NewtonSketchState) -> Drawn:
+        point, subspace = model.point, model.problem.subspace
+        # With no curvature to go by, a step along one coordinate aims to remove about the objective's value.
+        level = jnp.where(point.magnitude > 0, point.magnitude, 1.0)
+        fill = jnp.where(point.gradient**2 > 0, point.gradient**2 / level, level / jnp.maximum(point.x**2, 1.0))
+        factor, sketched = sketch_and_factor(model.curvature, plan, step_key(state), state.count, fill)
+        return Drawn(
+            factor if subspace is None else factor.restricted(subspace), sketched if self.policy.constrained else None
+        )
+
+    def renew(self, model: Model, old: Drawn, state: NewtonSketchState, progress: Progress) -> Preconditioner:
+        plan, yes = make_plan(model.curvature, self.policy), jnp.array(True)
+        return Preconditioner(self.draw(model, plan, state), plan, yes, plan.distortion, yes)
+
+    def keep(self, used: Preconditioner, unwanted: Array, progress: Progress) -> Drawn:
+        return used.drawn
+
+
+@dataclass(frozen=True)
+class Fixed(Sketcher):
+    factor: Factor
+
+    def draw(self, model: Model, plan: Plan, state: NewtonSketchState) -> Drawn:
+        return Drawn(self.factor)
+
+    def renew(self, model: Model, old: Drawn, state: NewtonSketchState, progress: Progress) -> Preconditioner:
+        return super().renew(model, old, state, progress)._replace(fresh=jnp.array(False))
+
+
+class Reusing(Sketcher):
+    """Keep a sketch until a new one would save more steps than it costs."""
+
+    def draw(self, model: Model, plan: Plan, state: NewtonSketchState) -> Drawn:
+        drawn = super().draw(model, plan, state)
+        if reuse_limits(model.curvature, plan) is None:
+            return drawn
+        return drawn._replace(strengths=model.curvature.strengths(), spent=jnp.array(False))
+
+    def start(self, problem: Problem, x: Array) -> Drawn:
+        blank = super().start(problem, x)
+        return blank if blank.spent is None else blank._replace(spent=jnp.array(True))
+
+    def renew(self, model: Model, old: Drawn, state: NewtonSketchState, progress: Progress) -> Preconditioner:
+        plan = make_plan(model.curvature, self.policy)
+        if (limits := reuse_limits(model.curvature, plan)) is None:
+            return super().renew(model, old, state, progress)
+        drift, staleness = _changes(old, model.curvature)
+        worn = drift > _MOST_DRIFT
+        if not self.policy.constrained:
+            slow = jnp.sum(old.factor.whiten(model.point.gradient) ** 2) / 2 > limits.contraction * progress.gap
+            # A sketch too stale to confirm convergence has to go anyway, and the sooner the more steps gain.
+            worn = (slow & (drift > _LEAST_DRIFT)) | (worn & (staleness > limits.staleness))
+        fresh = worn | jnp.asarray(old.spent)
+        drawn, staleness = when(fresh, lambda: self.draw(model, plan, state), old), jnp.where(fresh, 1.0, staleness)
+        distortion = plan.distortion * jnp.minimum(staleness, limits.staleness)
+        return Preconditioner(drawn, plan, fresh, distortion, staleness <= limits.staleness)
+
+    def keep(self, used: Preconditioner, unwanted: Array, progress: Progress) -> Drawn:
+        spent = unwanted | ((progress.contraction > SLOW_CONTRACTION) & ~used.fresh)
+        return used.drawn if used.drawn.spent is None else used.drawn._replace(spent=spent)
+
+
+def _changes(drawn: Drawn, curvature: Curvature) -> tuple[Array, Array]:
+    """Since the draw: the share by which the weights have drifted, and a bound on how far the curvature has fallen."""
+    pairs = list(zip(drawn.strengths or (), curvature.strengths() or (), strict=True))
+    drifts = [divide(jnp.abs(new - old).sum(), jnp.maximum(old, new).sum()) for old, new in pairs]
+    return jnp.array(drifts).max(), jnp.array([jnp.where(old > new, old / new, 1.0).max() for old, new in pairs]).max()

@@ -1,0 +1,132 @@
+"""Minimize a sketched quadratic plus a non-smooth `h`: the paper's update (3.1). The data is never read.
+
+The method is an augmented Lagrangian whose inner problems are solved by semismooth Newton steps. Each of those
+factors the sketch, so correlated or unscaled columns do not slow it as they would a projected gradient.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.base import clear_of_rounding, epsilon, half_the_digits, select, transpose
+from jaxsketch.linalg import Curvature, Factor, Operator, apply_to_rows, factorize
+from jaxsketch.objectives.proximal import Prox, Proximal
+from jaxsketch.solvers.newton.line_search import Line, secant_search
+
+_MOST_ITERATIONS = 200
+# Updates of the multiplier at full stiffness that may fail to improve before rounding is blamed.
+_PATIENCE = 3
+_STIFFEST, _STIFFEST_POWER = (
+    1e5,
+    -0.4,
+)  # The penalty's cap, and as a power of ε. Stiffer is faster, and magnifies rounding.
+_LAST_LEVEL, _FADING = 12, 1.5  # Updates over which the proximal term fades, and its decades for each.
+_INNER_ACCURACY = 0.01  # For a search and for a multiplier's update. Less saves factorizations only if steps are exact.
+_IMPROVEMENT = 0.9  # An error has to fall to this share to count as progress.
+
+
+def in_coordinates(model: Curvature, factor: Factor, proximal: Proximal) -> tuple[Curvature, Array]:
+    """The model in the coordinates on which `proximal` acts, and weights on the scale of its diagonal."""
+    if not proximal.has_coordinates:
+        return model, proximal.metric(factor.scale**2)
+    identity = jnp.eye(model.width, dtype=factor.scale.dtype)
+    matrix = apply_to_rows(lambda unit: transpose(proximal.decode, model.times(proximal.decode(unit))), identity)
+    diagonal = jnp.diag(matrix) + half_the_digits(matrix) * transpose(proximal.decode, factor.scale**2)
+    return Curvature(jnp.zeros_like(diagonal), matrices=((matrix + matrix.T) / 2,)), proximal.metric(diagonal)
+
+
+class Subsolution(NamedTuple):
+    """In the coordinates of the set."""
+
+    prox: Prox
+    error: Array
+    """Its duality gap in the sketched model."""
+    level: Array
+    """The power of ten that the penalty had reached."""
+
+
+class _Iterate(NamedTuple):
+    shift: Array
+    anchor: Array
+    multiplier: Array
+    level: Array
+    best: Subsolution
+    failures: Array
+    iterations: Array
+    done: Array
+
+
+def solve_subproblem(
+    model: Curvature,
+    factor: Factor,
+    proximal: Proximal,
+    x: Array,
+    gradient: Array,
+    previous: Subsolution,
+    accuracy: float,
+    tolerance: Array,
+) -> Subsolution:
+    """Stop when the error is within `tolerance`, or is `accuracy` times the decrease found."""
+    model, metric = in_coordinates(model, factor, proximal)
+    base, gradient = proximal.encode(x), transpose(proximal.decode, gradient)
+    eps = epsilon(x)
+    stiffest = min(_STIFFEST, eps**_STIFFEST_POWER)
+
+    def iterate(state: _Iterate) -> _Iterate:
+        weights = metric * jnp.minimum(10.0**state.level, stiffest)
+        # A fading pull towards the last update keeps the steps short where the sketch is singular.
+        pull = metric * jnp.maximum(10.0 ** (-_FADING * state.level - 1), eps)
+        scaled_multiplier = state.multiplier / weights
+
+        def slope_at(shift: Array, curved: Array) -> tuple[Array, Prox]:
+            prox = proximal.prox(base, shift + scaled_multiplier, weights)
+            return gradient + curved + prox.multiplier + pull * (shift - state.anchor), prox
+
+        curved = model.times(state.shift)
+        slope, _ = slope_at(state.shift, curved)
+        newton = factorize(model.shifted(pull) + proximal.bend(base + state.shift + scaled_multiplier, weights))
+        direction = -newton.solve(slope)
+        curved_direction = model.times(direction)
+        step = _root_of_slope(
+            lambda t: direction @ slope_at(state.shift + t * direction, curved + t * curved_direction)[0],
+            direction @ slope,
+        )
+        shift = state.shift + step * direction
+        slope, prox = slope_at(shift, curved + step * curved_direction)
+
+        move = prox.point - base
+        curved_move = model.times(move)
+        residual = transpose(proximal.encode, gradient + curved_move + prox.multiplier)
+        error = jnp.sum(factor.whiten(residual) ** 2) / 2
+        decrease = proximal.penalty(base) - proximal.penalty(prox.point) - (gradient + curved_move / 2) @ move
+        enough = error <= jnp.maximum(tolerance, accuracy * decrease)
+
+        remaining = jnp.sum(newton.whiten(slope) ** 2)
+        change = jnp.sum((prox.multiplier - state.multiplier) ** 2 / weights + pull * (shift - state.anchor) ** 2)
+        rounding = clear_of_rounding(x) * eps * jnp.sum(weights * (base + shift) ** 2)
+        update = (remaining <= _INNER_ACCURACY * change + rounding) | (step == 0)
+        failed = update & (10.0**state.level >= stiffest) & ~(error < _IMPROVEMENT * state.best.error)
+        failures = jnp.where(update & ~failed, 0, state.failures + failed.astype(jnp.int32))
+        return _Iterate(
+            shift=shift,
+            anchor=jnp.where(update, shift, state.anchor),
+            multiplier=jnp.where(update, prox.multiplier, state.multiplier),
+            level=jnp.where(update, jnp.minimum(state.level + 1, _LAST_LEVEL), state.level),
+            best=select(enough | ~(error >= state.best.error), Subsolution(prox, error, state.level), state.best),
+            failures=failures,
+            iterations=state.iterations + 1,
+            done=enough | (failures >= _PATIENCE) | jnp.isnan(error),
+        )
+
+    zeros, iterations = jnp.zeros_like(base), jnp.int32(0)
+    unsolved = previous._replace(error=jnp.full_like(previous.error, jnp.inf))
+    level = jnp.maximum(previous.level - 1, 0.0)
+    start = _Iterate(zeros, zeros, previous.prox.multiplier, level, unsolved, iterations, iterations, jnp.array(False))
+    return lax.while_loop(lambda state: ~state.done & (state.iterations < _MOST_ITERATIONS), iterate, start).best
+
+
+def _root_of_slope(slope_at: Operator, slope: Array) -> Array:
+    """Search a convex function of which only the slope is accurate."""
+    zero = jnp.zeros_like(slope)
+    return secant_search(Line(lambda step: (zero, slope_at(step)), zero, slope, jnp.inf), _INNER_ACCURACY).step_size

@@ -1,0 +1,71 @@
+"""Mehrotra's predictor-corrector step, on the homogeneous embedding with `τ` scaled back to 1."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.base import divide, epsilon
+from jaxsketch.solvers.primal_dual.certificates import Iterate, Residuals
+from jaxsketch.solvers.primal_dual.newton_system import NewtonSystem
+
+# The share of the way to the boundary that a step goes.
+_STEP_FRACTION = 0.99
+_FORCING, _COARSEST = 0.1, 1e-2  # A solve's squared error over the squared gap, and at most. Less costs iterations.
+_DIVERGING = 0.1  # A change in `τ` above this shows iterates on their way to a certificate.
+_ROUNDS, _ONE_ROUND_REACHES = 3, 0.7  # Rounds of refinement for an accuracy beyond this power of ε.
+_TAU_GROWTH = 3  # How far a step's change in `τ` is taken to exceed the last one's.
+
+
+class _Solved(NamedTuple):
+    """A direction for a fixed `τ`, and its product with the residuals."""
+
+    direction: Iterate
+    work: Array
+
+
+def predict_and_correct(
+    system: NewtonSystem, iterate: Iterate, residuals: Residuals, last_tau: Array
+) -> tuple[Iterate, Array, Array]:
+    """The next iterate, the step size, and the direction's change in `τ`."""
+    inequality, eps = system.polyhedron.inequality, epsilon(iterate.x)
+    products, duals = (jnp.where(inequality, factor, 0.0) for factor in (iterate.slack * iterate.dual, iterate.dual))
+    total, one = iterate.kappa + products.sum(), jnp.ones_like(iterate.kappa)
+    # What a solve leaves undone stays in the dual residual, so it has to fall with the gap.
+    fine = jnp.clip(_FORCING * (total / (jnp.abs(residuals.value) + total)) ** 2, eps, _COARSEST)
+
+    # Equalities, and iterates that diverge towards a certificate, bring the weights to their cap.
+    delicate = system.polyhedron.equality.any() | (system.capped & (jnp.abs(last_tau) > _DIVERGING))
+
+    def solve(share: Array, change: Array, accuracy: Array) -> _Solved:
+        """Remove this share of the residuals, and change the products so."""
+        rounds = jnp.where(delicate | (accuracy < eps**_ONE_ROUND_REACHES), _ROUNDS, 1)
+        bottom = -share * residuals.primal - divide(change, duals)
+        step = system.solve(-share * residuals.dual, bottom, accuracy=accuracy, rounds=rounds)
+        direction = Iterate(step.x, divide(change - iterate.slack * step.dual, duals), step.dual, 0 * share)
+        return _Solved(direction, residuals.dual @ step.x - residuals.primal @ step.dual)
+
+    # The predictor only guides the corrector, and the other direction counts as much as `τ` changes.
+    # Solved together, they share each pass over the data.
+    coarse = divide(fine, (_TAU_GROWTH * jnp.minimum(jnp.abs(last_tau), 1.0)) ** 2, 1.0)
+    both = jax.vmap(lambda change: solve(one, change, coarse))(jnp.stack([-products, -2 * products]))
+    predictor, per_tau = (jax.tree.map(lambda leaf, i=i: leaf[i], both) for i in range(2))
+
+    def complete(solved: _Solved, share: Array, change: Array, kappa_change: Array) -> tuple[Iterate, Array, Array]:
+        """Add the change in `τ` that the gap's equation asks for. Also returns it, and the longest step."""
+        tau = (share * total + change.sum() + kappa_change + solved.work) / (total - per_tau.work)
+        direction = jax.tree.map(lambda a, b, here: a + tau * (b + here), solved.direction, per_tau.direction, iterate)
+        direction = direction._replace(kappa=kappa_change - tau * iterate.kappa)
+        rates = jnp.minimum(direction.slack / iterate.slack, divide(direction.dual, iterate.dual))
+        fastest = jnp.array([jnp.where(inequality, rates, 0.0).min(), tau, direction.kappa / iterate.kappa]).min()
+        return direction, tau, 1 / jnp.maximum(-fastest, _STEP_FRACTION)
+
+    direction, tau, longest = complete(predictor, one, -products, -iterate.kappa)
+    centering = (1 - jnp.minimum(longest, 1.0)) ** 3
+    target = centering * iterate.mean_product(system.polyhedron)
+    change = jnp.where(inequality, target - products - direction.slack * direction.dual, 0.0)
+    kappa_change = target - iterate.kappa - tau * direction.kappa
+    direction, tau, longest = complete(solve(1 - centering, change, fine), 1 - centering, change, kappa_change)
+    step = _STEP_FRACTION * longest
+    return jax.tree.map(lambda here, move: (here + step * move) / (1 + step * tau), iterate, direction), step, tau

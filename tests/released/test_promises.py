@@ -1,0 +1,56 @@
+"""What release 513ec43 promised. The files beside this one were written by that commit, and never change."""
+
+import json
+import pickle
+from pathlib import Path
+
+import flax.serialization
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from interface import describe
+
+import jaxsketch as js
+
+HERE = Path(__file__).parent
+pytestmark = pytest.mark.usefixtures("float32", "lenient")
+
+
+def test_released_names_and_arguments_are_kept():
+    now, released = describe(), json.loads((HERE / "interface_513ec43.json").read_text())
+    assert not set(released) - set(now)
+    for name, arguments in released.items():
+        positional = [argument for argument in arguments if argument[1] == "POSITIONAL_OR_KEYWORD"]
+        assert now[name][: len(positional)] == positional, name
+        assert all(argument in now[name] for argument in arguments), name
+        assert all(default is not None for *_, default in (a for a in now[name] if a not in arguments)), name
+
+
+def test_the_solvers_own_methods_stay_out_of_users_view():
+    released = json.loads((HERE / "interface_513ec43.json").read_text())
+    kinds = ("objective.", "loss.", "set.", "constraint.", "sketch.", "state.", "history.")
+    assert {name for name in describe() if name.startswith(kinds)} <= set(released)
+
+
+@pytest.mark.parametrize("format", ["msgpack", "pickle"])
+def test_a_stored_state_opens_whole_and_trains_on(format):
+    """It holds two steps of this fit."""
+    times, optimizer = jnp.linspace(0.0, 2.0, 50), js.newton_sketch()
+    loss = js.model_loss(js.losses.squared, lambda p, t: p[0] * jnp.exp(-p[1] * t), times, 3 * jnp.exp(-0.5 * times))
+    stored, blank = (HERE / f"state_513ec43.{format}").read_bytes(), (jnp.zeros(2), optimizer.init(jnp.zeros(2)))
+    params, state = pickle.loads(stored) if format == "pickle" else flax.serialization.from_bytes(blank, stored)
+    assert state._fields == ("key", "count", "damping", "status", "step_size")
+    assert [(a.shape, a.dtype) for a in state] == [(a.shape, a.dtype) for a in blank[1]]
+    assert state.count == 2 and state.damping > 0 and loss(params) > 1e-4
+
+    @jax.jit
+    def step(params, state):
+        updates, state = optimizer.update(jax.grad(loss)(params), state, params, value_fn=loss)
+        return optax.apply_updates(params, updates), state
+
+    for _ in range(10):
+        params, state = step(params, state)
+    assert state.count == 12
+    np.testing.assert_allclose(params, [3, 0.5], rtol=1e-4)

@@ -1,0 +1,115 @@
+"""Each part of the step has its effect, against the same arithmetic in NumPy."""
+
+import chex
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from helpers import assert_close, logistic_data, logistic_minimizer, logistic_objective, logistic_value
+from scipy.special import expit
+
+import jaxsketch as js
+from jaxsketch.solvers.newton.line_search import Line, secant_search
+
+A, y = logistic_data(correlation=0.9)
+objective, far = logistic_objective(A, y), np.full(5, 3.0)
+
+
+def derivatives(x):
+    chance = expit(A @ x)
+    return (chance - y) @ A + x, A.T @ (A * (chance * (1 - chance))[:, None]) + np.eye(5)
+
+
+@pytest.mark.parametrize(("a", "b"), [(0.1, 0.5), (0.45, 0.5), (0.1, 0.8)])
+def test_the_papers_method_is_damped_newton_with_its_a_and_b(a, b):
+    options = {"sketch": js.sketches.identity(), "accelerate": False, "record_iterates": True}
+    history, x = js.minimize(objective, far, sufficient_decrease=a, backtrack=b, **options).history, far
+    for step in range(4):
+        gradient, hessian = derivatives(x)
+        direction, size = -np.linalg.solve(hessian, gradient), 1.0
+        while (
+            logistic_value(A, y, 1, x + size * direction) > logistic_value(A, y, 1, x) + a * size * gradient @ direction
+        ):
+            size *= b
+        x = x + size * direction
+        assert_close(history.step_size[step], size, 1e-12)
+        assert_close(history.x[step], x, 1e-9)
+
+
+def test_a_named_damping_is_the_one_that_is_added():
+    @jax.jit
+    def update(damping):
+        optimizer = js.scale_by_newton_sketch(damping=damping)
+        return optimizer.update(derivatives(far)[0], optimizer.init(far), far, value_fn=objective)
+
+    gradient, hessian = derivatives(far)
+    for damping in (0.0, 30.0, 1e4):
+        updates, state = update(damping)
+        assert_close(updates, np.linalg.solve(hessian + damping * np.eye(5), gradient), 1e-10)
+        assert state.damping == damping
+
+
+def test_damping_rises_after_a_short_step_and_falls_after_a_long_one():
+    optimizer = js.newton_sketch()
+
+    @jax.jit
+    def damping_after(x):
+        state = optimizer.init(x)._replace(count=jnp.int32(1), damping=jnp.float64(1e-3))
+        return optimizer.update(jnp.tanh(x), state, x, value_fn=lambda x: jnp.log(jnp.cosh(x)))[1].damping
+
+    assert damping_after(0.1) < 1e-3 < damping_after(4.0)
+
+
+def test_the_secant_search_is_exact_on_a_parabola_and_backs_out_of_nan():
+    @jax.jit
+    def search(least, edge):
+        def at(t):
+            return jnp.where(t < edge, (t - least) ** 2, jnp.nan), 2 * (t - least)
+
+        return secant_search(Line(at, least**2, -2 * least, 0.0), 0.05).step_size
+
+    for least in (0.01, 0.3, 3.0):
+        assert search(least, np.inf) == pytest.approx(least, rel=0.05)
+    assert 0.09 < search(1.0, 0.1) < 0.1
+
+
+class Spy(js.sketches.Sketch):
+    """A CountSketch that notes the steps at which it is drawn."""
+
+    def __init__(self):
+        super().__init__(15)
+        self.steps = set()
+
+    def apply_block(self, key, block, offset, num_rows, step):
+        jax.debug.callback(lambda step: self.steps.add(int(step)), step)
+        signs = jax.random.rademacher(jax.random.fold_in(key, offset), (len(block), 1), block.dtype)
+        return jax.ops.segment_sum(signs * block, jnp.arange(len(block)) % self.size, self.size)
+
+
+@pytest.mark.parametrize("accelerate", [True, False])
+def test_the_paper_sketches_at_each_step_and_the_default_reuses(accelerate):
+    solution = js.minimize(objective, np.zeros(5), sketch=(spy := Spy()), accelerate=accelerate)
+    jax.effects_barrier()
+    assert_close(solution.x, logistic_minimizer(A, y), 1e-6)
+    assert len(spy.steps) < solution.num_steps if accelerate else len(spy.steps) > solution.num_steps
+
+
+def test_conjugate_steps_finish_a_quadratic_in_about_d_steps():
+    solution = js.lstsq(A, y, sketch=js.sketches.sparse(30), record_iterates=True)
+    assert_close(solution.history.x[5], np.linalg.lstsq(A, y)[0], 1e-5)
+
+
+def test_a_training_step_is_traced_once():
+    optimizer = js.newton_sketch()
+    chex.clear_trace_counter()
+
+    @jax.jit
+    @chex.assert_max_traces(n=1)
+    def step(x, state):
+        updates, state = optimizer.update(jax.grad(objective)(x), state, x, value_fn=objective)
+        return x + updates, state
+
+    carry = jnp.array(far), optimizer.init(far)
+    for _ in range(12):
+        carry = step(*carry)
+    assert_close(carry[0], logistic_minimizer(A, y), 1e-6)
