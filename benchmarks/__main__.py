@@ -6,11 +6,11 @@ from pathlib import Path
 import jax
 from tqdm import tqdm
 
-from benchmarks import glm_cases, other_cases, report, studies
+from benchmarks import glm_cases, other_cases, report, studies, training
 from benchmarks.timing import measure
 
 PLOTTED = ["paper", "logistic", "flights"]
-STUDIES = {"grid": studies.grid, "cold": studies.cold_start, "scale": studies.scale}
+STUDIES = {"training": training.training, "grid": studies.grid, "cold": studies.cold_start, "scale": studies.scale}
 
 
 def cases(quick):

@@ -9,7 +9,20 @@ import matplotlib.pyplot as plt
 
 from benchmarks.timing import is_ours
 
-PACKAGES = ["jax", "optax", "numpy", "scipy", "scikit-learn", "glum", "skglm", "celer", "piqp", "cvxpy", "fht-cpu"]
+PACKAGES = [
+    "jax",
+    "optax",
+    "numpy",
+    "scipy",
+    "scikit-learn",
+    "glum",
+    "skglm",
+    "celer",
+    "piqp",
+    "cvxpy",
+    "fht-cpu",
+    "optimistix",
+]
 OWN_COLUMNS = ("jaxsketch", "exact Newton")
 
 

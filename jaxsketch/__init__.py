@@ -4,9 +4,11 @@ from jaxsketch import sketches, theory
 from jaxsketch.linalg.hadamard import fwht
 from jaxsketch.objectives import constraints, losses, penalties, sets
 from jaxsketch.objectives.constraints import exact
-from jaxsketch.objectives.data_terms import linear_loss, model_loss
+from jaxsketch.objectives.data_terms import linear_loss
 from jaxsketch.objectives.function_terms import linear_cost, quadratic_cost, smooth
 from jaxsketch.objectives.inspection import hessian_sqrt
+from jaxsketch.objectives.model_terms import model_loss, residual_loss
+from jaxsketch.problems.curves import curve_fit
 from jaxsketch.problems.glm import fit_glm
 from jaxsketch.problems.least_squares import lstsq
 from jaxsketch.problems.markowitz import portfolio
@@ -27,6 +29,7 @@ __all__ = [
     "Solution",
     "Status",
     "constraints",
+    "curve_fit",
     "exact",
     "fit_glm",
     "fwht",
@@ -46,6 +49,7 @@ __all__ = [
     "portfolio",
     "quadprog",
     "quadratic_cost",
+    "residual_loss",
     "scale_by_newton_sketch",
     "sdp",
     "sets",

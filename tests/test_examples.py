@@ -1,3 +1,4 @@
+import itertools
 import os
 import socket
 import subprocess
@@ -26,7 +27,8 @@ def test_flights_in_float32():
 
 def test_network_beats_adam_in_a_twentieth_of_the_steps():
     task = flax_network.regression_task(examples=1024, width=12)
-    assert flax_network.train(js.newton_sketch(), *task, 100)[0] < flax_network.train(optax.adam(1e-2), *task, 2000)[0]
+    ours, adam = (flax_network.steps(optimizer, *task) for optimizer in (js.newton_sketch(), optax.adam(1e-2)))
+    assert min(itertools.islice(ours, 100)) < min(itertools.islice(adam, 2000)) / 10
 
 
 @pytest.mark.slow

@@ -5,6 +5,7 @@ import re
 from pathlib import Path
 
 import jaxsketch as js
+from jaxsketch.problems.curves import CurveFit
 from jaxsketch.problems.glm import GLMFit
 from jaxsketch.problems.support_vectors import SVMFit
 from jaxsketch.solvers.state import NewtonSketchState
@@ -12,9 +13,9 @@ from jaxsketch.solvers.state import NewtonSketchState
 PATH = Path(__file__).parents[1] / "docs" / "reference.md"
 MODULES = [js.losses, js.penalties, js.sketches, js.sets, js.constraints, js.theory]
 TOP_LEVEL = {
-    "Ready-made problems": "fit_glm lstsq linprog quadprog sdp lasso portfolio svm metric_learning",
+    "Ready-made problems": "fit_glm curve_fit lstsq linprog quadprog sdp lasso portfolio svm metric_learning",
     "Solvers": "minimize interior_point newton_sketch scale_by_newton_sketch",
-    "Objectives": "linear_loss model_loss linear_cost quadratic_cost smooth exact hessian_sqrt",
+    "Objectives": "linear_loss model_loss residual_loss linear_cost quadratic_cost smooth exact hessian_sqrt",
     "Transforms": "fwht",
     "Results": "Solution Status ConvergenceWarning",
 }
@@ -56,7 +57,7 @@ def sections():
         yield f"## {title}"
         for name in names.split():
             yield from entry(f"js.{name}", getattr(js, name))
-    for returned in (GLMFit, SVMFit, NewtonSketchState):
+    for returned in (GLMFit, CurveFit, SVMFit, NewtonSketchState):
         yield from entry(returned.__name__, returned)
     for module in MODULES:
         prefix = f"js.{module.__name__.split('.')[-1]}"

@@ -1,7 +1,18 @@
 """What every layer uses: input checks, pytrees, rounding, sharding and the platform."""
 
 from jaxsketch.base.flaws import Flaws, any_flaw, finite, is_traced, merge_flaws, non_negative, raise_flaws
-from jaxsketch.base.inputs import as_array, as_count, as_flag, as_floats, as_key, as_scalar, as_vector
+from jaxsketch.base.functions import Function, Traced, UserFunction, is_reverse_only, without_functions
+from jaxsketch.base.inputs import (
+    as_array,
+    as_count,
+    as_flag,
+    as_floats,
+    as_key,
+    as_mask,
+    as_scalar,
+    as_vector,
+    unmasked_runs,
+)
 from jaxsketch.base.numerics import (
     accurate_inner,
     divide,
@@ -15,10 +26,10 @@ from jaxsketch.base.numerics import (
 from jaxsketch.base.rounding import by_precision, clear_of_rounding, endless, epsilon, half_the_digits, rank_cutoff
 from jaxsketch.base.sharding import Shards, compiled, shards_of
 from jaxsketch.base.trees import (
-    Function,
     Handle,
     Layout,
     PyTree,
+    abstract,
     cast,
     is_float,
     ravel,

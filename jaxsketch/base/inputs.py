@@ -1,6 +1,8 @@
 """The one place where what users pass becomes arrays."""
 
+import hashlib
 import operator
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -102,3 +104,27 @@ def as_key(key: Any) -> Array:
     if key.ndim:
         raise ValueError(f"`key` must be a single key, got shape {key.shape}.")
     return key
+
+
+def as_mask(value: Any, name: str, shape: tuple[int, ...]) -> Any:
+    """Booleans of this shape on the host, from one boolean or an array of them."""
+    mask = np.asarray(value)
+    if mask.dtype != bool or mask.shape not in ((), shape):
+        raise ValueError(
+            f"`{name}` must hold a boolean, or booleans of shape {shape}; got {mask.dtype} of {mask.shape}."
+        )
+    return np.broadcast_to(mask, shape)
+
+
+def unmasked_runs(masks: Sequence[Any]) -> tuple[tuple[int, int], ...]:
+    """The start and the stop of each run of False, in the masks laid end to end."""
+    edges = np.flatnonzero(np.diff(np.concatenate([[True], *(mask.ravel() for mask in masks), [True]])))
+    return tuple(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
+
+
+def digest(array: Any) -> tuple[Any, ...]:
+    """A small key that stands for an array's contents."""
+    is_key = jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+    with jax.ensure_compile_time_eval():
+        host = np.asarray(jax.random.key_data(array) if is_key else array)
+    return str(array.dtype), host.shape, hashlib.blake2b(host.tobytes()).digest()

@@ -64,8 +64,22 @@ def working_dtype(*dtypes: DTypeLike) -> jnp.dtype:
 
 
 def cast(tree: T, dtype: DTypeLike) -> T:
-    """Give every floating leaf the same dtype."""
-    return jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype) if is_float(leaf) else leaf, tree)
+    """Give every floating leaf the same dtype, but for those of a node that `keeps_dtypes`."""
+
+    def convert(leaf: Any) -> Any:
+        return jnp.asarray(leaf, dtype) if is_float(leaf) else leaf
+
+    return jax.tree.map(convert, tree, is_leaf=lambda node: getattr(type(node), "keeps_dtypes", False))
+
+
+def abstract(tree: PyTree, dtype: DTypeLike | None = None, skip: int = 0) -> PyTree:
+    """The leaves' shapes, less their first `skip` axes, and their dtypes once `cast` to any `dtype`."""
+
+    def describe(leaf: Any) -> jax.ShapeDtypeStruct:
+        own = leaf.dtype if hasattr(leaf, "dtype") else jnp.result_type(leaf)
+        return jax.ShapeDtypeStruct(getattr(leaf, "shape", ())[skip:], dtype if dtype and is_float(leaf) else own)
+
+    return jax.tree.map(describe, tree)
 
 
 def select(flag: Array, chosen: T, otherwise: T) -> T:
@@ -102,26 +116,3 @@ class Layout:
         pieces = zip(ends, self.shapes, strict=True)
         leaves = [vector[end - math.prod(shape) : end].reshape(shape) for end, shape in pieces]
         return jax.tree.unflatten(self.structure, leaves)
-
-
-@record
-class Function:
-    """A user's callable as a pytree: its arrays and floats are leaves, and all else is structure."""
-
-    numbers: tuple[Any, ...]
-    others: tuple[Any, ...] = static()
-    structure: Any = static()
-
-    @classmethod
-    def of(cls, function: Callable[..., Any], name: str) -> "Function":
-        if not callable(function):
-            raise TypeError(f"`{name}` must be callable, got {type(function).__name__}.")
-        leaves, structure = jax.tree.flatten(function)
-        numeric = [isinstance(leaf, float) or hasattr(leaf, "dtype") for leaf in leaves]
-        numbers = tuple(leaf if flag else None for leaf, flag in zip(leaves, numeric, strict=True))
-        others = tuple(None if flag else leaf for leaf, flag in zip(leaves, numeric, strict=True))
-        return cls(numbers, others, structure)
-
-    def __call__(self, *args: Any, **kwargs: Any) -> Any:
-        pairs = zip(self.numbers, self.others, strict=True)
-        return jax.tree.unflatten(self.structure, [a if b is None else b for a, b in pairs])(*args, **kwargs)

@@ -1,8 +1,10 @@
 """Designs, factorizations, conjugate gradients and transforms. Nothing here knows of optimization."""
 
+from jaxsketch.linalg.batches import apply_to_rows
 from jaxsketch.linalg.cholesky import inverse_cholesky
+from jaxsketch.linalg.columns import Selection
 from jaxsketch.linalg.conversion import as_matrix
-from jaxsketch.linalg.curvature import Curvature, Operator, apply_to_rows
+from jaxsketch.linalg.curvature import Curvature, Operator
 from jaxsketch.linalg.dense import Dense
 from jaxsketch.linalg.design import Design
 from jaxsketch.linalg.factor import Correction, Factor, row_space
@@ -14,8 +16,10 @@ from jaxsketch.linalg.factorization import (
     suits_half_precision,
 )
 from jaxsketch.linalg.hadamard import hadamard_entries, hadamard_product
-from jaxsketch.linalg.jacobian import Jacobian
+from jaxsketch.linalg.jacobian import Jacobian, ResidualJacobian
 from jaxsketch.linalg.krylov import MOST_ITERATIONS, conjugate_gradients
 from jaxsketch.linalg.matrix import EntryMap, Matrix
 from jaxsketch.linalg.root import Root, Weighting
+from jaxsketch.linalg.secant_pairs import Pairs
 from jaxsketch.linalg.sparse import Sparse
+from jaxsketch.linalg.woodbury import Woodbury

@@ -4,26 +4,17 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.typing import DTypeLike
 
 from jaxsketch.base import record, static, working_dtype
+from jaxsketch.linalg.batches import apply_to_rows
+from jaxsketch.linalg.columns import Columns, Selection
 from jaxsketch.linalg.matrix import Matrix
 from jaxsketch.linalg.root import Root
 
 Operator = Callable[[Array], Array]
-
-# Hessian-vector products taken at once. More run faster, and each holds a copy of the function's workspace.
-_PRODUCTS_AT_ONCE = 32
-
-
-def apply_to_rows(operator: Operator, rows: Array) -> Array:
-    """`vmap(operator)(rows)` in equal batches, so that the operator is traced once."""
-    batches = -(-len(rows) // _PRODUCTS_AT_ONCE)
-    padded = jnp.pad(rows, ((0, -len(rows) % batches), (0, 0))).reshape(batches, -1, rows.shape[1])
-    return lax.map(jax.vmap(operator), padded).reshape(-1, rows.shape[1])[: len(rows)]
 
 
 @record
@@ -95,12 +86,8 @@ class Curvature:
         return sum((part.astype(dtype) for part in parts), jnp.diag(self.diagonal).astype(dtype))
 
     def full_diagonal(self) -> Array:
-        """The diagonal of the sum, for roots that are stored matrices with one output."""
-        parts = []
-        for root in self.roots:
-            assert isinstance(root.design, Matrix)
-            parts.append(root.design.squares_times(root.weighting.strengths()[:, 0], transpose=True))
-        return sum([*parts, *map(jnp.diag, self.matrices)], self.diagonal)
+        """The diagonal of the roots, the matrices and `diagonal`."""
+        return sum([*(root.column_squares() for root in self.roots), *map(jnp.diag, self.matrices)], self.diagonal)
 
     def stacked_rows(self) -> Array:
         empty = jnp.zeros((0, self.width), self.diagonal.dtype)
@@ -111,6 +98,24 @@ class Curvature:
         if not self.is_low_rank:
             return Curvature(jnp.zeros_like(self.diagonal), matrices=(self.to_matrix(),))
         return replace(self, roots=(Root.of(self.stacked_rows()),) if self.roots else ())
+
+    def compressed(self) -> "Curvature":
+        """The same with a few times `d` stored rows for each root: nothing is squared, and the data is read once."""
+        return replace(self, roots=tuple(Root.of(root.compressed()) for root in self.roots))
+
+    def restricted(self, part: Selection) -> "Curvature":
+        """The curvature along some of the parameters."""
+
+        def narrow(operator: Operator) -> Operator:
+            return lambda vector: part.take(operator(part.place(vector)))
+
+        return Curvature(
+            part.take(self.diagonal),
+            tuple(replace(root, design=Columns(root.design, part), width=part.size) for root in self.roots),
+            tuple(part.take(part.take(matrix).T) for matrix in self.matrices),
+            tuple(map(part.take, self.downdates)),
+            tuple(map(narrow, self.operators)),
+        )
 
     def strengths(self) -> tuple[Array, ...] | None:
         """Numbers in which the curvature is linear, so that their drift bounds its own; or None."""

@@ -1,45 +1,140 @@
-"""The Jacobian of a per-example function, through `jvp` and `vjp`. It is never stored."""
+"""The Jacobians of users' functions, through `jvp` and `vjp`. They are never stored."""
 
+import abc
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
 
 import jax
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
-from jaxsketch.base import Function, Layout, PyTree, Shards, ravel, record, static
+from jaxsketch.base import (
+    Layout,
+    PyTree,
+    Shards,
+    Traced,
+    UserFunction,
+    cast,
+    clear_of_rounding,
+    is_reverse_only,
+    platform,
+    ravel,
+    record,
+    static,
+)
+from jaxsketch.linalg.batches import apply_to_rows
 from jaxsketch.linalg.design import Design
+
+_PROBE = 0.1  # The share of a step over which second derivatives are differenced. Less magnifies rounding.
+_PASSES_AT_ONCE = 8  # More run faster, and each holds a copy of the function's workspace.
+
+
+class Linearization(Design):
+    model: UserFunction
+    params: PyTree
+
+    @abc.abstractmethod
+    def outputs(self, vector: Array) -> Array:
+        """The `(n, k)` outputs at these flat parameters."""
+
+    @abc.abstractmethod
+    def matvec_in_reverse(self, vector: Array) -> Array:
+        """`matvec` from the rows' gradients, a few at a time."""
+
+    def matvec(self, vector: Array) -> Array:
+        if is_reverse_only(self.model):
+            return self.matvec_in_reverse(vector)
+        return jax.jvp(self.outputs, (ravel(self.params),), (vector,))[1]
+
+    def rmatvec(self, outputs: Array) -> Array:
+        return jax.vjp(self.outputs, ravel(self.params))[1](outputs)[0]
+
+    def second_derivative(self, vector: Array) -> Array:
+        steps = jnp.array([-_PROBE, 0.0, _PROBE], vector.dtype)
+        behind, here, ahead = lax.map(lambda step: self.outputs(ravel(self.params) + step * vector), steps)
+        difference = (behind - here) + (ahead - here)
+        real = jnp.abs(difference).max() > clear_of_rounding(here) * jnp.abs(here).max()
+        return jnp.where(real, difference / _PROBE**2, 0.0)
+
+    def work(self, otherwise: int) -> int:
+        """The multiply-adds in one call of the function."""
+        return self.model.computation.work if isinstance(self.model, Traced) else otherwise
 
 
 @record
-class Jacobian(Design):
-    model: Function
+class Jacobian(Linearization):
+    """Of a function of the parameters and one example."""
+
+    model: UserFunction
     params: PyTree
     inputs: PyTree
     shards: Shards | None = static(default=None)
 
-    def _outputs(self, inputs: PyTree) -> Any:
-        """The `(examples, k)` outputs on `inputs`, as a function of the flat parameters."""
-        layout = Layout.of(self.params)
+    def _predict(self, vector: Array, example: PyTree) -> Array:
+        return self.model(Layout.of(self.params).unravel(vector), example).ravel().astype(vector.dtype)
 
-        def outputs(vector: Array) -> Array:
-            params = layout.unravel(vector)
-            return jax.vmap(lambda example: self.model(params, example).ravel())(inputs).astype(vector.dtype)
+    def outputs(self, vector: Array) -> Array:
+        return jax.vmap(self._predict, (None, 0))(vector, self.inputs)
 
-        return outputs
+    def matvec_in_reverse(self, vector: Array) -> Array:
+        def product(example: PyTree) -> Array:
+            return jax.jacrev(self._predict)(ravel(self.params), example) @ vector
 
-    def _pull(self, inputs: PyTree, outputs: Array) -> Array:
-        return jax.vjp(self._outputs(inputs), ravel(self.params))[1](outputs)[0]
-
-    def matvec(self, vector: Array) -> Array:
-        return jax.jvp(self._outputs(self.inputs), (ravel(self.params),), (vector,))[1]
-
-    def rmatvec(self, outputs: Array) -> Array:
-        return self._pull(self.inputs, outputs)
+        return apply_to_rows(product, self.inputs, platform.tuning().block_entries // vector.size)
 
     def combine(self, examples: Array, coefficients: Array) -> Array:
+        def row(bucket: tuple[Array, Array]) -> Array:
+            inputs = jax.tree.map(lambda leaf: leaf.at[bucket[0]].get(mode="promise_in_bounds"), self.inputs)
+            return replace(self, inputs=inputs).rmatvec(bucket[1])
+
         # Each row is the gradient of a signed sum, so all rows together cost one backward pass.
-        buckets = jax.tree.map(lambda leaf: leaf[examples.T], self.inputs)
-        return jax.vmap(self._pull)(buckets, coefficients.swapaxes(0, 1))
+        entries = len(examples) * (self.model.computation.entries if isinstance(self.model, Traced) else 1)
+        at_once = platform.tuning().block_entries // (entries + Layout.of(self.params).size)
+        return apply_to_rows(row, (examples.T, coefficients.swapaxes(0, 1)), at_once)
+
+    @property
+    def _count(self) -> int:
+        return len(jax.tree.leaves(self.inputs)[0])
+
+    def work(self, otherwise: int) -> int:
+        return self._count * super().work(otherwise // self._count)
 
     def partition(self, by_rows: Any, whole: Any) -> Self:
         return replace(super().partition(by_rows, whole), inputs=jax.tree.map(lambda _: by_rows, self.inputs))
+
+
+@record
+class ResidualJacobian(Linearization):
+    """Of a function of the parameters alone, which gives every residual at once."""
+
+    model: UserFunction
+    params: PyTree
+
+    def outputs(self, vector: Array) -> Array:
+        return ravel(cast(self.model(Layout.of(self.params).unravel(vector)), vector.dtype))[:, None].astype(
+            vector.dtype
+        )
+
+    def matvec_in_reverse(self, vector: Array) -> Array:
+        rows = jnp.arange(len(self.outputs(ravel(self.params))), dtype=jnp.int32)[:, None]
+        return self._map_rows(lambda row: row @ vector, rows, jnp.ones(rows.shape, vector.dtype))[:, None]
+
+    def combine(self, examples: Array, coefficients: Array) -> Array:
+        vector = ravel(self.params)
+        if vector.size <= examples.shape[1] and not is_reverse_only(self.model):
+            columns = apply_to_rows(lambda unit: self.matvec(unit)[:, 0], jnp.eye(vector.size, dtype=vector.dtype))
+            return (columns.T[examples] * coefficients).sum(0)
+        return self._map_rows(lambda row: row, examples.T, coefficients[..., 0].T)
+
+    def _map_rows(self, function: Callable[[Array], Array], examples: Array, coefficients: Array) -> Array:
+        """No residual has an input of its own, so each row takes a whole backward pass."""
+        outputs, pull = jax.vjp(self.outputs, ravel(self.params))
+
+        def row(picks: tuple[Array, Array]) -> Array:
+            return function(pull(jnp.zeros_like(outputs).at[picks[0], 0].add(picks[1]))[0])
+
+        return apply_to_rows(row, (examples, coefficients), _PASSES_AT_ONCE)
+
+    def sketch_passes(self, size: int) -> int:
+        return size

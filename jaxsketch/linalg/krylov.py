@@ -65,7 +65,7 @@ def conjugate_gradients(
 
     def bound(state: _Iterate) -> Array:
         # A long step shows a direction in which the preconditioner overstates `H` by that much.
-        return state.energy + distortion * jnp.maximum(1.0, state.longest_step / 2) * state.residual_size
+        return state.energy + distortion * jnp.maximum(1.0, state.longest_step / 2) * jnp.abs(state.residual_size)
 
     def iterate(state: _Iterate) -> _Iterate:
         product = times(state.direction)

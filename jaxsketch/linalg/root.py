@@ -13,6 +13,7 @@ from jax.typing import DTypeLike
 from jaxsketch.base import inner, platform, record, static, working_dtype
 from jaxsketch.linalg.dense import Dense
 from jaxsketch.linalg.design import Design
+from jaxsketch.linalg.matrix import Matrix
 from jaxsketch.linalg.sparse import Sparse
 from jaxsketch.linalg.sums import Sums
 
@@ -105,7 +106,27 @@ class Root:
         picks = (outputs == jnp.arange(self.num_outputs, dtype=rows.dtype)[None, :]).astype(self.dtype)
         return self.design.take(examples, self.weighting.take(examples).transpose(picks))
 
+    def column_squares(self) -> Array:
+        if isinstance(self.design, Matrix) and self.num_outputs == 1 and not self.design.intercept:
+            return self.design.squares_times(self.weighting.strengths()[:, 0], transpose=True)
+
+        def local(root: Root, _: Array) -> Array:
+            return root.fold(lambda total, rows, _: total + jnp.sum(rows**2, axis=0), zeros, root._tall_block())
+
+        zeros = jnp.zeros(self.width, self.dtype)
+        return self.on_each_shard(local).sum(0)
+
+    def bend(self, vector: Array) -> Array:
+        """`Bᵀ` times the weighted second derivative along `vector` of the function that `B` linearizes."""
+        second = self.design.second_derivative(vector)
+        if second is None:
+            return jnp.zeros_like(vector)
+        return self.design.rmatvec(self.weighting.transpose(self.weighting.apply(second)))
+
     def to_dense(self) -> Array:
+        design = self.design
+        if isinstance(design, Dense) and self.num_outputs == 1 and design.center is None and not design.intercept:
+            return design.values * self.weighting.transpose(jnp.ones_like(self.weighting.scale))
         return self.take(jnp.arange(self.num_rows))
 
     def fold(self, add: Callable[[T, Array, Array], T], initial: T, size: int) -> T:
@@ -124,7 +145,7 @@ class Root:
         if shards is None:
             return jax.tree.map(lambda leaf: leaf[None], function(self, jnp.int32(0)))
         by_rows = PartitionSpec(shards.axes)
-        local = replace(self, design=replace(self.design, shards=None))  # type: ignore[type-var]
+        local = replace(self, design=self.design.unsharded())
         specs = replace(
             local,
             design=local.design.partition(by_rows, PartitionSpec()),

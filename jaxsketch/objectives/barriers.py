@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Function, Layout, PyTree, divide, endless, ravel, record, safe_sqrt
+from jaxsketch.base import Layout, PyTree, UserFunction, divide, endless, ravel, record, safe_sqrt
 from jaxsketch.linalg import Curvature, Root, inverse_cholesky
 from jaxsketch.objectives.function_terms import hessian_operator
 from jaxsketch.objectives.losses import Entrywise
@@ -68,14 +68,14 @@ def _jacobian(function: Callable[[PyTree], Array], x: PyTree) -> Array:
     return jax.jacfwd(lambda vector: function(Layout.of(x).unravel(vector)))(ravel(x))
 
 
-def convex_slack(function: Function, x: PyTree) -> Array:
+def convex_slack(function: UserFunction, x: PyTree) -> Array:
     return -jnp.asarray(function(x), ravel(x).dtype)
 
 
 @record
 class ConvexTerm(Term):
     charge: Charge
-    function: Function
+    function: UserFunction
 
     def value(self, image: PyTree) -> Array:
         return self.charge(convex_slack(self.function, image)).sum()
@@ -88,7 +88,7 @@ class ConvexTerm(Term):
         return Curvature.of(root) + hessian_operator(lambda x: -price @ convex_slack(self.function, x).ravel(), image)
 
 
-def symmetric_slack(function: Function, x: PyTree) -> Array:
+def symmetric_slack(function: UserFunction, x: PyTree) -> Array:
     matrix = jnp.asarray(function(x), ravel(x).dtype)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"The `fn` of `psd` must return a square matrix, got shape {matrix.shape}.")
@@ -100,7 +100,7 @@ class SpectralTerm(Term):
     """The charge on each eigenvalue of an affine matrix function."""
 
     charge: Charge
-    function: Function
+    function: UserFunction
 
     def value(self, image: PyTree) -> Array:
         matrix = symmetric_slack(self.function, image)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxsketch.base import (
     Flaws,
@@ -14,6 +15,7 @@ from jaxsketch.base import (
     Handle,
     Layout,
     PyTree,
+    UserFunction,
     as_vector,
     finite,
     is_traced,
@@ -57,6 +59,10 @@ class Constraint:
 
     def flaws(self) -> Flaws:
         return {}
+
+    def traced(self, x: PyTree, dtype: DTypeLike) -> Self:
+        """As `Term.traced`."""
+        return self
 
 
 class Inequality(Constraint, abc.ABC):
@@ -156,10 +162,16 @@ class Equality(Constraint):
 
 
 @record
-class Semidefinite(Inequality):
-    function: Function
+class _OfFunction(Inequality):
+    function: UserFunction
     exact: bool = static(default=False)
 
+    def traced(self, x: PyTree, dtype: DTypeLike) -> Self:
+        return replace(self, function=self.function.traced(x, dtype=dtype))
+
+
+@record
+class Semidefinite(_OfFunction):
     def slack(self, x: PyTree) -> Array:
         return jnp.linalg.eigvalsh(symmetric_slack(self.function, x))
 
@@ -174,10 +186,7 @@ class Semidefinite(Inequality):
 
 
 @record
-class Convex(Inequality):
-    function: Function
-    exact: bool = static(default=False)
-
+class Convex(_OfFunction):
     def slack(self, x: PyTree) -> Array:
         return convex_slack(self.function, x).ravel()
 

@@ -1,4 +1,4 @@
-"""Terms that sum a loss over examples: of a linear predictor, or of any model."""
+"""A loss summed over examples, and the term for a linear predictor."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -7,13 +7,12 @@ from typing import Any, Self
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from jaxsketch.base import (
     Flaws,
-    Function,
-    Layout,
     PyTree,
-    Shards,
+    abstract,
     as_array,
     as_floats,
     as_vector,
@@ -23,10 +22,8 @@ from jaxsketch.base import (
     non_negative,
     record,
     safe_sqrt,
-    shards_of,
-    static,
 )
-from jaxsketch.linalg import Curvature, Design, Jacobian, Matrix, Root, as_matrix
+from jaxsketch.linalg import Curvature, Design, Matrix, Root, as_matrix
 from jaxsketch.objectives.losses import Loss, as_loss
 from jaxsketch.objectives.objective import Objective, Term
 
@@ -68,6 +65,11 @@ class Examples:
         root = Root(design, weighting, width)
         return root if self.weights is None else root.scaled(safe_sqrt(self.weights)[:, None])
 
+    def traced(self, shape: tuple[int, ...], dtype: DTypeLike) -> Self:
+        """For predictions of this shape and dtype."""
+        prediction, target = jax.ShapeDtypeStruct(shape, dtype), abstract(self.targets, dtype, skip=1)
+        return replace(self, loss=self.loss.traced(prediction, target, dtype))
+
     def flaws(self, name: str, outputs: int | None) -> Flaws:
         flaws = {**self.loss.flaws(self.targets, name, outputs), **non_negative(weights=self.weights)}
         if self.weights is not None:
@@ -75,17 +77,10 @@ class Examples:
         return flaws
 
 
-@record
-class LinearLoss(Term):
-    matrix: Matrix
+class DataTerm(Term):
     examples: Examples
-    offset: Array | None = None
 
     has_root = True
-
-    @property
-    def dtype(self) -> jnp.dtype:
-        return self.matrix.dtype
 
     @property
     def has_linear_tails(self) -> bool:
@@ -96,7 +91,18 @@ class LinearLoss(Term):
         return self.examples.loss.bounded_below
 
     def reweighted(self, reweighting: Array) -> Self:
-        return replace(self, examples=replace(self.examples, reweighting=reweighting))
+        return replace(self, examples=replace(self.examples, reweighting=reweighting))  # type: ignore[type-var]
+
+
+@record
+class LinearLoss(DataTerm):
+    matrix: Matrix
+    examples: Examples
+    offset: Array | None = None
+
+    @property
+    def dtype(self) -> jnp.dtype:
+        return self.matrix.dtype
 
     def image(self, x: PyTree) -> Array:
         if not isinstance(x, jax.Array) or x.ndim not in (1, 2) or len(x) != self.matrix.shape[1]:
@@ -128,47 +134,14 @@ class LinearLoss(Term):
         # A solver finds NaN in the matrix in its first gradient, and need not spend a pass on it.
         return {**flaws, **finite(A=self.matrix)} if image is None else flaws
 
+    def traced(self, x: PyTree, dtype: DTypeLike | None) -> Self:
+        return replace(self, examples=self.examples.traced(getattr(x, "shape", ())[1:], dtype or self.dtype))
+
     def measured(self) -> Self:
         return replace(self, matrix=self.matrix.measured())
 
 
-@record
-class ModelLoss(Term):
-    model: Function
-    inputs: PyTree
-    examples: Examples
-    shards: Shards | None = static(default=None)
-    convex: bool = static(default=False)
-
-    has_root = True
-
-    @property
-    def damped(self) -> bool:
-        return not self.convex
-
-    @property
-    def bounded_below(self) -> bool:
-        return self.examples.loss.bounded_below
-
-    def _predictions(self, params: PyTree) -> Array:
-        with jax.default_matmul_precision("highest"):
-            predictions = jax.vmap(lambda example: self.model(params, example))(self.inputs)
-        if not isinstance(predictions, jax.Array):
-            raise TypeError(f"`model` must return one array, got {type(predictions).__name__}.")
-        return predictions if predictions.dtype == jnp.float64 else predictions.astype(jnp.float32)
-
-    def value(self, image: PyTree) -> Array:
-        return self.examples.total(self._predictions(image))
-
-    def curvature(self, image: PyTree) -> Curvature:
-        jacobian = Jacobian(self.model, image, self.inputs, self.shards)
-        return Curvature.of(self.examples.root(self._predictions(image), jacobian, Layout.of(image).size))
-
-    def flaws(self, image: PyTree | None) -> Flaws:
-        return {**self.examples.flaws("targets", None), **finite(inputs=self.inputs)}
-
-
-def _per_example(value: Any, name: str, count: int) -> Array:
+def per_example(value: Any, name: str, count: int) -> Array:
     """An array with one row for each example; a single column becomes a vector."""
     array = as_array(value, name)
     if array.shape[:1] != (count,):
@@ -180,13 +153,13 @@ def as_offset(offset: Any, matrix: Matrix) -> Array | None:
     if offset is None:
         return None
     offset = as_floats(offset, "offset", matrix.dtype)
-    return _per_example(offset, "offset", matrix.shape[0]) if offset.ndim else jnp.full(matrix.shape[0], offset)
+    return per_example(offset, "offset", matrix.shape[0]) if offset.ndim else jnp.full(matrix.shape[0], offset)
 
 
 def linear_term(loss: Callable[..., Any], matrix: Matrix, y: Any, weights: Any, offset: Any) -> LinearLoss:
     count = matrix.shape[0]
     weights = None if weights is None else as_vector(weights, "weights", count, matrix.dtype)
-    return LinearLoss(matrix, Examples(as_loss(loss), _per_example(y, "y", count), weights), as_offset(offset, matrix))
+    return LinearLoss(matrix, Examples(as_loss(loss), per_example(y, "y", count), weights), as_offset(offset, matrix))
 
 
 def linear_loss(loss: Callable[..., Any], A: Any, y: Any, *, weights: Any = None, offset: Any = None) -> Objective:
@@ -200,34 +173,3 @@ def linear_loss(loss: Callable[..., Any], A: Any, y: Any, *, weights: Any = None
     2.5
     """
     return Objective.checked(linear_term(loss, as_matrix(A, "A"), y, weights, offset))
-
-
-def _as_tree(value: Any, name: str) -> PyTree:
-    """Arrays in the user's containers. A list is read as an array."""
-    return jax.tree.map(lambda leaf: as_array(leaf, name), value, is_leaf=lambda node: isinstance(node, list))
-
-
-def model_loss(
-    loss: Callable[..., Any], model: Callable[..., Any], inputs: Any, targets: Any, *, weights: Any = None
-) -> Objective:
-    """`Σ wᵢ loss(model(params, inputᵢ), targetᵢ)`, with Gauss-Newton curvature.
-
-    `model` takes any pytree of parameters and one example, and returns a scalar or an array. `inputs` and
-    `targets` are arrays, or tuples or dicts of arrays, with one row for each example.
-
-    >>> times = jnp.linspace(0.0, 2.0, 50)
-    >>> decay = lambda params, t: params["size"] * jnp.exp(-params["rate"] * t)
-    >>> objective = js.model_loss(js.losses.squared, decay, times, 3 * jnp.exp(-0.5 * times))
-    >>> round(float(js.minimize(objective, {"size": 1.0, "rate": 1.0}).x["rate"]), 3)
-    0.5
-    """
-    inputs = _as_tree(inputs, "inputs")
-    leaves = jax.tree.leaves(inputs)
-    if not leaves or any(leaf.ndim == 0 or len(leaf) != len(leaves[0]) or len(leaf) == 0 for leaf in leaves):
-        shapes = [leaf.shape for leaf in leaves]
-        raise ValueError(f"Every array in `inputs` must have one row for each example, got shapes {shapes}.")
-    count = len(leaves[0])
-    targets = jax.tree.map(lambda leaf: _per_example(leaf, "targets", count), _as_tree(targets, "targets"))
-    weights = None if weights is None else as_vector(weights, "weights", count)
-    examples = Examples(as_loss(loss), targets, weights)
-    return Objective.checked(ModelLoss(Function.of(model, "model"), inputs, examples, shards_of(leaves[0])))

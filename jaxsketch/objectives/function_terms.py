@@ -1,17 +1,33 @@
 """Terms given by a formula or a function: linear, quadratic, or any smooth one."""
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxsketch.base import Flaws, Function, Layout, PyTree, as_floats, epsilon, finite, ravel, record
+from jaxsketch.base import (
+    Flaws,
+    Function,
+    Layout,
+    PyTree,
+    UserFunction,
+    as_floats,
+    divide,
+    epsilon,
+    finite,
+    is_reverse_only,
+    ravel,
+    record,
+)
 from jaxsketch.linalg import Curvature, Root
 from jaxsketch.objectives.objective import Objective, Term
 
 _FORGIVEN = 2 / 3  # The power of ε up to which a negative eigenvalue is blamed on the rounding that made `P`.
+_SMALL_ENTRY = 0.1  # Of the mean entry: the size that a parameter near zero is differenced as having.
 
 
 def _flat(x: PyTree, size: int, name: str) -> Array:
@@ -65,16 +81,39 @@ def hessian_operator(function: Callable[[PyTree], Array], x: PyTree) -> Curvatur
     return Curvature(jnp.zeros_like(vector), operators=(product,))
 
 
+def _differenced_hessian(function: Callable[[PyTree], Array], x: PyTree) -> Curvature:
+    """The same from central differences of the gradient, which needs no forward derivative."""
+    layout, vector = Layout.of(x), ravel(x)
+    sizes = jnp.abs(vector) + _SMALL_ENTRY * jnp.where(vector.any(), jnp.abs(vector).mean(), 1 / _SMALL_ENTRY)
+
+    def product(direction: Array) -> Array:
+        # The cube root balances truncation against rounding.
+        step = epsilon(vector) ** (1 / 3) * divide(1.0, jnp.abs(direction / sizes).max())
+        points = jnp.stack([vector + step * direction, vector - step * direction])
+        ahead, behind = lax.map(jax.grad(lambda point: function(layout.unravel(point))), points)
+        return divide(ahead - behind, 2 * step)
+
+    return Curvature(jnp.zeros_like(vector), operators=(product,))
+
+
 @record
 class Smooth(Term):
-    function: Function
-    root: Function | None = None
+    function: UserFunction
+    root: UserFunction | None = None
 
     damped = True
 
     @property
     def has_root(self) -> bool:
         return self.root is not None
+
+    @property
+    def reverse_only(self) -> bool:
+        return is_reverse_only(self.function)
+
+    def traced(self, x: PyTree, dtype: DTypeLike | None) -> Self:
+        root = None if self.root is None else self.root.traced(x, dtype=dtype)
+        return replace(self, function=self.function.traced(x, dtype=dtype), root=root)
 
     def value(self, image: PyTree) -> Array:
         value = self.function(image)
@@ -84,7 +123,7 @@ class Smooth(Term):
 
     def curvature(self, image: PyTree) -> Curvature:
         if self.root is None:
-            return hessian_operator(self.value, image)
+            return (_differenced_hessian if self.reverse_only else hessian_operator)(self.value, image)
         vector, rows = ravel(image), jnp.asarray(self.root(image))
         if rows.ndim != 2 or rows.shape[1] != vector.size:
             raise ValueError(f"`hessian_sqrt` must return shape (n, {vector.size}), got {rows.shape}.")

@@ -10,8 +10,8 @@ from jax import Array
 from jaxsketch.base import cast
 from jaxsketch.linalg import check_dense_size, matrix_root
 from jaxsketch.objectives.function_terms import as_objective
-from jaxsketch.objectives.objective import term_images, total_curvature
-from jaxsketch.objectives.shapes import as_pattern
+from jaxsketch.objectives.objective import term_images, total_curvature, traced_at
+from jaxsketch.objectives.shapes import as_pattern, in_dtype
 
 
 def hessian_sqrt(objective: Any, x: Any) -> Array:
@@ -27,7 +27,7 @@ def hessian_sqrt(objective: Any, x: Any) -> Array:
     """
     objective, x = as_objective(objective), as_pattern(x, "x")
     dtype = next((t.dtype for t in objective.terms if t.dtype is not None), jax.tree.leaves(x)[0].dtype)
-    objective, x = cast((objective, x), dtype)
+    objective, x = cast((traced_at(objective, in_dtype(x, dtype), dtype), x), dtype)
     curvature = total_curvature(objective, term_images(objective, x))
     rows = curvature.stacked_rows()
     if all(term.has_root for term in objective.terms):

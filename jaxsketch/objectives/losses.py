@@ -5,16 +5,19 @@ All but `softmax` act entry by entry on a vector prediction, and add the results
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import DTypeLike
 
-from jaxsketch.base import Flaws, Function, Handle, PyTree, as_scalar, finite, record, safe_sqrt, unwrap
+from jaxsketch.base import Flaws, Function, Handle, PyTree, UserFunction, as_scalar, finite, record, safe_sqrt, unwrap
 from jaxsketch.linalg import Weighting
 
 __all__ = ["gamma", "huber", "logistic", "poisson", "softmax", "squared", "squared_hinge"]
+_SUM_ROUNDING = 0.01  # How far probabilities may sum from 1: enough for bfloat16, or for a table with three digits.
 
 
 class Loss(abc.ABC):
@@ -41,15 +44,21 @@ class Loss(abc.ABC):
     def flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
         return finite(**{name: targets})
 
+    def traced(self, prediction: Any, target: PyTree, dtype: DTypeLike | None) -> Self:
+        return self
+
 
 @record
 class UserLoss(Loss):
-    function: Function
+    function: UserFunction
 
     has_linear_tails = True
 
     def __call__(self, prediction: Any, target: Any) -> Array:
         return jnp.sum(self.function(prediction, target)).astype(prediction.dtype)
+
+    def traced(self, prediction: Any, target: PyTree, dtype: DTypeLike | None) -> Self:
+        return replace(self, function=self.function.traced(prediction, target, dtype=dtype))
 
 
 class Entrywise(Loss):
@@ -178,16 +187,27 @@ class Huber(Entrywise):
         return {"`delta` must be positive.": ~(self.delta > 0), **finite(**{name: targets})}
 
 
+def _soft_cross_entropy(logits: Array, chances: Array) -> Array:
+    top = jnp.arange(len(logits), dtype=jnp.int32) == jnp.argmax(logits).astype(jnp.int32)
+    margins = logits - jnp.where(top, logits, 0.0).sum()
+    rest = jnp.log1p(jnp.where(top, 0.0, jnp.exp(margins)).sum())
+    return chances.sum() * rest - chances @ jnp.where(jnp.isneginf(margins) & (chances == 0), 0.0, margins)
+
+
 @record
 class Softmax(Loss):
-    """The cross-entropy of a vector of logits. Targets are integer labels from 0."""
+    """The cross-entropy of a vector of logits. A target is an integer label from 0, or a vector of probabilities."""
 
     bounded_below = True
 
     def __call__(self, prediction: Any, target: Any) -> Array:
+        if jnp.ndim(prediction) == 1 and jnp.size(target) > 1 and jnp.shape(target) == jnp.shape(prediction):
+            return _soft_cross_entropy(prediction, jnp.asarray(target, prediction.dtype))
         if jnp.ndim(prediction) != 1 or jnp.size(target) != 1:
             shapes = f"{jnp.shape(prediction)} and {jnp.shape(target)}"
-            raise ValueError(f"`softmax` takes a vector of logits (`x` of shape (d, k)) and a label, got {shapes}.")
+            raise ValueError(
+                f"`softmax` takes k logits (`x` of shape (d, k)) and a label or k probabilities, got {shapes}."
+            )
         chosen = jnp.arange(len(prediction), dtype=jnp.int32) == jnp.asarray(target, jnp.int32).reshape(())
         margins = prediction - jnp.where(chosen, prediction, 0.0).sum()
         top = lax.stop_gradient(margins.max())
@@ -201,6 +221,9 @@ class Softmax(Loss):
 
     def flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
         labels = jnp.asarray(targets, float)
+        if labels.ndim > 1:
+            valid = (labels.min(-1) >= 0) & (jnp.abs(labels.sum(-1) - 1) <= _SUM_ROUNDING)
+            return {f"Each row of `{name}` must hold probabilities that sum to 1.": ~valid.all()}
         valid = (labels >= 0) & (labels == jnp.round(labels)) & (labels < (outputs or jnp.inf))
         return {f"`{name}` must hold integer labels from 0 to one less than the number of classes.": ~valid.all()}
 

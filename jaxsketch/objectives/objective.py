@@ -6,10 +6,25 @@ import operator
 from dataclasses import replace
 from typing import Any, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxsketch.base import Flaws, PyTree, as_scalar, compiled, is_traced, raise_flaws, ravel, record, static
+from jaxsketch.base import (
+    Flaws,
+    PyTree,
+    abstract,
+    as_scalar,
+    compiled,
+    is_traced,
+    raise_flaws,
+    ravel,
+    record,
+    static,
+    without_functions,
+    working_dtype,
+)
 from jaxsketch.linalg import Curvature
 
 
@@ -65,6 +80,15 @@ class Term(abc.ABC):
         """Bad values in the term's arguments. Without an image, those that do not depend on `x`'s shape."""
         return {}
 
+    def traced(self, x: PyTree, dtype: DTypeLike | None) -> Self:
+        """With its functions traced at the `abstract` `x`, as they will be called once the term is cast to `dtype`."""
+        return self
+
+    @property
+    def reverse_only(self) -> bool:
+        """Whether it may lack forward derivatives."""
+        return False
+
     def measured(self) -> Self:
         """The same term, holding what every sketch of it would otherwise compute again."""
         return self
@@ -100,11 +124,11 @@ class Objective:
     @classmethod
     def checked(cls, term: Term) -> "Objective":
         if not is_traced(term):
-            raise_flaws(_flaws_of(term))
+            raise_flaws(_flaws_of(without_functions(term)))
         return cls.of(term)
 
     def __call__(self, x: PyTree) -> Array:
-        return _value_at(self, x)
+        return _value_at(traced_at(self, abstract(x)), x)
 
     def __add__(self, other: Any) -> "Objective":
         if isinstance(other, int) and other == 0:  # where `sum` starts
@@ -126,6 +150,17 @@ class Objective:
 
     def __truediv__(self, divisor: Any) -> "Objective":
         return self * (1 / divisor)
+
+
+def solver_dtype(objective: Objective, x: PyTree) -> jnp.dtype:
+    """That of the data, or failing that of `x`."""
+    dtypes = [term.dtype for term in objective.terms if term.dtype is not None]
+    return working_dtype(*(dtypes or [leaf.dtype for leaf in jax.tree.leaves(abstract(x))]))
+
+
+def traced_at(objective: Objective, x: PyTree, dtype: DTypeLike | None = None) -> Objective:
+    """With its functions traced at the `abstract` `x`, as each public call must before it looks for compiled code."""
+    return replace(objective, terms=tuple(term.traced(x, dtype) for term in objective.terms))
 
 
 def term_images(objective: Objective, x: PyTree) -> tuple[PyTree, ...]:

@@ -7,9 +7,10 @@ from typing import NamedTuple, Self
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxsketch.base import Flaws, PyTree, non_negative, ravel, record, static
-from jaxsketch.linalg import Curvature, Root, apply_to_rows, check_dense_size
+from jaxsketch.linalg import Curvature, Root, Selection, apply_to_rows, check_dense_size
 from jaxsketch.objectives.shapes import spread
 
 
@@ -24,6 +25,14 @@ class Proximal(abc.ABC):
 
     def bind(self, x: PyTree) -> "Proximal":
         return self
+
+    def traced(self, x: PyTree, dtype: DTypeLike) -> Self:
+        """As `Term.traced`."""
+        return self
+
+    def restricted(self, part: Selection) -> "Proximal":
+        """Once bound, the same for some entries while the others are frozen."""
+        raise ValueError("With `frozen`, `over` must be a box: any other set ties the parameters together.")
 
     @abc.abstractmethod
     def prox(self, base: Array, shift: Array, weights: Array) -> Prox:

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import optax
 from jax import Array
+from jax.typing import DTypeLike
 
 from jaxsketch.base import (
     Flaws,
@@ -15,6 +16,7 @@ from jaxsketch.base import (
     Handle,
     Layout,
     PyTree,
+    UserFunction,
     as_scalar,
     cast,
     divide,
@@ -25,7 +27,7 @@ from jaxsketch.base import (
     static,
     unwrap,
 )
-from jaxsketch.linalg import Curvature, Root
+from jaxsketch.linalg import Curvature, Root, Selection
 from jaxsketch.objectives.projections import (
     ball_multiplier,
     project_l1,
@@ -45,7 +47,8 @@ class ConvexSet(Handle[Proximal]):
         """The point of the set that is nearest to `x`."""
         x = as_pattern(x, "x")
         vector = ravel(x)
-        return Layout.of(x).unravel(cast(unwrap(self), vector.dtype).bind(x).nearest(vector))
+        with jax.default_matmul_precision("highest"):
+            return Layout.of(x).unravel(cast(unwrap(self), vector.dtype).bind(x).nearest(vector))
 
 
 def as_proximal(over: Any) -> Proximal | None:
@@ -61,6 +64,9 @@ class Box(Proximal):
 
     def bind(self, x: PyTree) -> "Box":
         return Box(spread(self.lower, x, "lower"), spread(self.upper, x, "upper"))
+
+    def restricted(self, part: Selection) -> "Box":
+        return Box(part.take(self.lower), part.take(self.upper))
 
     def nearest(self, point: Array) -> Array:
         return optax.projections.projection_box(point, self.lower, self.upper)
@@ -218,11 +224,14 @@ class NuclearBall(Euclidean, Ball):
 
 @record
 class UserSet(Euclidean):
-    function: Function
+    function: UserFunction
     layout: Any = static(default=None)
 
     def bind(self, x: PyTree) -> Self:
         return replace(self, layout=Layout.of(x))
+
+    def traced(self, x: PyTree, dtype: DTypeLike) -> Self:
+        return replace(self, function=self.function.traced(x, dtype=dtype))
 
     def nearest(self, point: Array) -> Array:
         projected = self.function(self.layout.unravel(point))

@@ -1,12 +1,14 @@
 """The parameters, and the arguments that are a scalar or are shaped like them."""
 
+import math
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import DTypeLike
 
-from jaxsketch.base import Layout, PyTree, as_array, as_floats, ravel
+from jaxsketch.base import Layout, PyTree, abstract, as_array, as_floats, ravel
 
 
 def _holds_plain_numbers(node: Any, *containers: type) -> bool:
@@ -31,9 +33,12 @@ def as_pattern(value: Any, name: str) -> PyTree:
 
 
 def as_limits(lower: Any, upper: Any) -> tuple[PyTree, PyTree]:
-    """Two patterns, where None is no limit."""
-    lower, upper = -jnp.inf if lower is None else lower, jnp.inf if upper is None else upper
-    return as_pattern(lower, "lower"), as_pattern(upper, "upper")
+    """Two patterns, where None is no limit, entry by entry."""
+
+    def filled(limit: Any, infinity: float) -> PyTree:
+        return jax.tree.map(lambda leaf: infinity if leaf is None else leaf, limit, is_leaf=lambda node: node is None)
+
+    return as_pattern(filled(lower, -math.inf), "lower"), as_pattern(filled(upper, math.inf), "upper")
 
 
 def spread(pattern: PyTree, x: PyTree, name: str) -> Array:
@@ -52,3 +57,8 @@ def spread(pattern: PyTree, x: PyTree, name: str) -> Array:
     except (TypeError, ValueError) as error:
         shapes = f"{jax.tree.map(jnp.shape, pattern)} for {jax.tree.map(jnp.shape, x)}"
         raise ValueError(f"`{name}` must be a scalar or be shaped like `x`, got {shapes}.") from error
+
+
+def in_dtype(x: PyTree, dtype: DTypeLike) -> PyTree:
+    """The `abstract` parameters that a solver works on."""
+    return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, dtype), abstract(x))

@@ -196,7 +196,9 @@ def fit_glm(
     model = _Model(as_strength(l2, "l2", matrix), family, intercept, classes, over is not None or l1 is not None)
     l1 = None if l1 is None else as_strength(l1, "l1", matrix)
     start = None if warm_start is None else _as_start(warm_start, model, term)
-    fit, flaws = _fit(model, term, l1, as_proximal(over), start, settings)
+    coef = jax.ShapeDtypeStruct(matrix.shape[1:] + (() if classes is None else (classes,)), matrix.dtype)
+    proximal = as_proximal(over)
+    fit, flaws = _fit(model, term, l1, proximal and proximal.traced(coef, matrix.dtype), start, settings)
     conclude(fit.solution, flaws, X=matrix, l2=model.l2)
     return fit
 

@@ -104,7 +104,7 @@ def _precondition(matrix: Matrix, l2: Array, settings: Settings) -> Factor:
     rows, width = matrix.shape
     curvature = Curvature.of(Root(matrix, Weighting(jnp.ones((rows, 1), l2.dtype)), width)).shifted(l2)
     plan = make_plan(curvature, Policy(settings.sketch))
-    factor, model = sketch_and_factor(curvature, plan, settings.key, jnp.int32(0))
+    factor, model, _ = sketch_and_factor(curvature, plan, settings.key, jnp.int32(0))
     if plan.is_exact or model.is_low_rank:
         return factor
 

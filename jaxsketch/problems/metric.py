@@ -21,9 +21,10 @@ from jaxsketch.base import (
     non_negative,
 )
 from jaxsketch.objectives.constraints import Semidefinite
-from jaxsketch.objectives.data_terms import Examples, ModelLoss
+from jaxsketch.objectives.data_terms import Examples
 from jaxsketch.objectives.function_terms import LinearCost
 from jaxsketch.objectives.losses import Squared
+from jaxsketch.objectives.model_terms import ModelLoss
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, conclude, converted

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import divide, epsilon, half_the_digits
-from jaxsketch.linalg import Curvature, Factor, Root, apply_to_rows, factorize
+from jaxsketch.linalg import Curvature, Factor, Operator, Root, Woodbury, apply_to_rows, factorize
 from jaxsketch.sketching.plan import Plan
 
 _TAIL_RANK = 8  # The tail takes the eigenvalue this share (1 in 8) from the bottom; the very least is mostly noise.
@@ -18,17 +18,38 @@ class Sketched(NamedTuple):
     factor: Factor
     model: Curvature
     """The sketched curvature of the paper."""
+    diagonal: Array | None = None
+    """If the sketch was damped, its diagonal before that."""
 
 
-def sketch_and_factor(curvature: Curvature, plan: Plan, key: Array, step: Array, fill: Any = 1.0) -> Sketched:
-    """`fill` is the curvature to assume along a coordinate that has none."""
+def sketch_and_factor(
+    curvature: Curvature, plan: Plan, key: Array, step: Array, fill: Any = 1.0, damping: Operator | None = None
+) -> Sketched:
+    """`fill` is the curvature to assume where there is none. `damping` maps the sketch's diagonal to what is added."""
     model, tail = _sketch(curvature, plan, key, step)
+    if damping is not None:
+        return _damped(
+            model.condensed() if model.is_low_rank or plan.policy.constrained else model.compressed(), fill, damping
+        )
     if plan.policy.constrained:
         model = model.condensed()
     elif not plan.policy.tuned:
         # The paper's step uses the sketch as it is, wherever an exact part makes up its rank.
         tail = jnp.where(curvature.diagonal > 0, 0.0, tail)
     return Sketched(factorize(model.shifted(tail), fill, rough=plan.half_precision), model)
+
+
+def _damped(model: Curvature, fill: Array, damping: Operator) -> Sketched:
+    diagonal = model.full_diagonal()
+    added = damping(diagonal)
+    added = jnp.where(added + model.diagonal > 0, added, fill)
+    model = model.shifted(added)
+    quick = model.is_low_rank and not model.downdates
+    return Sketched(
+        Woodbury.of(model.diagonal, model.stacked_rows(), diagonal + added) if quick else factorize(model),
+        model,
+        diagonal,
+    )
 
 
 def _sketch(curvature: Curvature, plan: Plan, key: Array, step: Array) -> tuple[Curvature, Array]:

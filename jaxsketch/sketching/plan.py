@@ -9,6 +9,7 @@ from jaxsketch.sketches.embedding import DEFAULT_OVERSAMPLING, Embedding
 from jaxsketch.sketches.signs import SparseSigns
 from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.sketching.costs import cheapest_size, entries_read
+from jaxsketch.sketching.training import training_size
 
 # Parameters up to which a bare function gets its exact Hessian, and the rank of the approximation beyond.
 _EXACT_HESSIAN_LIMIT = 1024
@@ -36,6 +37,8 @@ class Policy(NamedTuple):
     """The curvature changes too fast for a sketch to serve twice."""
     constrained: bool = False
     """The sketch is the model of a subproblem over a set, and not just a preconditioner."""
+    damped: bool = False
+    """Damping will make up the rank of a sketch with few rows."""
 
 
 class Plan(NamedTuple):
@@ -50,6 +53,8 @@ class Plan(NamedTuple):
     """A bound on how far the approximation overstates the curvature."""
     rough: bool
     """Whether it is too coarse for a step without conjugate gradients."""
+    sizes: tuple[int, ...]
+    """For each root, the rows that stand for it."""
     half_precision: bool
     """Whether a large Gram matrix is first tried from rounded rows."""
 
@@ -66,22 +71,29 @@ def make_plan(curvature: Curvature, policy: Policy) -> Plan:
     pairs = list(zip(curvature.roots, sketches, strict=True))
     sketched = [(root, sketch) for root, sketch in pairs if sketch]
 
-    large = width > _EXACT_HESSIAN_LIMIT and not curvature.matrices and not isinstance(named, Identity)
+    large = (
+        (policy.damped or width > _EXACT_HESSIAN_LIMIT) and not curvature.matrices and not isinstance(named, Identity)
+    )
     nystrom_rank = _NYSTROM_RANK if curvature.operators and large else 0
-    rows = nystrom_rank + sum(sketch.rows if sketch else root.num_rows for root, sketch in pairs)
+    sizes = tuple(sketch.rows if sketch else root.num_rows for root, sketch in pairs)
+    rows = nystrom_rank + sum(sizes)
     if rows >= width or (curvature.operators and not nystrom_rank):
         check_dense_size(width)
     # Kept rows must not turn a sketch that has fewer rows than columns into a `d × d` factor.
     room = (width - 1 - rows) // max(len(sketched), 1) if rows < width else math.inf
     # Up to `d` constraints are active at once and as many nearly so; rare levels are fewer.
     room = min(room, 2 * width if policy.transient else width // 2 + _SPARE_KEPT_ROWS)
-    kept = tuple(_kept(root, sketch, room) if sketch and policy.tuned else 0 for root, sketch in pairs)
+    kept = tuple(
+        _kept(root, sketch, room) if sketch and policy.tuned and not policy.damped else 0 for root, sketch in pairs
+    )
 
     distortions = [sketch.distortion(root.num_rows, width) for root, sketch in sketched]
     if nystrom_rank or any(sketch.fewest_rows < width for _, sketch in sketched):
         distortions.append(_LOW_RANK_DISTORTION)
     rough = bool(nystrom_rank) or any(sketch.fewest_rows < 2 * width for _, sketch in sketched)
-    return Plan(policy, sketches, kept, nystrom_rank, max([2.0, *distortions]), rough, policy.tuned)
+    return Plan(
+        policy, sketches, kept, nystrom_rank, max([2.0, *distortions]), rough, sizes, policy.tuned and not policy.damped
+    )
 
 
 def _suits_dense_factor(root: Root) -> bool:
@@ -95,6 +107,9 @@ def _choose(root: Root, policy: Policy, dense: bool) -> Embedding | None:
     named, constrained = policy.sketch, policy.constrained
     if isinstance(named, Identity):
         return None
+    if policy.damped:
+        sketch = (named or SparseSigns()).sized(training_size(root))
+        return None if root.exact or (named is None and root.num_rows <= sketch.rows) else sketch
     if named is not None and not root.exact:
         return named.sized(DEFAULT_OVERSAMPLING * root.width if dense else _low_rank_size(root, constrained))
     if dense:

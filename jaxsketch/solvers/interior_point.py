@@ -6,10 +6,10 @@ from typing import Any, Unpack
 from jaxsketch.base import Flaws, PyTree, compiled, merge_flaws, unwrap
 from jaxsketch.objectives.constraints import Constraint, PublicConstraint
 from jaxsketch.objectives.function_terms import as_objective
-from jaxsketch.objectives.objective import Objective
-from jaxsketch.objectives.shapes import as_parameters
+from jaxsketch.objectives.objective import Objective, traced_at
+from jaxsketch.objectives.shapes import as_parameters, in_dtype
 from jaxsketch.solvers.barrier.method import barrier_method
-from jaxsketch.solvers.common.program import Program
+from jaxsketch.solvers.common.program import Program, program_dtype
 from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, conclude
 from jaxsketch.solvers.primal_dual.method import primal_dual_method
@@ -63,4 +63,6 @@ def interior_point(objective: Any, x0: Any, constraints: Any, **options: Unpack[
     if not isinstance(constraints, list | tuple) or not all(isinstance(c, PublicConstraint) for c in constraints):
         raise TypeError(f"`constraints` must be a list from `js.constraints`, got {constraints!r}.")
     objective, x0 = as_objective(objective), as_parameters(x0, "x0")
-    return conclude(*_solve_compiled(objective, x0, tuple(map(unwrap, constraints)), settings, {}))
+    dtype = program_dtype(objective, x0, constraints := list(map(unwrap, constraints)))
+    constraints = tuple(constraint.traced(in_dtype(x0, dtype), dtype) for constraint in constraints)
+    return conclude(*_solve_compiled(traced_at(objective, in_dtype(x0, dtype), dtype), x0, constraints, settings, {}))

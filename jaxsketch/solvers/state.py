@@ -15,7 +15,7 @@ class NewtonSketchState(NamedTuple):
     Attributes:
         key: The random key, as raw `uint32` data so that every serializer takes it.
         count: The steps taken.
-        damping: The multiple of the identity that is added to the curvature.
+        damping: What is added to the curvature: a multiple of the identity, or for a model, of its own diagonal.
         status: A `Status`. `MAX_STEPS` means an ordinary step, after which more are needed.
         step_size: The step that the last line search chose, or zero if it failed.
     """

@@ -24,14 +24,14 @@ def sharded(kind, *arrays):
     return jax.device_put(arrays, NamedSharding(jax.make_mesh((4,), ("rows",), (kind,)), PartitionSpec("rows")))
 
 
-def run_checking_collectives(function, *arguments):
+def run_checking_collectives(function, *arguments, most=N / 8):
     compiled = jax.jit(function).lower(*arguments).compile()
     results = re.findall(
         r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)", compiled.as_text()
     )
     shapes = [shape for result in results for shape in re.findall(r"\[([\d,]*)\]", result)]
     assert shapes
-    assert max(math.prod(map(int, filter(None, shape.split(",")))) for shape in shapes) < N / 8
+    assert max(math.prod(map(int, filter(None, shape.split(",")))) for shape in shapes) < most
     return compiled(*arguments)
 
 
@@ -84,6 +84,27 @@ def test_optimizer_with_a_model(kind):
         return jax.lax.scan(step, (jnp.zeros(D), optimizer.init(jnp.zeros(D))), length=20)[0][0]
 
     assert_close(run_checking_collectives(train, *sharded(kind, A, y)), best, 1e-6)
+
+
+@each_mesh
+@pytest.mark.sampled
+def test_training_a_network(kind):
+    optimizer, params = (
+        js.newton_sketch(sketch=js.sketches.sparse(64, nonzeros=1)),
+        (A[:D] @ A[:20].T / 20, A[:20, 0] / 10),
+    )
+
+    def train(inputs, targets):
+        loss = js.model_loss(js.losses.squared, lambda p, a: jnp.tanh(a @ p[0]) @ p[1], inputs, targets)
+
+        def step(carry, _):
+            updates, state = optimizer.update(jax.grad(loss)(carry[0]), carry[1], carry[0], value_fn=loss)
+            return (jax.tree.map(jnp.add, carry[0], updates), state), loss(carry[0])
+
+        return jax.lax.scan(step, (params, optimizer.init(params)), length=12)[1]
+
+    losses = run_checking_collectives(train, *sharded(kind, A, np.sin(A[:, 0])), most=N / 4)
+    assert losses[-1] < losses[0] / 100
 
 
 def test_devices_draw_independent_randomness():

@@ -47,6 +47,15 @@ def test_vector_predictions(loss):
     assert_root_reproduces_hessian(objective, X)
 
 
+def test_softmax_takes_probabilities():
+    chances = np.r_[rng.dirichlet(np.ones(3), 20), np.eye(3)[classes[20:]]]
+    objective = js.linear_loss(js.losses.softmax, A, chances)
+    assert_close(objective(X), np.sum(logsumexp(A @ X, axis=1)) - np.sum(chances * (A @ X)), 1e-13)
+    assert_root_reproduces_hessian(objective, X)
+    with pytest.raises(ValueError, match="`y` must hold probabilities"):
+        js.linear_loss(js.losses.softmax, A, 2 * chances)
+
+
 @pytest.mark.parametrize("convert", [scipy.sparse.csc_array, sparse.BCOO.fromdense, sparse.BCSR.fromdense])
 def test_sparse_matrices(convert, lenient):
     dense = A * (np.abs(A) > 0.8)

@@ -101,7 +101,7 @@ def _follow_path(
     barrier = replace(problem, objective=charges(program, Charge())).measured().objective
 
     centering = replace(settings, tol=_CENTERED_TO_SHOW if settings.record_path else _CENTERED)
-    method = choose_method(first.problem(base, barrier), centering, Goal.CENTER)
+    method = choose_method(first.problem(base, barrier), x, centering, Goal.CENTER)
 
     def value_at(carry: Carry) -> Array:
         return problem.value(carry.search.images[: len(problem.objective.terms)])

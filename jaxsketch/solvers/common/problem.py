@@ -8,9 +8,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Flaws, Layout, PyTree, cast, divide, merge_flaws, non_negative, ravel, record, working_dtype
-from jaxsketch.linalg import Correction, Curvature
-from jaxsketch.objectives.objective import KinkedTerm, Objective, term_images, term_values, total_curvature
+from jaxsketch.base import Flaws, Layout, PyTree, cast, divide, merge_flaws, non_negative, ravel, record
+from jaxsketch.linalg import Correction, Curvature, Selection
+from jaxsketch.objectives.frozen import Frozen, PartlyFrozen
+from jaxsketch.objectives.objective import (
+    KinkedTerm,
+    Objective,
+    solver_dtype,
+    term_images,
+    term_values,
+    total_curvature,
+)
 from jaxsketch.objectives.proximal import Proximal
 
 Images = tuple[PyTree, ...]
@@ -34,17 +42,27 @@ class Problem:
     proximal: Proximal | None = None
     subspace: Correction | None = None
     """The projector onto the directions that equality constraints leave open."""
-    gradient: Array | None = None
+    steering: Array | None = None
     """What an optax chain has made of the gradient, which stands for it in the choice of direction."""
+    frozen: Frozen | None = None
 
     @classmethod
-    def of(cls, objective: Objective, x: PyTree, proximal: Proximal | None = None) -> tuple["Problem", Array]:
-        """The problem and the flat `x`, in the dtype of the data, or failing that of `x`."""
-        dtypes = [term.dtype for term in objective.terms if term.dtype is not None]
-        dtype = working_dtype(*(dtypes or [leaf.dtype for leaf in jax.tree.leaves(x)]))
-        x = jax.tree.map(lambda leaf: leaf.astype(dtype), x)
+    def of(
+        cls, objective: Objective, x: PyTree, proximal: Proximal | None = None, free: Selection | None = None
+    ) -> tuple["Problem", Array]:
+        """The problem in the `free` entries of `x`, and those entries."""
+        dtype = solver_dtype(objective, x)
+        objective, x = cast(objective, dtype), jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), x)
         proximal = None if proximal is None else cast(proximal, dtype).bind(x)
-        return cls(cast(objective, dtype), Layout.of(x), proximal), ravel(x)
+        if free is None:
+            return cls(objective, Layout.of(x), proximal), ravel(x)
+        frozen, vector = Frozen(x, free), free.take(ravel(x))
+        objective = replace(objective, terms=tuple(PartlyFrozen(term, frozen) for term in objective.terms))
+        return cls(objective, Layout.of(vector), proximal and proximal.restricted(free), frozen=frozen), vector
+
+    def parameters(self, vector: Array) -> PyTree:
+        """In the user's form, frozen ones included."""
+        return (self.frozen or self.layout).unravel(vector)
 
     def measured(self) -> Self:
         terms = tuple(term.measured() for term in self.objective.terms)
@@ -67,6 +85,9 @@ class Problem:
 
     def penalty(self, x: Array) -> Array:
         return jnp.zeros((), x.dtype) if self.proximal is None else self.proximal.penalty(x)
+
+    def value_at(self, x: Array) -> Array:
+        return self.value(self.images(x)) + self.penalty(x)
 
     def point(self, x: Array, images: Images) -> Point:
         values, pullback = jax.vjp(partial(term_values, self.objective), images)
@@ -92,6 +113,10 @@ class Problem:
         return any(term.damped for term in self.objective.terms)
 
     @property
+    def reverse_only(self) -> bool:
+        return any(term.reverse_only for term in self.objective.terms)
+
+    @property
     def has_kink(self) -> bool:
         return any(isinstance(term, KinkedTerm) for term in self.objective.terms)
 
@@ -101,8 +126,8 @@ class Problem:
 
     def steered(self, point: Point) -> Point:
         """The point with the gradient that chooses the direction: at a kink, the subgradient nearest to zero."""
-        if self.gradient is not None:
-            point = point._replace(gradient=self.gradient)
+        if self.steering is not None:
+            point = point._replace(gradient=self.steering)
         for term, scale in self._kinks():
             least = term.least_subgradient(point.gradient, scale)
             point = point._replace(gradient=jnp.where(point.x.any(), point.gradient, least))
@@ -117,7 +142,7 @@ class Problem:
         return vector
 
     def slope(self, point: Point, vector: Array) -> Array:
-        stands_in = self.gradient is not None and not self.has_kink
+        stands_in = self.steering is not None and not self.has_kink
         return (self.point(point.x, point.images) if stands_in else point).gradient @ vector
 
     def flaws(self, x: Array) -> Flaws:

@@ -7,14 +7,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Flaws, PyTree, cast, merge_flaws, working_dtype
+from jaxsketch.base import Flaws, PyTree, cast, merge_flaws
 from jaxsketch.objectives.constraints import Constraint, Equality, Inequality
-from jaxsketch.objectives.objective import Objective
+from jaxsketch.objectives.objective import Objective, solver_dtype
 from jaxsketch.solvers.common.problem import Problem
 
 
 def _is_empty(constraint: Constraint) -> bool:
     return hasattr(constraint, "matrix") and constraint.matrix.shape[0] == 0
+
+
+def program_dtype(objective: Objective, x: PyTree, constraints: Sequence[Constraint]) -> jnp.dtype:
+    matrices = [c.matrix.values for c in constraints if hasattr(c, "matrix") and not _is_empty(c)]
+    return solver_dtype(objective, matrices or x)
 
 
 class Program(NamedTuple):
@@ -23,9 +28,8 @@ class Program(NamedTuple):
 
     @classmethod
     def of(cls, objective: Objective, x: PyTree, constraints: Sequence[Constraint]) -> tuple["Program", Array]:
-        dtypes = [c.matrix.dtype for c in constraints if hasattr(c, "matrix") and not _is_empty(c)]
-        x = jax.tree.map(lambda leaf: leaf.astype(working_dtype(*dtypes)), x) if dtypes else x
-        problem, flat = Problem.of(objective, x)
+        dtype = program_dtype(objective, x, constraints)
+        problem, flat = Problem.of(objective, jax.tree.map(lambda leaf: leaf.astype(dtype), x))
         x = problem.layout.unravel(flat)
         return cls(problem, tuple(cast(constraint, flat.dtype).bind(x) for constraint in constraints)), flat
 

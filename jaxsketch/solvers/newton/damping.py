@@ -1,9 +1,11 @@
 """Damping: the added curvature that makes singular and non-convex problems descend."""
 
+from dataclasses import dataclass
+
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import divide
+from jaxsketch.base import divide, epsilon, half_the_digits
 from jaxsketch.solvers.common.problem import Point, Problem
 from jaxsketch.solvers.newton.records import Direction, Model, Move, Progress, Verdict
 from jaxsketch.solvers.state import NewtonSketchState
@@ -13,6 +15,8 @@ _SHORT_STEP, _LONG_STEP = 0.4, 0.7  # Below the first the damping rises, and abo
 _RISE, _FALL = 3, 4  # By these factors. Larger ones adapt sooner, and overshoot.
 _LACKING_SHARE, _SHORTEST_STEP = 0.1, 0.01  # How far one short step may raise it beyond that.
 _NEGLIGIBLE_REWEIGHTING = 1e-3  # Below this the decrement still measures the gap.
+# Marquardt's damping starts as large as the curvature, and changes by at most these factors in a step.
+_MOST_CHANGE, _MOST_RISE = 3, 10
 
 
 class Damping:
@@ -50,14 +54,65 @@ class Levenberg(Damping):
         return jnp.where(verdict.finite, jnp.where(direction.gap <= verdict.tolerance.gap, 0.0, adapted), state.damping)
 
 
+@dataclass(frozen=True)
+class Marquardt(Damping):
+    """Add `state.damping` times a diagonal that has the units of the loss and of each parameter.
+
+    The curvature's own diagonal would let a parameter with little influence leap to where it has none. So each
+    also gets what would make a change of its own size matter as much as the average parameter's does.
+    """
+
+    aim: float
+    """The step size at which the damping is right."""
+    guard: float
+    """The weight of that second part. More is safer, and slower."""
+    reach: float
+    """How far it may exceed the curvature of a small parameter, which has to be able to pass through zero."""
+
+    def model(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Model:
+        level, squares = self._level(state), point.x**2
+
+        def damping(diagonal: Array) -> Array:
+            influence = self.guard * jnp.mean(diagonal * squares)
+            most = jnp.maximum(self.reach * diagonal, divide(influence, squares.mean()))
+            influence += self.guard * point.magnitude / len(squares)
+            return level * (diagonal + jnp.minimum(divide(influence, squares, jnp.inf), most))
+
+        return Model(problem, point, problem.curvature(point.images), 0 * level, jnp.array(True), damping)
+
+    def _level(self, state: NewtonSketchState) -> Array:
+        return jnp.where(state.damping > 0, state.damping, 1.0)
+
+    def adapt(
+        self, model: Model, direction: Direction, verdict: Verdict, move: Move, state: NewtonSketchState
+    ) -> Array:
+        change = jnp.clip(self.change(move.step_size), 1 / _MOST_CHANGE, _MOST_RISE)
+        # A gap that looks closed may be the damping's doing.
+        level = self._level(state) * jnp.where(direction.near, 1 / _MOST_RISE, change)
+        level = jnp.clip(level, epsilon(level) ** 2, 1 / half_the_digits(level))
+        return jnp.where(verdict.moves, level, state.damping)
+
+    def change(self, step_size: Array) -> Array:
+        return jnp.where(step_size >= self.aim, 0.0, jnp.sqrt(self.aim / step_size))
+
+
+class SketchedMarquardt(Marquardt):
+    """A small sketch misses curvature, which damping has to stand in for: it settles where steps meet the aim."""
+
+    def change(self, step_size: Array) -> Array:
+        return jnp.minimum(jnp.sqrt(self.aim / step_size), _MOST_CHANGE)
+
+
 class Reweighting(Damping):
     """Give losses with linear tails a share of reweighted least squares' curvature, which fades with the gap."""
 
-    def __init__(self, inner: Damping) -> None:
-        self.inner = inner
+    def __init__(self, inner: Damping, first_share: float) -> None:
+        self.inner, self.first_share = inner, first_share
         self.adapt = inner.adapt  # type: ignore[method-assign]
 
     def model(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Model:
-        share = jnp.where(jnp.isfinite(progress.gap), jnp.minimum(divide(progress.gap, point.magnitude), 1.0), 0.0)
+        share = jnp.where(
+            jnp.isfinite(progress.gap), jnp.minimum(divide(progress.gap, point.magnitude), 1.0), self.first_share
+        )
         model = self.inner.model(problem.reweighted(share), point, state, progress)
         return model._replace(undamped=model.undamped & (share < _NEGLIGIBLE_REWEIGHTING))

@@ -55,6 +55,10 @@ class Descent(abc.ABC):
         )
         confirmed = iterate & sketch.current & (solve.bound <= 2 * allowed)
         gap = jnp.where(confirmed, solve.bound, solve.energy) / 2
+        if sketch.drawn.diagonal is not None:
+            # Damping can hide a parameter of faint influence from the solve, but not from a step along it alone.
+            alone = jnp.max(divide(rhs, sketch.scale) ** 2) / 2
+            confirmed, gap = confirmed & (alone <= allowed), jnp.maximum(gap, alone)
         return Solved(sketched, solve.x, gap, near, confirmed, near & ~sketch.current)
 
 
@@ -68,7 +72,9 @@ class Solved(NamedTuple):
 
     def direction(self, model: Model, vector: Array) -> Direction:
         vector = model.problem.way_down(model.point, vector)
-        return Direction(vector, model.problem.slope(model.point, vector), self.gap, self.confirmed, self.wants_sketch)
+        return Direction(
+            vector, model.problem.slope(model.point, vector), self.gap, self.confirmed, self.wants_sketch, self.near
+        )
 
 
 def _is_singular(sketch: Preconditioner) -> Array:
@@ -85,6 +91,19 @@ class NewtonDescent(Descent):
         singular = _is_singular(sketch)
         solved = self.solve(model, sketch, tolerance, model.point.gradient, None, singular)
         return solved.direction(model, -jnp.where(singular, solved.refined, solved.sketched)), None
+
+
+@dataclass(frozen=True)
+class DampedDescent(Descent):
+    """The step of the damped sketch. Once that has little to gain, the undamped one, whose gap is the true one."""
+
+    iterations: int
+
+    def direction(
+        self, model: Model, sketch: Preconditioner, tolerance: Tolerance, memory: None, progress: Progress
+    ) -> tuple[Direction, None]:
+        solved = self.solve(model, sketch, tolerance, model.point.gradient, None, False)
+        return solved.direction(model, -solved.refined), None
 
 
 class _LastStep(NamedTuple):
@@ -147,7 +166,7 @@ class ProximalDescent(Descent):
 
         # By how much `h` at `x` exceeds its tangent at the end: zero, but for rounding, if the two share a face.
         slack = proximal.penalty(start) - proximal.penalty(end) + multiplier @ (end - start)
-        sizes = jnp.abs(start) + jnp.abs(end) + proximal.has_coordinates * jnp.abs(point.x)
+        sizes = jnp.abs(start) + jnp.abs(end) + (jnp.abs(point.x) if proximal.has_coordinates else 0.0)
         slack = jnp.where(slack > _SLACK_ROUNDING * epsilon(slack) * jnp.abs(multiplier) @ sizes, slack, 0.0)
         slope = (point.gradient + normal) @ vector - slack
         estimate = (slack - slope) / 2 + found.error
@@ -158,4 +177,4 @@ class ProximalDescent(Descent):
         solved = self.solve(model, sketch, tolerance, residual, near, False)
         gap = jnp.where(solved.confirmed, solved.gap, jnp.maximum(jnp.abs(estimate), jnp.where(near, solved.gap, 0.0)))
         target, rise = proximal.decode(end), normal @ vector - slack
-        return Direction(vector, slope, gap, solved.confirmed, solved.wants_sketch, target, rise), found
+        return Direction(vector, slope, gap, solved.confirmed, solved.wants_sketch, near, target, rise), found

@@ -1,4 +1,4 @@
-"""Searches along one line: backtracking, and a secant search on the slope. A trial that is not finite is too long."""
+"""Searches along one line: by backtracking, by slopes and by values. A trial that is not finite is too long."""
 
 import math
 from collections.abc import Callable
@@ -7,11 +7,13 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import endless, select
+from jaxsketch.base import divide, endless, epsilon, select
 from jaxsketch.solvers.newton.records import Move
 
 _MOST_CUTS, _MOST_SECANTS = 400, 100  # Trials that span every scale. Halving needs more of them than the secant does.
 SUFFICIENT_DECREASE = 1e-4
+_MOST_PARABOLAS, _DEEPEST_CUT = 16, 0.1  # Trials, and the most that one shortens the step: together, every digit.
+_CLOSE = 1.4  # A step within this factor of a parabola's least has most of the gain, and saves a trial.
 """Armijo's share of the promised decrease. It is low, as the test on the slope does the choosing."""
 _LINEAR = 0.9  # A function that keeps this share of its slope looks linear.
 # Beyond this a step is lengthened only while the function looks linear. Where the curvature fades, as in
@@ -96,3 +98,36 @@ def secant_search(line: Line, flatness: float, longest: float = math.inf) -> Mov
         return _Bracket(trial, best, bracket.trials + 1, done | (high - low < _NARROW * low), *ends)
 
     return _repeat(attempt, line, _MOST_SECANTS)
+
+
+class _Trial(NamedTuple):
+    step: Array
+    best: Move
+    trials: Array
+    done: Array
+
+
+def parabolic_search(
+    function: Callable[[Array], Array], value: Array, slope: Array, *, first: float, longest: float, noise: Array
+) -> Move:
+    """A step near the least of `function`, from values alone: a model's value costs a quarter of its slope.
+
+    A step that promises less than `noise` is taken on trust, unless it raises the value by more.
+    """
+
+    def attempt(trial: _Trial) -> _Trial:
+        step, new = trial.step, function(trial.step)
+        blind = (-step * slope < noise) & (new <= value + noise) & (trial.trials == 0)
+        better = jnp.isfinite(new) & (
+            blind | (new < jnp.minimum(trial.best.value, value + SUFFICIENT_DECREASE * step * slope))
+        )
+        best = select(better, trial.best._replace(step_size=step, value=new), trial.best)
+        rise = new - value - step * slope
+        ratio = jnp.where(jnp.isfinite(new), divide(-slope * step, 2 * jnp.maximum(rise, 0.0), jnp.inf), 0.0)
+        following = jnp.minimum(step * jnp.clip(ratio, _DEEPEST_CUT, _LONGEST_CURVED_STEP), longest)
+        close = (following < _CLOSE * step) & (step < _CLOSE * following)
+        done = ((best.step_size > 0) & (blind | close | ~better)) | (-following * slope < epsilon(step) * noise)
+        return _Trial(following, best, trial.trials + 1, done)
+
+    start = _Trial(jnp.full_like(value, first), no_move(value), jnp.int32(0), ~(slope < 0))
+    return lax.while_loop(lambda trial: ~trial.done & (trial.trials < _MOST_PARABOLAS), attempt, start).best

@@ -14,6 +14,8 @@ from jaxsketch.solvers.newton.methods import Goal, choose_method
 from jaxsketch.solvers.newton.step import Carry, newton_step
 from jaxsketch.solvers.state import NewtonSketchState, initial_state
 
+_MODEL_STEPS = 1000  # A model's steps are cheap, and its valleys long.
+
 
 class Run(NamedTuple):
     state: NewtonSketchState
@@ -25,9 +27,9 @@ class Run(NamedTuple):
 
 def run_newton(problem: Problem, settings: Settings, x: Array, invalid: Array, factor: Factor | None) -> Run:
     """Solve from `x`. Nothing here is differentiable; `sensitivity` adds that to the result."""
-    limit = settings.step_limit()
+    limit = settings.step_limit() if problem.convex else settings.step_limit(tuned=_MODEL_STEPS)
     bar = ProgressBar(settings.progress, limit)
-    problem, method = problem.measured(), choose_method(problem, settings, Goal.ANSWER, factor=factor)
+    problem, method = problem.measured(), choose_method(problem, x, settings, Goal.ANSWER, factor=factor)
 
     def advance(run: Run) -> Run:
         may_move = (run.state.count < limit) & ~invalid

@@ -3,16 +3,16 @@
 from typing import Any
 
 from jaxsketch.base import Flaws, PyTree, any_flaw, compiled, merge_flaws
-from jaxsketch.linalg import Factor
+from jaxsketch.linalg import Factor, Selection
+from jaxsketch.objectives.frozen import free_entries
 from jaxsketch.objectives.function_terms import as_objective
-from jaxsketch.objectives.objective import Objective
+from jaxsketch.objectives.objective import Objective, solver_dtype, traced_at
 from jaxsketch.objectives.proximal import Proximal
 from jaxsketch.objectives.sets import ConvexSet, as_proximal
-from jaxsketch.objectives.shapes import as_parameters
+from jaxsketch.objectives.shapes import as_parameters, in_dtype
 from jaxsketch.sketches.base import Sketch
-from jaxsketch.sketches.embedding import Embedding
 from jaxsketch.sketches.unsketched import Identity
-from jaxsketch.solvers.common.derivatives import on_constants
+from jaxsketch.solvers.common.derivatives import lazily, on_constants
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, conclude, converted
@@ -20,12 +20,17 @@ from jaxsketch.solvers.newton.loop import run_newton
 from jaxsketch.solvers.newton.sensitivity import differentiable
 
 
-def check_sketchable(objective: Objective, sketch: Embedding | None) -> None:
+def prepare(
+    objective: Objective, x: PyTree, over: Proximal | None, settings: Settings
+) -> tuple[Objective, Proximal | None]:
+    """The objective and the set with their functions traced, ready to look up a compiled solver."""
+    sketch, dtype = settings.sketch, solver_dtype(objective, x)
     if sketch is not None and not isinstance(sketch, Identity) and not any(t.has_root for t in objective.terms):
         raise ValueError(
             "`sketch` needs a Hessian square root, and this objective has none. Build it with `linear_loss`, "
             "`model_loss` or `smooth(fn, hessian_sqrt=...)`, or leave `sketch` as None."
         )
+    return traced_at(objective, in_dtype(x, dtype), dtype), over and over.traced(in_dtype(x, dtype), dtype)
 
 
 def solve_smooth(
@@ -35,14 +40,15 @@ def solve_smooth(
     settings: Settings,
     flaws: Flaws,
     factor: Factor | None = None,
+    free: Selection | None = None,
 ) -> tuple[Solution, Flaws]:
     """The differentiable solution, and all the flaws of which any one makes it `INVALID_INPUT`."""
-    problem, x = Problem.of(objective, x0, proximal)
+    problem, x = Problem.of(objective, x0, proximal, free)
     flaws = merge_flaws(problem.flaws(x), settings.flaws(), flaws)
     run = on_constants(lambda: run_newton(problem, settings, x, any_flaw(flaws), factor))
-    x, value = differentiable(problem, run.carry, run.value)
+    x, value = lazily(differentiable, (run.carry.x, run.value), problem, run.carry, run.value)
     solution = Solution(x, value, run.carry.stopping.gap, run.state.status, run.state.count, run.history)
-    return converted(solution, problem.layout.unravel), flaws
+    return converted(solution, problem.parameters), flaws
 
 
 _solve_compiled = compiled(solve_smooth)
@@ -62,8 +68,9 @@ def minimize(
     record_iterates: bool = False,
     sufficient_decrease: Any = 0.1,
     backtrack: Any = 0.5,
+    frozen: Any = None,
 ) -> Solution:
-    """Minimize a smooth convex objective by the Newton Sketch.
+    """Minimize a smooth convex objective, or a model's loss, by the Newton Sketch.
 
     Args:
         objective: One of this package's objectives, or any function of `x`.
@@ -73,11 +80,12 @@ def minimize(
         accelerate: False runs the paper's Algorithms 1 and 2: a fresh sketch and backtracking at each step.
         tol: Stop once `gap ≤ tol`. None gives about 6 digits of `x` in float64, and 3 in float32.
         key: An integer or a JAX key. The same key gives the same result.
-        max_steps: None is 200, or 1000 with `accelerate=False`.
+        max_steps: None is 200, or 1000 for a model and with `accelerate=False`.
         progress: Show a progress bar, under `jit` too.
         record_iterates: Keep `x` after each step, in `history.x`.
         sufficient_decrease: With `accelerate=False`, the line search's `a`.
         backtrack: With `accelerate=False`, the line search's `b`.
+        frozen: A pytree prefix of booleans. Those parameters stay as they are; an array may have a flag for each entry.
 
     >>> A = jax.random.normal(jax.random.key(0), (2000, 5))
     >>> y = jax.random.bernoulli(jax.random.key(1), jax.nn.sigmoid(A[:, 0]))
@@ -87,6 +95,6 @@ def minimize(
     """
     given = locals()
     settings = make_settings({name: given[name] for name in Options.__annotations__})
-    objective = as_objective(objective)
-    check_sketchable(objective, settings.sketch)
-    return conclude(*_solve_compiled(objective, as_parameters(x0, "x0"), as_proximal(over), settings, {}))
+    x0 = as_parameters(x0, "x0")
+    objective, proximal = prepare(as_objective(objective), x0, as_proximal(over), settings)
+    return conclude(*_solve_compiled(objective, x0, proximal, settings, {}, None, free_entries(frozen, x0)))

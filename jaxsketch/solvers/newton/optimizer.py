@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import optax
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch.base import (
     Function,
+    Layout,
     PyTree,
     any_flaw,
     as_key,
@@ -28,6 +29,8 @@ from jaxsketch.base import (
     when,
     working_dtype,
 )
+from jaxsketch.linalg import Selection
+from jaxsketch.objectives.frozen import free_entries
 from jaxsketch.objectives.function_terms import as_objective
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.proximal import Proximal
@@ -38,13 +41,15 @@ from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.common.solution import Status, is_status
 from jaxsketch.solvers.newton.methods import Goal, choose_method
-from jaxsketch.solvers.newton.minimize import check_sketchable
+from jaxsketch.solvers.newton.minimize import prepare
 from jaxsketch.solvers.newton.step import Carry, Info, newton_step
 from jaxsketch.solvers.state import NewtonSketchState, initial_state
 
 _USAGE = """`update` needs `params` and `value_fn`, as `optax.lbfgs` does:
     value, grad = jax.value_and_grad(objective)(params)
     updates, state = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=objective)"""
+_MASKED = """`optax.partition` and `optax.masked` hide parameters that `value_fn` needs.
+To train only some of them, pass `frozen=` to this optimizer instead."""
 
 
 class _Request(NamedTuple):
@@ -56,6 +61,8 @@ class _Request(NamedTuple):
     gradient: PyTree
     state: NewtonSketchState
     params: PyTree
+    over: Proximal | None
+    free: Selection | None
 
 
 def newton_sketch(
@@ -65,6 +72,7 @@ def newton_sketch(
     damping: Any = None,
     over: ConvexSet | None = None,
     key: Any = 0,
+    frozen: Any = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The Newton Sketch with its line search, called as `optax.lbfgs` is.
 
@@ -78,6 +86,7 @@ def newton_sketch(
         damping: A fixed multiple of the identity to add to the curvature. None adapts it.
         over: A set from `js.sets`, which the parameters then never leave.
         key: An integer or a JAX key.
+        frozen: A pytree prefix of booleans. Those parameters get zero updates, and the step is Newton's for the rest.
 
     >>> objective = js.linear_loss(js.losses.squared, jnp.eye(2), jnp.array([1.0, 2.0]))
     >>> optimizer, params = js.newton_sketch(), jnp.zeros(2)
@@ -88,18 +97,15 @@ def newton_sketch(
     >>> optax.apply_updates(params, updates).round(3).tolist()
     [1.0, 2.0]
     """
-    proximal = as_proximal(over)
 
     def descend(request: _Request) -> tuple[PyTree, NewtonSketchState]:
-        return _descend(
-            request, learning_rate(request.state.count) if callable(learning_rate) else learning_rate, proximal
-        )
+        return _descend(request, learning_rate(request.state.count) if callable(learning_rate) else learning_rate)
 
-    return _transformation(descend, sketch, damping, key)
+    return _transformation(descend, sketch, damping, key, frozen, as_proximal(over))
 
 
 def scale_by_newton_sketch(
-    *, sketch: Sketch | None = None, damping: Any = None, key: Any = 0
+    *, sketch: Sketch | None = None, damping: Any = None, key: Any = 0, frozen: Any = None
 ) -> optax.GradientTransformationExtraArgs:
     """Multiply the updates by the inverse Hessian of `value_fn`, keeping their sign, for `optax.chain`.
 
@@ -107,11 +113,16 @@ def scale_by_newton_sketch(
 
     >>> optimizer = optax.chain(js.scale_by_newton_sketch(), optax.scale(-1.0), optax.scale_by_zoom_linesearch(20))
     """
-    return _transformation(_precondition, sketch, damping, key)
+    return _transformation(_precondition, sketch, damping, key, frozen, None)
 
 
 def _transformation(
-    update_with: Callable[[_Request], tuple[PyTree, NewtonSketchState]], sketch: Sketch | None, damping: Any, key: Any
+    update_with: Callable[[_Request], tuple[PyTree, NewtonSketchState]],
+    sketch: Sketch | None,
+    damping: Any,
+    key: Any,
+    frozen: Any,
+    over: Proximal | None,
 ) -> optax.GradientTransformationExtraArgs:
     if damping is not None:
         damping = damping if isinstance(damping, int | float) else as_scalar(damping, "damping")
@@ -121,7 +132,9 @@ def _transformation(
     settings = Settings(key, sketch=None if sketch is None else embedding_of(sketch))
 
     def init(params: PyTree) -> NewtonSketchState:
-        leaves = jax.tree.leaves(params)
+        leaves = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
+        if any(isinstance(leaf, optax.MaskedNode) for leaf in leaves):
+            raise TypeError(_MASKED)
         if not leaves or not all(map(is_float, leaves)):
             raise TypeError("`params` must be a pytree of floating-point arrays.")
         return _initial_state(key, params)
@@ -131,9 +144,10 @@ def _transformation(
     ) -> tuple[PyTree, NewtonSketchState]:
         if value_fn is None or params is None:
             raise TypeError(_USAGE)
-        objective = _as_objective(value_fn, extras)
-        check_sketchable(objective, settings.sketch)
-        return update_with(_Request(objective, settings, damping, updates, state, params))
+        objective, proximal = prepare(_as_objective(value_fn, extras), params, over, settings)
+        return update_with(
+            _Request(objective, settings, damping, updates, state, params, proximal, free_entries(frozen, params))
+        )
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -163,43 +177,49 @@ def _initial_state(key: Array, params: PyTree) -> NewtonSketchState:
     return initial_state(key, working_dtype(*(leaf.dtype for leaf in leaves)))
 
 
-def _step(request: _Request, over: Proximal | None) -> tuple[Problem, Array, Array, Info, NewtonSketchState]:
-    """One step from `params`: the flat `params`, where the step ended, and the new state in the old dtypes."""
-    objective, settings, damping, gradient, state, params = request
-    problem, x = Problem.of(objective, jax.tree.map(jnp.asarray, params), over)
+def _step(request: _Request, goal: Goal) -> tuple[Problem, Array, Array, Info, NewtonSketchState]:
+    """One step from `params`: their free entries, where the step ended, and the new state in the old dtypes."""
+    objective, settings, damping, gradient, state, params, over, free = request
+    problem, x = Problem.of(objective, params, over, free)
     given = ravel(cast(gradient, x.dtype))
+    given = given if free is None else free.take(given)
     before = cast(state if damping is None else state._replace(damping=jnp.asarray(damping, x.dtype)), x.dtype)
     start = x
     if problem.proximal is not None:
         start = problem.proximal.nearest(x)
-        moved = jnp.any(start != x)
-        given = when(moved, lambda: gradient_of(problem)(start) + 0 * given, given)
+        given = when(jnp.any(start != x), lambda: gradient_of(problem)(start) + 0 * given, given)
     invalid = any_flaw(merge_flaws(problem.flaws(x), non_negative(damping=before.damping)))
-    method = choose_method(problem, settings, Goal.UPDATE, fixed_damping=damping is not None)
+    method = choose_method(problem, x, settings, goal, fixed_damping=damping is not None)
     after, carry, info = newton_step(
-        method, replace(problem, gradient=given), before, Carry.at(start, method, problem), ~invalid
+        method, replace(problem, steering=given), before, Carry.at(start, method, problem), ~invalid
     )
     status = jnp.where(invalid, jnp.int32(Status.INVALID_INPUT), after.status)
     return problem, x, carry.x, info, cast(after._replace(count=state.count + 1, status=status), state.damping.dtype)
 
 
-def _as_updates(problem: Problem, vector: Array, params: PyTree) -> PyTree:
+def _as_updates(request: _Request, vector: Array) -> PyTree:
     vector = select(jnp.isfinite(vector).all(), vector, jnp.zeros_like(vector))
-    return jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), problem.layout.unravel(vector), params)
+    updates = Layout.of(request.params).unravel(vector if request.free is None else request.free.place(vector))
+    return jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), updates, request.params)
 
 
 @compiled
-def _descend(request: _Request, rate: Any, over: Proximal | None) -> tuple[PyTree, NewtonSketchState]:
-    problem, x, end, info, state = _step(request, over)
+def _descend(request: _Request, rate: Any) -> tuple[PyTree, NewtonSketchState]:
+    problem, x, end, info, state = _step(request, Goal.UPDATE)
     if rate is not None:
         end = info.point.x + jnp.asarray(rate, x.dtype) * (end - info.point.x)
-        end = end if problem.proximal is None else problem.proximal.nearest(end)
-    return _as_updates(problem, end - x, request.params), state
+    if problem.proximal is None:
+        return _as_updates(request, end - x), state
+    end = end if rate is None else problem.proximal.nearest(end)
+    # The user's own sum `x + update` rounds, and must not round its way out of the set.
+    update = lax.optimization_barrier(end - x)
+    inward = jnp.where(x + update != end, problem.proximal.nearest(x + update) - (x + update), 0.0)
+    return _as_updates(request, jnp.where(inward == 0, update, jnp.nextafter(update, inward * jnp.inf))), state
 
 
 @compiled
 def _precondition(request: _Request) -> tuple[PyTree, NewtonSketchState]:
     # The step's own search still runs, since its outcome is what adapts the damping.
-    problem, _, _, info, state = _step(request, None)
+    _, _, _, info, state = _step(request, Goal.DIRECTION)
     failed = is_status(state.status, Status.NON_FINITE) | is_status(state.status, Status.INVALID_INPUT)
-    return _as_updates(problem, jnp.where(failed, 0.0, -info.direction.vector), request.params), state
+    return _as_updates(request, jnp.where(failed, 0.0, -info.direction.vector)), state

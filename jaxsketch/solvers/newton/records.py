@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg import Curvature
+from jaxsketch.linalg import Curvature, Operator
 from jaxsketch.solvers.common.problem import Point, Problem
 
 
@@ -19,6 +19,8 @@ class Model(NamedTuple):
     """The multiple of the identity that `curvature` includes."""
     undamped: Array
     """Whether the curvature is the problem's own, so that its decrement measures the gap."""
+    damping: Operator | None = None
+    """From the sketch's diagonal to what is added to the sketch alone."""
 
 
 class Tolerance(NamedTuple):
@@ -37,6 +39,8 @@ class Direction(NamedTuple):
     """Whether the unsketched Hessian bounds the gap by the tolerance."""
     wants_sketch: Array
     """Whether convergence looks near, and only a stale sketch stands in the way of confirming it."""
+    near: Array
+    """Whether the sketch alone puts the gap within the tolerance."""
     target: Array | None = None
     """Over a set, the point that a step of 1 reaches, free of rounding. No step may be longer."""
     rise: Array | float = 0.0

@@ -25,7 +25,7 @@ def differentiable(problem: Problem, carry: Carry, value: Array) -> tuple[Array,
         x = with_derivative_of(_through_prox(problem, problem.proximal, carry), carry.x)
     if problem.has_kink:
         x = jnp.where(jnp.all(carry.x == 0), carry.x, x)
-    return x, with_derivative_of(problem.value(problem.images(x)) + problem.penalty(x), value)
+    return x, with_derivative_of(problem.value_at(x), value)
 
 
 def _through_prox(problem: Problem, proximal: Proximal, carry: Carry) -> Array:

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import as_key, divide, when, zeros_like_result
+from jaxsketch.base import divide, when
 from jaxsketch.linalg import Curvature, Factor
+from jaxsketch.sketches.embedding import UNKNOWN_DISTORTION
 from jaxsketch.sketching.approximate import sketch_and_factor
 from jaxsketch.sketching.plan import Plan, Policy, make_plan
 from jaxsketch.sketching.reuse import reuse_limits
-from jaxsketch.solvers.common.problem import Point, Problem
 from jaxsketch.solvers.newton.records import Model, Progress
-from jaxsketch.solvers.state import NewtonSketchState, initial_state, step_key
+from jaxsketch.solvers.state import NewtonSketchState, step_key
 
 _LEAST_DRIFT, _MOST_DRIFT = (
     0.005,
@@ -31,8 +31,10 @@ class Drawn(NamedTuple):
     """Over a set, the sketched curvature itself."""
     strengths: tuple[Array, ...] | None = None
     """If it may be reused, the weights at which it was drawn."""
-    spent: Array | None = None
-    """And whether it has to go."""
+    usable: Array | None = None
+    """And whether it may serve again."""
+    diagonal: Array | None = None
+    """If the sketch alone is damped, its diagonal before that."""
 
 
 class Preconditioner(NamedTuple):
@@ -49,6 +51,11 @@ class Preconditioner(NamedTuple):
     def factor(self) -> Factor:
         return self.drawn.factor
 
+    @property
+    def scale(self) -> Array:
+        """The units of the parameters: the root of the curvature's diagonal."""
+        return self.factor.scale if self.drawn.diagonal is None else jnp.sqrt(self.drawn.diagonal)
+
 
 @dataclass(frozen=True)
 class Sketcher:
@@ -56,29 +63,26 @@ class Sketcher:
 
     policy: Policy
 
-    def start(self, problem: Problem, x: Array) -> Drawn:
-        """Zeros in the shape of what `draw` returns, as the carry of a loop must have from the start."""
-
-        def draw() -> Drawn:
-            images, one = problem.images(x), jnp.ones((), x.dtype)
-            model = Model(problem, Point(x, images, one, one, one, x), problem.curvature(images), one, one)
-            return self.draw(model, make_plan(model.curvature, self.policy), initial_state(as_key(0), x.dtype))
-
-        return zeros_like_result(draw)
+    def start(self, model: Model, state: NewtonSketchState) -> Drawn:
+        """The form of its share of the carry. Only the shapes count."""
+        return self.draw(model, make_plan(model.curvature, self.policy), state)
 
     def draw(self, model: Model, plan: Plan, state: NewtonSketchState) -> Drawn:
         point, subspace = model.point, model.problem.subspace
         # With no curvature to go by, a step along one coordinate aims to remove about the objective's value.
         level = jnp.where(point.magnitude > 0, point.magnitude, 1.0)
         fill = jnp.where(point.gradient**2 > 0, point.gradient**2 / level, level / jnp.maximum(point.x**2, 1.0))
-        factor, sketched = sketch_and_factor(model.curvature, plan, step_key(state), state.count, fill)
-        return Drawn(
-            factor if subspace is None else factor.restricted(subspace), sketched if self.policy.constrained else None
+        factor, sketched, diagonal = sketch_and_factor(
+            model.curvature, plan, step_key(state), state.count, fill, model.damping
         )
+        factor = factor if subspace is None else factor.restricted(subspace)
+        return Drawn(factor, sketched if self.policy.constrained else None, diagonal=diagonal)
 
     def renew(self, model: Model, old: Drawn, state: NewtonSketchState, progress: Progress) -> Preconditioner:
         plan, yes = make_plan(model.curvature, self.policy), jnp.array(True)
-        return Preconditioner(self.draw(model, plan, state), plan, yes, plan.distortion, yes)
+        # Damping may overstate the least curvature by any factor.
+        distortion = plan.distortion if model.damping is None else UNKNOWN_DISTORTION
+        return Preconditioner(self.draw(model, plan, state), plan, yes, distortion, yes)
 
     def keep(self, used: Preconditioner, unwanted: Array, progress: Progress) -> Drawn:
         return used.drawn
@@ -102,11 +106,7 @@ class Reusing(Sketcher):
         drawn = super().draw(model, plan, state)
         if reuse_limits(model.curvature, plan) is None:
             return drawn
-        return drawn._replace(strengths=model.curvature.strengths(), spent=jnp.array(False))
-
-    def start(self, problem: Problem, x: Array) -> Drawn:
-        blank = super().start(problem, x)
-        return blank if blank.spent is None else blank._replace(spent=jnp.array(True))
+        return drawn._replace(strengths=model.curvature.strengths(), usable=jnp.array(True))
 
     def renew(self, model: Model, old: Drawn, state: NewtonSketchState, progress: Progress) -> Preconditioner:
         plan = make_plan(model.curvature, self.policy)
@@ -118,14 +118,14 @@ class Reusing(Sketcher):
             slow = jnp.sum(old.factor.whiten(model.point.gradient) ** 2) / 2 > limits.contraction * progress.gap
             # A sketch too stale to confirm convergence has to go anyway, and the sooner the more steps gain.
             worn = (slow & (drift > _LEAST_DRIFT)) | (worn & (staleness > limits.staleness))
-        fresh = worn | jnp.asarray(old.spent)
+        fresh = worn | ~jnp.asarray(old.usable)
         drawn, staleness = when(fresh, lambda: self.draw(model, plan, state), old), jnp.where(fresh, 1.0, staleness)
         distortion = plan.distortion * jnp.minimum(staleness, limits.staleness)
         return Preconditioner(drawn, plan, fresh, distortion, staleness <= limits.staleness)
 
     def keep(self, used: Preconditioner, unwanted: Array, progress: Progress) -> Drawn:
         spent = unwanted | ((progress.contraction > SLOW_CONTRACTION) & ~used.fresh)
-        return used.drawn if used.drawn.spent is None else used.drawn._replace(spent=spent)
+        return used.drawn if used.drawn.usable is None else used.drawn._replace(usable=~spent)
 
 
 def _changes(drawn: Drawn, curvature: Curvature) -> tuple[Array, Array]:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch.base import as_key, zeros_like_result
 from jaxsketch.solvers.common.problem import Point, Problem
 from jaxsketch.solvers.newton.damping import Damping
 from jaxsketch.solvers.newton.descent import Descent
@@ -12,7 +13,7 @@ from jaxsketch.solvers.newton.records import Direction, Progress, Verdict
 from jaxsketch.solvers.newton.search import Search
 from jaxsketch.solvers.newton.sketcher import Sketcher
 from jaxsketch.solvers.newton.stopping import Stopping
-from jaxsketch.solvers.state import NewtonSketchState
+from jaxsketch.solvers.state import NewtonSketchState, initial_state
 
 
 class Method(NamedTuple):
@@ -34,7 +35,12 @@ class Carry(NamedTuple):
 
     @classmethod
     def at(cls, x: Array, method: Method, problem: Problem) -> "Carry":
-        sketcher, search = method.sketcher.start(problem, x), method.search.start(problem, x)
+        def first_sketch() -> Any:
+            one, state = jnp.ones((), x.dtype), initial_state(as_key(0), x.dtype)
+            point = Point(x, problem.images(x), one, one, one, x)
+            return method.sketcher.start(method.damping.model(problem, point, state, Progress.at(x)), state)
+
+        sketcher, search = zeros_like_result(first_sketch), method.search.start(problem, x)
         return cls(x, sketcher, method.descent.start(x), Progress.at(x), search)
 
     def restarted(self) -> "Carry":
@@ -59,14 +65,13 @@ def newton_step(
     point, position = search.locate(problem, carry.x, carry.search, carry.sketcher.factor)
     model = damping.model(problem, point, state, carry.stopping)
     sketch = sketcher.renew(model, carry.sketcher, state, carry.stopping)
-    tolerance = stopping.tolerance(problem, point, sketch.factor, carry.stopping)
+    tolerance = stopping.tolerance(problem, point, sketch, carry.stopping)
     direction, memory = descent.direction(model, sketch, tolerance, carry.descent, carry.stopping)
-    verdict = stopping.judge(model, sketch.factor, direction, tolerance, carry.stopping, may_move)
-    move, position = search.along(problem, point, direction, verdict, position)
+    verdict = stopping.judge(model, sketch, direction, tolerance, carry.stopping, may_move)
+    x, move, position = search.along(model, sketch, direction, verdict, position)
     status, progress = stopping.conclude(model, direction, verdict, move, carry.stopping)
 
     shift = damping.adapt(model, direction, verdict, move, state)
     state = NewtonSketchState(state.key, state.count + verdict.moves.astype(jnp.int32), shift, status, move.step_size)
     kept = sketcher.keep(sketch, direction.wants_sketch, progress)
-    carry = Carry(direction.reach(point.x, move.step_size), kept, memory, progress, position)
-    return state, carry, Info(point, direction, verdict, move.value)
+    return state, Carry(x, kept, memory, progress, position), Info(point, direction, verdict, move.value)

@@ -11,6 +11,7 @@ from jaxsketch.linalg import Factor
 from jaxsketch.solvers.common.problem import Point, Problem
 from jaxsketch.solvers.common.solution import Status, first_status
 from jaxsketch.solvers.newton.records import Direction, Model, Move, Progress, Tolerance, Verdict
+from jaxsketch.solvers.newton.sketcher import Preconditioner
 from jaxsketch.solvers.newton.unbounded import falls_for_ever
 
 # The default gap over the objective, in float64 and float32, and what will do once rounding has stopped progress.
@@ -23,6 +24,7 @@ _PRODUCTIVE = 100  # The multiple of it that a step has to gain, if it is not to
 _MOST_GRADIENT_NOISE = 1e-4  # The most that ill conditioning may add to the loose tolerance.
 _ZERO_ANSWER = 1.5  # The power of the tight tolerance that ends a solve whose answer is zero.
 _LATE, _FAR = 8, 1e-3  # After so many steps, so large a relative gap repays the test for unboundedness.
+_STATIONARY = 5  # Idle steps, each with less damping, after which a model that is not convex may be at its end.
 
 
 @dataclass(frozen=True)
@@ -34,8 +36,8 @@ class Stopping:
     takes_last_step: bool
     """Confirming convergence pays for a good direction, which only the paper's algorithm leaves unused."""
 
-    def tolerance(self, problem: Problem, point: Point, factor: Factor, progress: Progress) -> Tolerance:
-        eps, magnitude, size = epsilon(point.x), point.magnitude, jnp.sum((factor.scale * point.x) ** 2)
+    def tolerance(self, problem: Problem, point: Point, sketch: Preconditioner, progress: Progress) -> Tolerance:
+        eps, magnitude, size = epsilon(point.x), point.magnitude, jnp.sum((sketch.scale * point.x) ** 2)
         floor = eps**2 * size / 4
         # A convex function may hide large terms that cancel; its slope keeps a generous allowance safe.
         noise = _VALUE_ROUNDING * eps * (magnitude + (size if self.is_convex(problem) else jnp.sqrt(size * magnitude)))
@@ -45,8 +47,8 @@ class Stopping:
         wanted = 0.0 if self.to_rounding else tight * jnp.minimum(size, magnitude)
         wanted += tight**_ZERO_ANSWER * magnitude * (eps**2 if self.to_rounding else 1.0)
         # This ends a solve whose value is zero too. It is far below anything that a distant start could make matter.
-        wanted += eps**2 * jnp.sum((eps * factor.scale * progress.start) ** 2)
-        gradient_noise = jnp.minimum(clear_of_rounding(size) * eps * factor.amplification, _MOST_GRADIENT_NOISE)
+        wanted += eps**2 * jnp.sum((eps * sketch.scale * progress.start) ** 2)
+        gradient_noise = jnp.minimum(clear_of_rounding(size) * eps * sketch.factor.amplification, _MOST_GRADIENT_NOISE)
         reachable = (
             (loose + gradient_noise) * magnitude + loose * jnp.sqrt(size * magnitude) + _SURELY_REACHABLE * floor
         )
@@ -57,7 +59,7 @@ class Stopping:
     def judge(
         self,
         model: Model,
-        factor: Factor,
+        sketch: Preconditioner,
         direction: Direction,
         tolerance: Tolerance,
         progress: Progress,
@@ -65,16 +67,19 @@ class Stopping:
     ) -> Verdict:
         problem, point, settled = model.problem, model.point, progress.idle >= _SETTLED
         finite = (
-            jnp.isfinite(point.value) & jnp.isfinite(0 * point.gradient + 0 * factor.scale + direction.vector).all()
+            jnp.isfinite(point.value) & jnp.isfinite(0 * point.gradient + 0 * sketch.scale + direction.vector).all()
         )
         gap = jnp.where(finite, direction.gap + tolerance.floor, jnp.inf)
         converged = direction.confirmed & model.undamped & (may_move | (direction.target is None))
         if not problem.convex and problem.proximal is None:
-            # Where the Hessian is no guide, a point is stationary if steps along single coordinates gain nothing.
-            gains = divide(point.gradient**2, jnp.abs(factor.scale**2 - model.shift))
-            converged |= settled & (gains.sum() / 2 <= tolerance.gap)
+            # Where the curvature is no guide, a point is stationary if many steps have failed and no coordinate gains.
+            gains = divide(point.gradient, sketch.scale) ** 2
+            converged |= (progress.idle >= _STATIONARY) & direction.near & (gains.sum() / 2 <= tolerance.gap)
+            # A plateau is no minimum: a parameter has run off to where it has no influence, or none ever had any.
+            lost = jnp.any((sketch.scale == 0) & (point.x != progress.start)) | ~sketch.scale.any()
+            converged &= ~lost | (point.magnitude == 0)
         suspect = converged | settled | ((progress.steps >= _LATE) & (gap > _FAR * point.magnitude))
-        unbounded = self.is_unbounded(model, factor, finite & suspect)
+        unbounded = self.is_unbounded(model, sketch.factor, finite & suspect)
         moves = may_move & finite & ~unbounded & (~converged | self.takes_last_step)
         return Verdict(gap, tolerance, finite, converged, unbounded, moves)
 

@@ -76,7 +76,7 @@ class NewtonSystem(NamedTuple):
         # Equalities make the system too ill-conditioned to gain from half precision.
         plan = make_plan(reduced, Policy(settings.sketch, transient=True))
         plan = plan._replace(half_precision=not any(root.exact for root in reduced.roots))
-        factor, model = sketch_and_factor(reduced, plan, jax.random.fold_in(settings.key, step), step)
+        factor, model, _ = sketch_and_factor(reduced, plan, jax.random.fold_in(settings.key, step), step)
         exact = plan.is_exact and not (plan.half_precision and suits_half_precision(model))
         error = 0.0 if exact else _GOOD_SKETCH_ERROR if plan.distortion < _GOOD_DISTORTION else math.inf
         return cls(polyhedron, objective, compliance, weights, reduced, factor, error)

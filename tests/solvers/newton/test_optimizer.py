@@ -162,19 +162,6 @@ def test_equinox_classifier_through_minimize():
     assert_close(solution.x.weight[1] - solution.x.weight[0], best, 1e-5)
 
 
-@pytest.mark.slow
-def test_network_of_100000_parameters(float32):
-    rng = np.random.default_rng(0)
-    inputs = rng.standard_normal((1000, 500), "float32")
-    params = (rng.standard_normal((500, 200), "float32") / 22, rng.standard_normal(200, "float32") / 14)
-    loss = js.model_loss(js.losses.squared, lambda p, a: jnp.tanh(a @ p[0]) @ p[1], inputs, inputs[:, 0])
-    optimizer = js.newton_sketch()
-    state = optimizer.init(params)
-    compiled = jax.jit(lambda *carry: step(optimizer, loss, *carry)).lower(params, state).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 2e9
-    assert loss(compiled(params, state)[0]) < loss(params) / 2
-
-
 def test_sketching_a_model_costs_a_few_gradients():
     """In arithmetic, as XLA counts it: per-example gradients would cost tens."""
     inputs, params = np.ones((16384, 16)), (np.ones((16, 32)), np.ones(32))

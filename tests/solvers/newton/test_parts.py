@@ -69,8 +69,25 @@ def test_the_secant_search_is_exact_on_a_parabola_and_backs_out_of_nan():
         return secant_search(Line(at, least**2, -2 * least, 0.0), 0.05).step_size
 
     for least in (0.01, 0.3, 3.0):
-        assert search(least, np.inf) == pytest.approx(least, rel=0.05)
+        assert search(least, np.inf) == pytest.approx(least, rel=1e-9)
     assert 0.09 < search(1.0, 0.1) < 0.1
+
+
+def test_reweighting_gives_a_robust_loss_curvature_far_from_the_data():
+    targets = 1e4 * np.random.default_rng(0).standard_normal(len(A))
+    assert js.minimize(js.linear_loss(js.losses.huber(1.0), A, targets), np.zeros(5)).num_steps <= 30
+
+
+class Overstating(js.sketches.Sketch):
+    def apply_block(self, key, block, offset, num_rows, step):
+        return 1e6 * block[: self.size]
+
+
+@pytest.mark.filterwarnings("ignore::jaxsketch.ConvergenceWarning")
+def test_only_the_true_hessian_confirms_convergence():
+    """By this sketch the start is already within the tolerance."""
+    solution = js.minimize(objective, np.zeros(5), sketch=Overstating(20), accelerate=False, tol=1e-6, max_steps=0)
+    assert not solution.converged and solution.gap > 1
 
 
 class Spy(js.sketches.Sketch):

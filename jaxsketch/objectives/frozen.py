@@ -1,0 +1,75 @@
+"""An objective as a function of only those parameters that are not frozen."""
+
+from dataclasses import replace
+from typing import Any, Self
+
+import jax
+from jax import Array
+
+from jaxsketch.base import Flaws, Layout, PyTree, abstract, as_mask, is_traced, ravel, record, unmasked_runs
+from jaxsketch.linalg import Curvature, Selection
+from jaxsketch.objectives.objective import Term
+
+
+def free_entries(frozen: Any, params: PyTree) -> Selection | None:
+    """The entries of the flat `params` that a pytree prefix of booleans leaves free; None if all are."""
+    if frozen is None:
+        return None
+    if is_traced(frozen):
+        raise TypeError("`frozen` must be known before tracing: build it outside `jit`, from Python or NumPy booleans.")
+    # Flags for the entries of one array may come as a list.
+    prefix = as_mask(frozen, "frozen", params.shape) if hasattr(params, "shape") else frozen
+    try:
+        flags = jax.tree.leaves(
+            jax.tree.map(lambda flag, branch: [flag] * len(jax.tree.leaves(branch)), prefix, params)
+        )
+    except ValueError as error:
+        raise ValueError(f"`frozen` must be a pytree prefix of the parameters. {error}") from error
+    masks = [
+        as_mask(flag, "frozen", leaf.shape) for flag, leaf in zip(flags, jax.tree.leaves(abstract(params)), strict=True)
+    ]
+    part = Selection(unmasked_runs(masks), sum(mask.size for mask in masks))
+    if not part.size:
+        raise ValueError("`frozen` must leave some parameter free.")
+    return None if part.size == part.length else part
+
+
+@record
+class Frozen:
+    """All the parameters as they were at the start, and which of their entries are free."""
+
+    params: PyTree
+    part: Selection
+
+    def unravel(self, vector: Array) -> PyTree:
+        return Layout.of(self.params).unravel(self.part.place(vector, ravel(self.params)))
+
+
+def _inherited(name: str) -> Any:
+    return property(lambda self: getattr(self.term, name))
+
+
+@record
+class PartlyFrozen(Term):
+    term: Term
+    frozen: Frozen
+
+    convex, damped, has_root, dtype = map(_inherited, ("convex", "damped", "has_root", "dtype"))
+    has_linear_tails, bounded_below, reverse_only = map(
+        _inherited, ("has_linear_tails", "bounded_below", "reverse_only")
+    )
+
+    def _image(self, vector: Array) -> PyTree:
+        return self.term.image(self.frozen.unravel(vector))
+
+    def value(self, image: Array) -> Array:
+        return self.term.value(self._image(image))
+
+    def curvature(self, image: Array) -> Curvature:
+        return self.term.curvature(self._image(image)).restricted(self.frozen.part)
+
+    def reweighted(self, reweighting: Array) -> Self:
+        return replace(self, term=self.term.reweighted(reweighting))
+
+    def flaws(self, image: Array | None) -> Flaws:
+        return self.term.flaws(None if image is None else self._image(image))

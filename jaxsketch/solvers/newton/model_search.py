@@ -1,0 +1,142 @@
+"""Searches for models, whose valleys curve away from any straight line."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.base import epsilon
+from jaxsketch.linalg import Operator, Pairs
+from jaxsketch.sketching.training import sketch_cost
+from jaxsketch.solvers.common.problem import Problem
+from jaxsketch.solvers.newton.line_search import parabolic_search
+from jaxsketch.solvers.newton.records import Direction, Model, Move, Verdict
+from jaxsketch.solvers.newton.search import Search
+from jaxsketch.solvers.newton.sketcher import Preconditioner
+
+_LONGEST_STEP = 4.0  # A longer one shows that the damping is too high, which the next step mends.
+_MOST_BEND = 0.5  # Of the step's length. A larger correction shows that the expansion behind it has failed.
+_STEP_COST = 1.5  # In gradients: one, and two values.
+_DECLINE = 2.5  # By how much a step on an ageing sketch is expected to gain less than the last.
+_MEMORY = 10  # Pairs that are kept at most. Each costs three vectors.
+_MOST_STEPS = 50  # For one sketch, however dear it is.
+
+
+def _search(
+    model: Model, direction: Direction, verdict: Verdict, path: Operator, first: float, noise: Array
+) -> tuple[Array, Move]:
+    longest, slope = _LONGEST_STEP if direction.target is None else 1.0, jnp.where(verdict.moves, direction.slope, 0.0)
+    move = parabolic_search(
+        lambda t: model.problem.value_at(path(t)), model.point.value, slope, first=first, longest=longest, noise=noise
+    )
+    return path(move.step_size), move
+
+
+@dataclass(frozen=True)
+class Geodesic(Search):
+    """Along the parabola on which the model's outputs move in a straight line (Transtrum and Sethna, 2012)."""
+
+    def along(
+        self, model: Model, sketch: Preconditioner, direction: Direction, verdict: Verdict, position: None
+    ) -> tuple[Array, Move, None]:
+        vector, proximal, scale = direction.vector, model.problem.proximal, sketch.factor.scale
+        bend = -sketch.factor.solve(sum((root.bend(vector) for root in model.curvature.roots), 0 * vector)) / 2
+        # The correction knows nothing of a set, so it serves only while the step is clear of the boundary.
+        usable = (jnp.linalg.norm(scale * bend) < _MOST_BEND * jnp.linalg.norm(scale * vector)) & (direction.rise == 0)
+
+        def path(step: Array) -> Array:
+            straight = direction.reach(model.point.x, step)
+            bent = straight + step**2 * bend
+            return jnp.where(usable, bent if proximal is None else proximal.nearest(bent), straight)
+
+        return *_search(model, direction, verdict, path, 1.0, verdict.tolerance.noise), None
+
+
+@dataclass(frozen=True)
+class Parabolic(Search):
+    """Along the direction of a small sketch, whose best step is near `first`."""
+
+    first: float
+
+    def along(
+        self, model: Model, sketch: Preconditioner, direction: Direction, verdict: Verdict, position: None
+    ) -> tuple[Array, Move, None]:
+        return *_search(
+            model, direction, verdict, partial(direction.reach, model.point.x), self.first, _noise(model)
+        ), None
+
+
+def _noise(model: Model) -> Array:
+    """Many residuals average out their rounding, so training can go far below the tolerance's generous allowance."""
+    return epsilon(model.point.x) * model.point.magnitude
+
+
+class _Path(NamedTuple):
+    x: Array
+    value: Array
+    move: Array
+    """The last one, and what it gained."""
+    gain: Array
+    gradient: Array
+    """Before that move, and its product with the sketch's inverse."""
+    solved: Array
+    pairs: Pairs
+    steps: Array
+
+
+def _straight(problem: Problem, path: _Path, vector: Array, slope: Array, noise: Array) -> Move:
+    def value(step: Array) -> Array:
+        return problem.value_at(path.x + step * vector)
+
+    return parabolic_search(value, path.value, slope, first=1.0, longest=_LONGEST_STEP, noise=noise)
+
+
+class QuasiNewton(Parabolic):
+    """That search, and then L-BFGS steps from the sketch for as long as they gain faster than a new sketch would."""
+
+    def along(
+        self, model: Model, sketch: Preconditioner, direction: Direction, verdict: Verdict, position: None
+    ) -> tuple[Array, Move, None]:
+        x, first, _ = super().along(model, sketch, direction, verdict, position)
+        problem, point, cost = model.problem, model.point, sketch_cost(model.curvature, sketch.plan.sizes) / _STEP_COST
+        if cost + 1 <= _DECLINE:
+            return x, first, None
+        # Weight decay earlier in a chain goes on pulling.
+        own = problem.point(point.x, point.images).gradient if problem.steering is not None else point.gradient
+
+        def pays(path: _Path) -> Array:
+            spent = cost + path.steps.astype(x.dtype)
+            return (
+                (path.gain * spent > _DECLINE * (point.value - path.value))
+                & (path.gain > _noise(model))
+                & (path.steps < _MOST_STEPS)
+            )
+
+        def advance(path: _Path) -> _Path:
+            true = problem.point(path.x, problem.images(path.x)).gradient
+            gradient = true + (point.gradient - own)
+            solved = sketch.factor.solve(gradient)
+            pairs = path.pairs.extended(path.move, gradient - path.gradient, solved - path.solved)
+            vector = -pairs.solve(gradient, solved)
+            move = _straight(problem, path, vector, true @ vector, _noise(model))
+            step = jnp.where(move.step_size > 0, move.step_size * vector, 0.0)
+            return _Path(
+                path.x + step, move.value, step, path.value - move.value, gradient, solved, pairs, path.steps + 1
+            )
+
+        pairs = Pairs.empty(min(_MEMORY, math.ceil(cost) + 1), x, first.step_size)
+        start = _Path(
+            x,
+            first.value,
+            x - point.x,
+            point.value - first.value,
+            point.gradient,
+            -direction.vector,
+            pairs,
+            jnp.int32(1),
+        )
+        end = lax.while_loop(pays, advance, start._replace(gain=jnp.where(direction.near, 0.0, start.gain)))
+        return end.x, first._replace(value=end.value), None
