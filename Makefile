@@ -3,7 +3,7 @@ PYTHON ?= python3
 VERSION := $(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info[:2])")
 ENV := .venv/$(VERSION)
 
-.PHONY: demo test lint bench notebooks reference
+.PHONY: demo test sweep lint bench notebooks reference
 .PRECIOUS: $(ENV)/%.installed
 
 $(ENV)/%.installed: pyproject.toml
@@ -16,6 +16,9 @@ demo: $(ENV)/demo.installed
 
 test: $(ENV)/test.installed
 	$(ENV)/bin/python -m pytest --numprocesses=auto --maxprocesses=8 --dist=loadfile $(ARGS)
+
+sweep: $(ENV)/test.installed
+	$(ENV)/bin/python -m sweep $(ARGS)
 
 lint: $(ENV)/lint.installed
 	$(ENV)/bin/ruff check .

@@ -91,7 +91,8 @@ def race(title, loss, params, seconds, rates, least_squares):
 
     ours, marquardt = trail(optax_run(js.newton_sketch(), loss), loss, params, seconds), ""
     if least_squares and len(loss.terms[0].inputs) * size * len(params[0][1]) < MOST_JACOBIAN_ENTRIES:
-        marquardt = show(trail(levenberg_marquardt_run(loss, params), loss, params, seconds))
+        with jax.enable_x64(params[0][0].dtype == np.float64):  # optimistix keeps its damping in the default dtype.
+            marquardt = show(trail(levenberg_marquardt_run(loss, params), loss, params, seconds))
     speed_up = min(arrival(lbfgs), arrival(adam)) / arrival(ours)
     losses = (f"{result[2][-1]:.2e}" for result in (lbfgs, adam, ours))
     return [title, size, *losses, show(ours), f"**{speed_up:.3g}×**", marquardt, f"{ours[0]:.1f}; {lbfgs[0]:.1f}"]

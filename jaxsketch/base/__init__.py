@@ -11,20 +11,13 @@ from jaxsketch.base.inputs import (
     as_mask,
     as_scalar,
     as_vector,
+    no_entries,
     unmasked_runs,
 )
-from jaxsketch.base.numerics import (
-    accurate_inner,
-    divide,
-    in_any_lane,
-    inner,
-    safe_sqrt,
-    transpose,
-    when,
-    with_derivative_of,
-)
+from jaxsketch.base.numerics import accurate_inner, divide, in_any_lane, inner, safe_sqrt, transpose, when
 from jaxsketch.base.rounding import by_precision, clear_of_rounding, endless, epsilon, half_the_digits, rank_cutoff
 from jaxsketch.base.sharding import Shards, compiled, shards_of
+from jaxsketch.base.tangents import lazily, precisely, with_derivative_of
 from jaxsketch.base.trees import (
     Handle,
     Layout,

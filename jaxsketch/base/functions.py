@@ -12,6 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxsketch.base.computation import Computation, without_literals
 from jaxsketch.base.trees import PyTree, abstract, cast, record, static
+from jaxsketch.base.varying import marked, varying_axes
 
 
 @record
@@ -38,13 +39,21 @@ class Function:
 
     def traced(self, *arguments: PyTree, dtype: DTypeLike | None = None) -> "Traced":
         """For arguments like these `abstract` ones, with the function's own arrays `cast` to any `dtype`."""
-        with jax.default_matmul_precision("highest"):
-            # The lambda is new each time, which keeps JAX from answering out of its own cache.
-            closed, results = jax.make_jaxpr(
-                lambda *args: (cast(self, dtype) if dtype else self)(*args), return_shape=True
-            )(*arguments)
+
+        def trace(axes: frozenset | None) -> tuple[Any, PyTree]:
+            # This function is new each time, which keeps JAX from answering out of its own cache.
+            def call(*given: PyTree) -> PyTree:
+                own = cast(self, dtype) if dtype else self
+                return marked(own(*marked(given, axes)), frozenset()) if axes else own(*given)
+
+            with jax.default_matmul_precision("highest"):
+                return jax.make_jaxpr(call, return_shape=True)(*arguments)
+
+        closed, results = trace(None)
+        if axes := varying_axes(closed.out_avals):
+            closed, results = trace(axes)
         jaxpr, literals = without_literals(closed.jaxpr)
-        return Traced((*closed.consts, *literals), Computation(jaxpr, jax.tree.map(abstract, results)))
+        return Traced((*closed.consts, *literals), Computation(jaxpr, jax.tree.map(abstract, results)), axes)
 
 
 @record
@@ -53,6 +62,8 @@ class Traced:
 
     constants: tuple[Any, ...]
     computation: Computation = static()
+    varying: frozenset = static(default=frozenset())
+    """Inside `shard_map`, the mesh axes over which its results differ."""
 
     keeps_dtypes = True
 

@@ -14,17 +14,19 @@ from jax.typing import DTypeLike
 from jaxsketch.base.flaws import is_traced
 from jaxsketch.base.trees import working_dtype
 
+_SHARED_ALIGNMENT = 64
+
 
 def _from_host(value: Any) -> Array:
     host = np.asarray(value)
     # A data frame whose columns differ in type comes out as objects.
     if host.dtype == object and value is not None:
-        host = (np.where(value.isna(), np.nan, host) if hasattr(value, "isna") else host).astype(float)
-    dtype = jax.dtypes.canonicalize_dtype(host.dtype)
-    if dtype != host.dtype and dtype.kind in "iu" and np.any(host.astype(dtype) != host):
+        host = (np.where(value.isna(), np.nan, host) if hasattr(type(value), "isna") else host).astype(float)
+    dtype = jax.dtypes.canonicalize_dtype(host.dtype.newbyteorder("="))
+    if dtype.itemsize < host.itemsize and dtype.kind in "iu" and np.any(host.astype(dtype) != host):
         dtype = jnp.result_type(float)  # These integers would wrap around in 32 bits.
-    # This copies several times faster than `jnp.asarray`.
-    return jax.device_put(host.astype(dtype, copy=False))
+    # This copies several times faster than `jnp.asarray`. It would share an aligned array, which the user may refill.
+    return jax.device_put(host.astype(dtype, copy=host.ctypes.data % _SHARED_ALIGNMENT == 0))
 
 
 def _describe(value: Any) -> str:
@@ -42,7 +44,7 @@ def as_array(value: Any, name: str) -> Array:
     """A real JAX array from an array, a number, a list or a data frame, in the dtype that it came with."""
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
-    if hasattr(value, "todense"):
+    if hasattr(type(value), "todense"):
         value = value.todense()
     if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
         raise ValueError(f"`{name}` has masked entries. Fill them, or drop their rows.")
@@ -120,6 +122,12 @@ def unmasked_runs(masks: Sequence[Any]) -> tuple[tuple[int, int], ...]:
     """The start and the stop of each run of False, in the masks laid end to end."""
     edges = np.flatnonzero(np.diff(np.concatenate([[True], *(mask.ravel() for mask in masks), [True]])))
     return tuple(zip(edges[::2].tolist(), edges[1::2].tolist(), strict=True))
+
+
+def no_entries(like: Any) -> Any:
+    """An array like this one but for a last axis of length 0, made without tracing; None if `like` is no array."""
+    is_array = isinstance(like, jax.Array | np.ndarray) and like.ndim
+    return np.empty((*like.shape[:-1], 0), like.dtype) if is_array else None
 
 
 def digest(array: Any) -> tuple[Any, ...]:

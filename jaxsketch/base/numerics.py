@@ -9,6 +9,7 @@ from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxsketch.base.rounding import epsilon
+from jaxsketch.base.tangents import with_derivative_of
 from jaxsketch.base.trees import select
 
 T = TypeVar("T")
@@ -51,17 +52,6 @@ def accurate_inner(left: Array, right: Array) -> Array:
 def transpose(operator: Callable[[Array], Array], vector: Array) -> Array:
     """The transpose of a square linear `operator`, times `vector`."""
     return jax.linear_transpose(operator, vector)(vector)[0]
-
-
-@jax.custom_jvp
-def with_derivative_of(expression: T, value: T) -> T:
-    """`value`, which equals `expression` but is cheaper or more accurate, with `expression`'s derivatives."""
-    return value
-
-
-@with_derivative_of.defjvp
-def _(primals: tuple[T, T], tangents: tuple[T, T]) -> tuple[T, T]:
-    return with_derivative_of(*primals), tangents[0]
 
 
 @jax.custom_batching.custom_vmap

@@ -14,6 +14,8 @@ import jax
 from jax import Array, lax
 from jax.sharding import AbstractMesh, AxisType, NamedSharding, PartitionSpec
 
+from jaxsketch.base.varying import on_each_device
+
 T = TypeVar("T")
 
 
@@ -86,6 +88,6 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def run(*args: Any, **static: Any) -> T:
         with jax.default_matmul_precision("highest"):
-            return _on_automatic_axes(functools.partial(function, **static), args)
+            return _on_automatic_axes(functools.partial(on_each_device, functools.partial(function, **static)), args)
 
     return jax.jit(run, static_argnames=inspect.getfullargspec(function).kwonlyargs)

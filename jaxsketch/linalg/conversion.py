@@ -18,7 +18,7 @@ def as_matrix(value: Any, name: str, dtype: DTypeLike | None = None, *, may_be_e
     """A dense or sparse matrix, from anything that `as_array` takes, BCOO, BCSR or SciPy's sparse types."""
     if isinstance(value, Matrix):
         return value
-    sparse = hasattr(value, "tocsr") or hasattr(value, "nse")
+    sparse = hasattr(type(value), "tocsr") or hasattr(type(value), "nse")  # A frame may have columns of any name.
     value = value if sparse else as_floats(value, name, dtype)
     if len(value.shape) != 2 or value.shape[1] == 0 or (value.shape[0] == 0 and not may_be_empty):
         raise ValueError(f"`{name}` must be a matrix with rows and columns, got shape {value.shape}.")

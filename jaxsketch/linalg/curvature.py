@@ -74,6 +74,12 @@ class Curvature:
         products += [operator(vector) for operator in self.operators]
         return sum(products, self.diagonal * vector)
 
+    def absolute_times(self, vector: Array) -> Array:
+        """The size of the terms that `times` adds up, for a curvature with no operators. A root's is a bound."""
+        vector, norms = jnp.abs(vector), [jnp.sqrt(root.column_squares()) for root in self.roots]
+        products = [jnp.abs(matrix) @ vector for matrix in self.matrices] + [(norm @ vector) * norm for norm in norms]
+        return sum(products, self.diagonal * vector)
+
     def to_matrix(self, row_dtype: DTypeLike | None = None) -> Array:
         """The `d × d` sum, from the roots' rows rounded to `row_dtype`."""
         row_dtype = row_dtype or self.diagonal.dtype

@@ -62,6 +62,12 @@ class Dense(Matrix):
         entries = function(self._centered(self.values))
         return (entries * vector[:, None]).sum(0) if transpose else (entries * vector[None, :]).sum(1)
 
+    def scaled(self, factors: Array, axis: int) -> Self:
+        return replace(self, values=self.values * jnp.expand_dims(factors, 1 - axis))
+
+    def largest(self, axis: int) -> Array:
+        return jnp.abs(self.values).max(1 - axis)
+
     def thinned(self, rows: Array, count: int) -> Array:
         """About `count` of these per-row values, from all over and from every device, so that order cannot mislead."""
         pieces = self.shards.size if self.shards else 1
@@ -76,7 +82,7 @@ class Dense(Matrix):
     def measure_rows(self) -> Array:
         plain, ones = replace(self, center=None), jnp.ones(self.shape[0], self.dtype)
         squares = self._sample() ** 2
-        norms = len(ones) * squares.mean(0)
+        norms = float(len(ones)) * squares.mean(0)
         sampled = squares @ divide(1.0, norms)
         # A sample cannot size a column that is rarely nonzero, and those columns matter most.
         rare = jnp.any(jnp.sum(squares > 0, axis=0) < _RARE)

@@ -38,16 +38,22 @@ def suits_half_precision(curvature: Curvature) -> bool:
 
 
 def factorize(
-    curvature: Curvature, fill: Array | float = 1.0, *, rough: bool = False, unsquared: bool = False
+    curvature: Curvature,
+    fill: Array | float = 1.0,
+    *,
+    rough: bool = False,
+    unsquared: bool = False,
+    dense: bool = False,
 ) -> Factor:
     """Factor `curvature`, made positive definite where it is not.
 
     A zero on the diagonal becomes `fill`, another null direction gets a small curvature, and a negative
     eigenvalue changes its sign. A solve therefore always gives a descent direction. `rough` allows
-    an error of some percent, which a preconditioner can bear; `unsquared` rules out the Gram matrix.
+    an error of some percent, which a preconditioner can bear; `unsquared` rules out the Gram matrix, and `dense`
+    the inversion lemma.
     """
     chex.assert_rank(curvature.diagonal, 1)
-    if curvature.is_low_rank:
+    if curvature.is_low_rank and not dense:
         return _by_inversion_lemma(curvature, fill)
     check_dense_size(curvature.width)
     if unsquared:
@@ -58,7 +64,17 @@ def factorize(
         factor, good = when(~good, lambda: _by_cholesky(curvature, fill, dtype), (factor, good))
     else:
         factor, good = _by_cholesky(curvature, fill, dtype)
+    good &= ~when(factor.lifted.any(), lambda: _underflowed(curvature, factor.lifted), jnp.array(False))
     return when(~good, lambda: _by_orthogonal_factors(curvature, fill), factor)
+
+
+def _underflowed(curvature: Curvature, empty: Array) -> Array:
+    """Whether any of these columns is not zero, but only too small to square."""
+    dtype = curvature.diagonal.dtype
+    probe = jnp.where(empty, jnp.linspace(1, 2, len(empty), dtype=dtype) / jnp.finfo(dtype).tiny ** 0.75, 0.0)
+    return jnp.any(
+        jnp.array([False, *(root.weighting.apply(root.design.matvec(probe)).any() for root in curvature.roots)])
+    )
 
 
 def _by_cholesky(curvature: Curvature, fill: Array | float, row_dtype: DTypeLike) -> tuple[Factor, Array]:
@@ -86,7 +102,8 @@ def _by_orthogonal_factors(curvature: Curvature, fill: Array | float) -> Factor:
     else:
         exact = jnp.diag(jnp.sqrt(curvature.diagonal))
     rows = jnp.concatenate([*(root.compressed() for root in curvature.roots), exact])
-    norms = jnp.linalg.norm(rows, axis=0)
+    largest = lax.stop_gradient(jnp.abs(rows).max(0))  # Squares of the entries themselves may be out of range.
+    norms = largest * jnp.linalg.norm(divide(rows, largest[None, :]), axis=0)
     scale = jnp.where(norms == 0, jnp.sqrt(fill), norms)
     triangle = jnp.linalg.qr(rows / scale[None, :], mode="r")
     whitener = lax.linalg.triangular_solve(triangle, jnp.eye(len(scale), dtype=rows.dtype), left_side=True)

@@ -41,6 +41,14 @@ class Matrix(Design):
     def entries_times(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
         """The product of `vector` with a function of the stored entries that keeps zeros zero."""
 
+    @abc.abstractmethod
+    def scaled(self, factors: Array, axis: int) -> Self:
+        """A copy with each row (axis 0) or column multiplied by its factor."""
+
+    @abc.abstractmethod
+    def largest(self, axis: int) -> Array:
+        """The largest magnitude in each row (axis 0) or column."""
+
     def squares_times(self, vector: Array, transpose: bool = False) -> Array:
         return self.entries_times(jnp.square, vector, transpose)
 

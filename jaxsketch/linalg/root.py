@@ -137,7 +137,8 @@ class Root:
 
         if self.num_rows <= size:
             return add_block(jnp.int32(0), initial)
-        return lax.fori_loop(jnp.int32(0), jnp.int32(-(-self.num_rows // size)), add_block, initial)
+        blocks = jnp.arange(-(-self.num_rows // size), dtype=jnp.int32)
+        return lax.scan(lambda total, index: (add_block(index, total), None), initial, blocks)[0]
 
     def on_each_shard(self, function: Callable[["Root", Array], Any]) -> Any:
         """Stack `function(root of the device's own rows, device index)` over the devices that hold rows."""

@@ -1,6 +1,7 @@
 """A sparse matrix, in time and memory that follow its nonzeros."""
 
 from dataclasses import replace
+from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -61,6 +62,12 @@ class Sparse(Matrix):
     def entries_times(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
         entries = replace(self, values=function(self.values))
         return (entries.stored_transpose_times if transpose else entries.stored_times)(vector[:, None])[:, 0]
+
+    def scaled(self, factors: Array, axis: int) -> Self:
+        return replace(self, values=self.values * _gather(factors, (self.rows, self.columns)[axis]))
+
+    def largest(self, axis: int) -> Array:
+        return jnp.zeros(self.extent[axis], self.dtype).at[(self.rows, self.columns)[axis]].max(jnp.abs(self.values))
 
     def measure_rows(self) -> Array:
         norms = self.squares_times(jnp.ones(self.extent[0], self.dtype), transpose=True)

@@ -1,10 +1,12 @@
 """Constraints, for `interior_point`. Each gets one entry in `solution.dual`."""
 
 import abc
+import dataclasses
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
@@ -183,6 +185,22 @@ class Semidefinite(_OfFunction):
         root = inverse_cholesky(matrix)
         inverse = root.T @ root
         return (inverse + inverse.T) / 2
+
+
+def _pencil(F0: Array, F: Array, x: Array) -> Array:
+    return jnp.tensordot(x, F, 1) - F0
+
+
+@record
+class Pencil(Semidefinite):
+    """`Σ xᵢ F[i] − F0 ⪰ 0`, with its matrices at hand."""
+
+    F0: Array = dataclasses.field(kw_only=True)
+    F: Array = dataclasses.field(kw_only=True)
+
+    @classmethod
+    def of(cls, F0: Array, F: Array) -> "Pencil":
+        return cls(Function.of(jax.tree_util.Partial(_pencil, F0, F), "F"), F0=F0, F=F)
 
 
 @record

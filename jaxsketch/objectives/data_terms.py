@@ -27,6 +27,8 @@ from jaxsketch.linalg import Curvature, Design, Matrix, Root, as_matrix
 from jaxsketch.objectives.losses import Loss, as_loss
 from jaxsketch.objectives.objective import Objective, Term
 
+_SETTLED_SHARE = 0.01  # By how much a last step may change any fitted mean. Less would refuse sound float32 fits.
+
 
 @record
 class Examples:
@@ -90,6 +92,10 @@ class DataTerm(Term):
     def bounded_below(self) -> bool:
         return self.examples.loss.bounded_below
 
+    @property
+    def non_negative(self) -> bool:
+        return self.bounded_below and not self.examples.loss.has_log_link
+
     def reweighted(self, reweighting: Array) -> Self:
         return replace(self, examples=replace(self.examples, reweighting=reweighting))  # type: ignore[type-var]
 
@@ -136,6 +142,15 @@ class LinearLoss(DataTerm):
 
     def traced(self, x: PyTree, dtype: DTypeLike | None) -> Self:
         return replace(self, examples=self.examples.traced(getattr(x, "shape", ())[1:], dtype or self.dtype))
+
+    def unsettled(self, change: Array) -> Array | bool:
+        if not self.examples.loss.has_log_link:
+            return False
+        # A mean whose counts are all zero falls for ever, and has settled once it no longer counts.
+        counted = self.examples.targets.astype(change.dtype).reshape(change.shape) > 0
+        if self.examples.weights is not None:
+            counted &= jnp.expand_dims(self.examples.weights > 0, range(1, change.ndim))
+        return jnp.any(counted & (jnp.abs(change) > _SETTLED_SHARE))
 
     def measured(self) -> Self:
         return replace(self, matrix=self.matrix.measured())

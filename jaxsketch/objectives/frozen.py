@@ -59,6 +59,8 @@ class PartlyFrozen(Term):
         _inherited, ("has_linear_tails", "bounded_below", "reverse_only")
     )
 
+    non_negative = _inherited("non_negative")
+
     def _image(self, vector: Array) -> PyTree:
         return self.term.image(self.frozen.unravel(vector))
 

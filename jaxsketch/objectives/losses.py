@@ -25,6 +25,8 @@ class Loss(abc.ABC):
     """Whether the loss may be linear far from its target, so that most examples can have no curvature."""
     bounded_below = False
     """Whether the loss is known to be bounded below."""
+    has_log_link = False
+    """Whether the prediction is the logarithm of a mean. Such a loss may be negative."""
 
     @abc.abstractmethod
     def __call__(self, prediction: Any, target: Any) -> Array: ...
@@ -143,6 +145,8 @@ class Logistic(Entrywise):
 class Poisson(Entrywise):
     """`exp(prediction) − target · prediction`: counts, with the log link."""
 
+    has_log_link = True
+
     def entries(self, prediction: Array, target: Array) -> Array:
         return jnp.exp(prediction) - target * prediction
 
@@ -153,6 +157,8 @@ class Poisson(Entrywise):
 @record
 class Gamma(Entrywise):
     """`target · exp(−prediction) + prediction`: positive amounts, with the log link."""
+
+    has_log_link = True
 
     def entries(self, prediction: Array, target: Array) -> Array:
         return target * jnp.exp(-prediction) + prediction

@@ -48,6 +48,14 @@ class Term(abc.ABC):
         """Whether the term is known to be bounded below."""
         return False
 
+    @property
+    def non_negative(self) -> bool:
+        return self.bounded_below
+
+    def unsettled(self, change: PyTree) -> Array | bool:
+        """Whether this change in the image is large for some example, however little that one counts in the sum."""
+        return False
+
     def reweighted(self, reweighting: Array) -> Self:
         """With linear tails, the term with this share, from 0 to 1, of a curvature that never vanishes."""
         return self

@@ -70,6 +70,7 @@ def project_nuclear(matrix: Array, radius: Array) -> Array:
 
 
 @project_nuclear.defjvp
+@jax.default_matmul_precision("highest")
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
     # The SVD's own derivative is infinite at repeated singular values, though the projection's is not.
     (matrix, radius), (change, radius_change) = primals, tangents

@@ -83,7 +83,7 @@ class L1Penalty(Proximal):
 
     def prox(self, base: Array, shift: Array, weights: Array) -> Prox:
         center = base + shift
-        free = jnp.abs(weights * center) > self.strength
+        free = (jnp.abs(weights * center) > self.strength) | (self.strength == 0)
         multiplier = jnp.where(free, jnp.sign(center) * self.strength, weights * center)
         return Prox(jnp.where(free, center - multiplier / weights, 0.0), multiplier)
 

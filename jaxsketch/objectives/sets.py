@@ -21,6 +21,7 @@ from jaxsketch.base import (
     cast,
     divide,
     non_negative,
+    precisely,
     raise_flaws,
     ravel,
     record,
@@ -37,7 +38,7 @@ from jaxsketch.objectives.projections import (
     simplex_level,
 )
 from jaxsketch.objectives.proximal import Prox, Proximal
-from jaxsketch.objectives.shapes import as_limits, as_pattern, spread
+from jaxsketch.objectives.shapes import as_limits, as_pattern, in_dtype, spread
 
 __all__ = ["box", "from_projection", "l1_ball", "l2_ball", "nonnegative", "nuclear_ball", "simplex", "tv_ball"]
 
@@ -47,8 +48,8 @@ class ConvexSet(Handle[Proximal]):
         """The point of the set that is nearest to `x`."""
         x = as_pattern(x, "x")
         vector = ravel(x)
-        with jax.default_matmul_precision("highest"):
-            return Layout.of(x).unravel(cast(unwrap(self), vector.dtype).bind(x).nearest(vector))
+        bound = cast(unwrap(self).traced(in_dtype(x, vector.dtype), vector.dtype), vector.dtype).bind(x)
+        return Layout.of(x).unravel(precisely(lambda bound, vector: bound.nearest(vector), bound, vector))
 
 
 def as_proximal(over: Any) -> Proximal | None:

@@ -73,7 +73,7 @@ class CurveFit:
             raise ValueError("This is a batch of fits. Map over it: `jax.vmap(lambda fit: fit.predict(inputs))(fits)`.")
         inputs = cast(as_inputs(inputs), self.covariance.dtype)
         with jax.default_matmul_precision("highest"):
-            return jax.vmap(partial(self._model, self.params))(inputs)
+            return jax.vmap(partial(self._model, jax.tree.map(jnp.asarray, self.params)))(inputs)
 
     def __repr__(self) -> str:
         return f"CurveFit(params={self.params}, standard_errors={self.standard_errors}, solution={self.solution})"
@@ -112,7 +112,7 @@ def curve_fit(
 
     >>> times = jnp.linspace(0.0, 2.0, 50)
     >>> fit = js.curve_fit(lambda p, t: p[0] * jnp.exp(-p[1] * t), times, 3 * jnp.exp(-0.5 * times), [1.0, 1.0])
-    >>> fit.params.round(3).tolist()
+    >>> [round(float(p), 3) for p in fit.params]
     [3.0, 0.5]
     """
     settings, start, function = make_settings(options), as_parameters(start, "start"), as_model(model, batched)

@@ -1,6 +1,7 @@
 """Generalized linear models."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any, Unpack
 
 import jax
@@ -15,6 +16,7 @@ from jaxsketch.base import (
     compiled,
     is_traced,
     non_negative,
+    precisely,
     raise_flaws,
     record,
     static,
@@ -113,14 +115,17 @@ class GLMFit(LinearFit):
         if self._model.constrained:
             raise ValueError("Standard errors are not defined for a fit with `l1` or `over`.")
         term = linear_term(FAMILIES[self._model.family].loss, as_features(self, X), y, weights, offset)
-        return _standard_errors(self._model, term, self.solution.x, sandwich=as_flag(sandwich, "sandwich"))
+        return _standard_errors(self._model, term, jnp.asarray(self.solution.x), sandwich=as_flag(sandwich, "sandwich"))
 
 
 @compiled
 def _standard_errors(model: _Model, term: LinearLoss, x: Array, *, sandwich: bool) -> StandardErrors:
-    objective, term, _ = model.objective(term)
-    x = recenter(term.matrix, x, +1)
-    errors = standard_errors(objective, term, x, model.family, sandwich, lambda x: model.in_user_units(term, x))
+    def errors_at(model: _Model, term: LinearLoss, x: Array) -> Array:
+        objective, term, _ = model.objective(term)
+        report = partial(model.in_user_units, term)
+        return standard_errors(objective, term, recenter(term.matrix, x, +1), model.family, sandwich, report)
+
+    errors = precisely(errors_at, model, term, x)
     return StandardErrors(*split_intercept(errors, model.intercept))
 
 

@@ -5,7 +5,7 @@ from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch.base import (
     Flaws,
@@ -13,17 +13,19 @@ from jaxsketch.base import (
     as_scalar,
     clear_of_rounding,
     compiled,
+    divide,
     finite,
     non_negative,
+    precisely,
     safe_sqrt,
     when,
 )
 from jaxsketch.linalg import (
-    Correction,
     Curvature,
     Dense,
     Factor,
     Matrix,
+    Operator,
     Root,
     Weighting,
     as_matrix,
@@ -40,6 +42,9 @@ from jaxsketch.solvers.common.derivatives import on_constants
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
 from jaxsketch.solvers.common.solution import History, Solution, conclude, converted
 from jaxsketch.solvers.newton.minimize import solve_smooth
+from jaxsketch.solvers.newton.resolution import within_resolution
+
+_REPAIRS = 3  # Steps that mend the residual after the move to the least norm. Each leaves a sketch's share of it.
 
 
 def lstsq(A: Any, y: Any, *, l2: Any = 0, **options: Unpack[Options]) -> Solution:
@@ -76,7 +81,7 @@ def _lstsq(matrix: Matrix, y: Array, l2: Array, settings: Settings) -> tuple[Sol
     # With a ridge, `x` and the scaled residual are the least-norm solution of `[A, √l2 I] z = y`. That lies
     # in the row space, which leaves a square problem.
     identity = jnp.eye(rows, dtype=y.dtype)
-    basis, triangle = jnp.linalg.qr(jnp.concatenate([matrix.values.T, safe_sqrt(l2) * identity]))
+    basis, triangle = precisely(jnp.linalg.qr, jnp.concatenate([matrix.values.T, safe_sqrt(l2) * identity]))
     # At zero the square root has no derivative, and the ridge of the square problem carries it instead.
     square = _solve_tall(Dense(triangle.T), y, jnp.where(l2 > 0, 0.0, l2), settings, flaws)
     solution = converted(square, lambda z: (basis @ z)[:width])
@@ -95,7 +100,8 @@ def _solve_tall(matrix: Matrix, y: Array, l2: Array, settings: Settings, flaws: 
         objective = Objective.of(LinearLoss(matrix, Examples(Squared(), column))) + Objective.of(Ridge(l2))
         x0 = jnp.zeros(matrix.shape[1], y.dtype)
         solution, _ = solve_smooth(objective, x0, None, settings, flaws, solving)
-        return replace(solution, x=_least_norm(factor, solution.x))
+        x = _least_norm(factor, solution.x, lambda x: matrix.rmatvec(column[:, None] - matrix.matvec(x)) - l2 * x)
+        return within_resolution(replace(solution, x=x), factor, x, solution.value, settings.tol)
 
     return solve(y) if y.ndim == 1 else _merge(jax.vmap(solve, 1, -1)(y))
 
@@ -125,12 +131,23 @@ def _without_null_space(factor: Factor) -> Factor:
     return Factor(factor.scale, jnp.zeros_like(factor.lifted), jnp.sum(whitener**2), whitener)
 
 
-def _least_norm(factor: Factor, x: Array) -> Array:
+def _least_norm(factor: Factor, x: Array, descent: Operator) -> Array:
     if factor.whitener.ndim == 1:
         return x
     null_rows = jnp.where(factor.lifted[:, None], factor.whitener.T / factor.scale[None, :], 0.0)
-    zeros = jnp.zeros_like(null_rows)
-    return when(factor.lifted.any(), lambda: row_space(null_rows), Correction(zeros, zeros)).apply(x)
+
+    def project() -> Array:
+        # Where the columns' units differ, the move is long, and carries the null space's rounding into the residual.
+        moved = row_space(lax.stop_gradient(null_rows)).apply(x)
+        return lax.fori_loop(0, _REPAIRS, lambda _, x: x + _line_minimum(factor, x, descent), moved)
+
+    return when(factor.lifted.any(), project, x)
+
+
+def _line_minimum(factor: Factor, x: Array, descent: Operator) -> Array:
+    slope = descent(x)
+    step = _without_null_space(factor).solve(slope)
+    return lax.stop_gradient(step * jnp.clip(divide(step @ slope, step @ (slope - descent(x + step))), 0.0, 2.0))
 
 
 def _merge(columns: Solution) -> Solution:

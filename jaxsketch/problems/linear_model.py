@@ -91,7 +91,7 @@ def as_features(fit: LinearFit, X: Any) -> Matrix:
 def linear_predictor(fit: LinearFit, X: Any, offset: Any = None) -> Array:
     matrix = as_features(fit, X)
     term = LinearLoss(matrix, Examples(Squared(), None), as_offset(offset, matrix))
-    return term.predictions(term.image(fit.coef)) + fit.intercept[None]
+    return term.predictions(term.image(jnp.asarray(fit.coef))) + jnp.asarray(fit.intercept)[None]
 
 
 def split_intercept(x: Array, intercept: bool) -> tuple[Array, Array]:

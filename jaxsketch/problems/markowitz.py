@@ -18,7 +18,7 @@ from jaxsketch.solvers.common.solution import Solution, conclude
 from jaxsketch.solvers.interior_point import solve_constrained
 
 
-class Multipliers(NamedTuple):
+class PortfolioMultipliers(NamedTuple):
     budget: Array
     lower: Array
 
@@ -73,4 +73,4 @@ def _allocate(
     x0 = jnp.full_like(mean, 1 / (assets + (not full)))
     flaws = non_negative(risk_aversion=risk_aversion)
     solution, flaws = solve_constrained(objective, x0, constraints, settings, flaws, quadratic=True, interior=True)
-    return replace(solution, dual=Multipliers(solution.dual[0][0], solution.dual[1].lower)), flaws
+    return replace(solution, dual=PortfolioMultipliers(solution.dual[0][0], solution.dual[1].lower)), flaws

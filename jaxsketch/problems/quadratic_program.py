@@ -1,7 +1,7 @@
 """Linear and quadratic programs."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple, Unpack
+from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -13,18 +13,10 @@ from jaxsketch.linalg import Dense, Matrix, as_matrix
 from jaxsketch.objectives.constraints import Bounds, Equality, Linear
 from jaxsketch.objectives.function_terms import LinearCost, QuadraticCost, as_square
 from jaxsketch.objectives.objective import Objective
+from jaxsketch.problems.multipliers import Multipliers
 from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, conclude
 from jaxsketch.solvers.interior_point import solve_constrained
-
-
-class Multipliers(NamedTuple):
-    """`P x + c + A_ubᵀ inequality + A_eqᵀ equality − lower + upper = 0`. All but `equality` are non-negative."""
-
-    inequality: Array
-    equality: Array
-    lower: Array
-    upper: Array
 
 
 def linprog(

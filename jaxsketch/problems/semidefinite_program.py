@@ -3,12 +3,11 @@
 from dataclasses import replace
 from typing import Any, Unpack
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Flaws, Function, as_floats, as_vector, compiled, finite, half_the_digits
-from jaxsketch.objectives.constraints import Semidefinite
+from jaxsketch.base import Flaws, as_floats, as_vector, compiled, finite, half_the_digits
+from jaxsketch.objectives.constraints import Pencil
 from jaxsketch.objectives.function_terms import LinearCost
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
@@ -17,10 +16,11 @@ from jaxsketch.solvers.interior_point import solve_constrained
 
 
 def sdp(c: Any, F0: Any, F: Any, **options: Unpack[BarrierOptions]) -> Solution:
-    """Minimize `c·x` subject to `Σ xᵢ F[i] − F0 ⪰ 0`, with the log-det barrier.
+    """Minimize `c·x` subject to `Σ xᵢ F[i] − F0 ⪰ 0`.
 
     `F0` is a symmetric `(p, p)` matrix and `F` has shape `(d, p, p)`. `solution.dual` is the `(p, p)` dual
-    matrix. `options` are those of `interior_point`.
+    matrix. The method and `options` are those of `linprog`; `accelerate=False`, `record_path` and `barrier_start`
+    each ask for the barrier method.
 
     >>> M = jnp.array([[2.0, 1.0], [1.0, 2.0]])
     >>> round(float(js.sdp([1.0], M, jnp.eye(2)[None]).value), 2)  # the largest eigenvalue
@@ -36,16 +36,13 @@ def sdp(c: Any, F0: Any, F: Any, **options: Unpack[BarrierOptions]) -> Solution:
     return conclude(*_sdp(as_vector(c, "c", len(F), F.dtype), F0, F, settings))
 
 
-def _pencil(F0: Array, F: Array, x: Array) -> Array:
-    return jnp.tensordot(x, F, 1) - F0
-
-
 @compiled
 def _sdp(c: Array, F0: Array, F: Array, settings: Settings) -> tuple[Solution, Flaws]:
     flaws = finite(F0=F0, F=F)
     for name, matrices in {"F0": F0, "F": F}.items():
         skew = jnp.abs(matrices - matrices.mT).max()
         flaws[f"`{name}` must be symmetric."] = skew > half_the_digits(c) * jnp.abs(matrices).max()
-    constraint = Semidefinite(Function.of(jax.tree_util.Partial(_pencil, F0, F), "F"))
-    solution, flaws = solve_constrained(Objective.of(LinearCost(c)), jnp.zeros_like(c), [constraint], settings, flaws)
+    cost, constraint = Objective.of(LinearCost(c)), Pencil.of(F0, F)
+    primal_dual = not settings.record_path and settings.barrier_start is None
+    solution, flaws = solve_constrained(cost, jnp.zeros_like(c), [constraint], settings, flaws, quadratic=primal_dual)
     return replace(solution, dual=solution.dual[0]), flaws

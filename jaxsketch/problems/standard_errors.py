@@ -26,9 +26,7 @@ def inverse_root(curvature: Curvature) -> tuple[Array, Array]:
     """Rows whose Gram matrix is the curvature's inverse, and which of them stand for its null space."""
     check_dense_size(width := curvature.width)
     identity = jnp.eye(width, dtype=curvature.diagonal.dtype)
-    if curvature.is_low_rank:
-        curvature = replace(curvature, roots=(*curvature.roots, Root.of(0 * identity)))
-    factor = factorize(curvature, unsquared=True)
+    factor = factorize(curvature, unsquared=True, dense=True)
     return jax.vmap(factor.unwhiten)(identity), factor.lifted
 
 

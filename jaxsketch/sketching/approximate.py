@@ -36,7 +36,7 @@ def sketch_and_factor(
     elif not plan.policy.tuned:
         # The paper's step uses the sketch as it is, wherever an exact part makes up its rank.
         tail = jnp.where(curvature.diagonal > 0, 0.0, tail)
-    return Sketched(factorize(model.shifted(tail), fill, rough=plan.half_precision), model)
+    return Sketched(factorize(model.shifted(tail), fill, rough=plan.half_precision, dense=plan.dense), model)
 
 
 def _damped(model: Curvature, fill: Array, damping: Operator) -> Sketched:

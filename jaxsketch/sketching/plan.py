@@ -57,6 +57,8 @@ class Plan(NamedTuple):
     """For each root, the rows that stand for it."""
     half_precision: bool
     """Whether a large Gram matrix is first tried from rounded rows."""
+    dense: bool = False
+    """Whether to take a `d × d` factor even of few rows."""
 
     @property
     def is_exact(self) -> bool:

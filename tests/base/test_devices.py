@@ -101,7 +101,7 @@ def test_training_a_network(kind):
             updates, state = optimizer.update(jax.grad(loss)(carry[0]), carry[1], carry[0], value_fn=loss)
             return (jax.tree.map(jnp.add, carry[0], updates), state), loss(carry[0])
 
-        return jax.lax.scan(step, (params, optimizer.init(params)), length=12)[1]
+        return jax.lax.scan(step, (params, optimizer.init(params)), length=30)[1]
 
     losses = run_checking_collectives(train, *sharded(kind, A, np.sin(A[:, 0])), most=N / 4)
     assert losses[-1] < losses[0] / 100

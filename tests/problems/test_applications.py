@@ -13,12 +13,13 @@ both_precisions = pytest.mark.parametrize(("x64", "tolerance"), [(True, 1e-6), (
 
 
 @both_precisions
+@pytest.mark.parametrize("accelerate", [True, False])
 @pytest.mark.sampled
-def test_sdp(x64, tolerance):
+def test_sdp(accelerate, x64, tolerance):
     M = np.random.default_rng(0).standard_normal((8, 8))
     F, x = np.eye(8)[:, :, None] * np.eye(8)[:, None, :], cp.Variable(8)
     with jax.enable_x64(x64):
-        solution = js.sdp(np.ones(8), M + M.T, F)
+        solution = js.sdp(np.ones(8), M + M.T, F, accelerate=accelerate)
     assert_close(solution.value, minimum(cp.sum(x), [cp.diag(x) >> M + M.T]), tolerance)
     assert_close(np.sum(np.asarray(solution.dual) * (M + M.T)), solution.value, 10 * tolerance)
 

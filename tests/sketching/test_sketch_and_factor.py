@@ -27,9 +27,9 @@ def test_the_factor_whitens_as_marchenko_and_pastur_predict():
 
 
 @pytest.mark.parametrize("tuned", [True, False])
-def test_only_the_tuned_plan_keeps_a_row_that_alone_carries_a_direction(tuned):
-    rows = np.random.default_rng(0).standard_normal((8000, 4)) * [1, 1, 1, 0]
-    rows[77, 3] = 1
+def test_only_the_tuned_plan_keeps_the_rows_that_alone_carry_a_direction(tuned):
+    rows = np.random.default_rng(0).standard_normal((8000, 4)) * [1, 1, 1, 1e-4]
+    rows[::1000, 3] = 1
     assert (whitened_spectrum(rows, Policy(Uniform(100), tuned)).max() < 2) == tuned
 
 

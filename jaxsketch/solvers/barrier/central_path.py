@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import divide, epsilon, with_derivative_of
+from jaxsketch.base import divide, epsilon, half_the_digits, with_derivative_of
 from jaxsketch.objectives.barriers import Charge
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.penalties import Ridge
@@ -64,12 +64,12 @@ def _reach(x: Array) -> Array:
 def linear_range(problem: Problem, x: Array) -> Array:
     """About how far the objective's tangent ranges within the reach of `x`."""
     point = problem.point(x, problem.images(x))
-    return point.magnitude + jnp.abs(point.gradient).max() * _reach(x)
+    return half_the_digits(x) * point.magnitude + jnp.abs(point.gradient).max() * _reach(x)
 
 
 def objective_range(problem: Problem, x: Array) -> Array:
     """The same with its curvature, so that it does not vanish at a minimum of zero."""
-    beyond = jnp.abs(problem.value(problem.images(x + _reach(x))))
+    beyond = jnp.abs(problem.value_at(x + _reach(x)) - problem.value_at(x))
     return linear_range(problem, x) + jnp.nan_to_num(beyond, nan=jnp.inf)
 
 

@@ -46,6 +46,7 @@ _BINDING_GROWTH = 4  # Of the ridge's decrement between centres. Less would take
 _NO_INTERIOR = (
     "The barrier method also needs a strict interior: a point that meets every inequality with room to spare."
 )
+_VALUE_ROUNDING = 4  # In ε of the value, which the gap cannot go below.
 
 
 class _Run(NamedTuple):
@@ -107,8 +108,11 @@ def _follow_path(
         return problem.value(carry.search.images[: len(problem.objective.terms)])
 
     def scale_at(x: Array, value: Array) -> Array:
-        span = jnp.minimum(objective_range(problem, x), (count + 1) / first.weight)
-        return jnp.maximum(jnp.abs(value), _RANGE_SHARE * jnp.where(span > 0, span, 1.0))
+        span = objective_range(problem, x)
+        first_span = jnp.minimum(span, (count + 1) / first.weight)
+        # A constant in the objective must not loosen the tolerance beyond its own rounding.
+        size = jnp.minimum(jnp.abs(value), span + _VALUE_ROUNDING * eps / tight * jnp.abs(value))
+        return jnp.maximum(size, _RANGE_SHARE * jnp.where(first_span > 0, first_span, 1.0))
 
     def advance(run: _Run) -> _Run:
         may_move = run.state.count < limit

@@ -5,13 +5,13 @@ linearization, solved by preconditioned conjugate gradients, gives derivatives o
 """
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import PyTree, epsilon
+from jaxsketch.base import epsilon
 from jaxsketch.linalg import Operator, conjugate_gradients
 from jaxsketch.solvers.common.problem import Problem
 
@@ -28,24 +28,6 @@ def on_constants(function: Callable[[], T]) -> T:
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     constants = [lax.stop_gradient(c) if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
     return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(closed.jaxpr, constants))
-
-
-def lazily(differentiable: Callable[..., T], result: T, *arguments: PyTree) -> T:
-    """`result`, which equals `differentiable(*arguments)`. That is traced only if a derivative is asked for."""
-    leaves, structure = jax.tree.flatten(arguments)
-
-    def derivative(primals: tuple[T, list[Array]], tangents: tuple[T, list[Any]]) -> tuple[T, T]:
-        moving = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, jax.custom_derivatives.SymbolicZero)}
-
-        def of_moving(values: dict[int, Array]) -> T:
-            return differentiable(*jax.tree.unflatten(structure, [values.get(i, p) for i, p in enumerate(primals[1])]))
-
-        with jax.default_matmul_precision("highest"):
-            return jax.jvp(of_moving, ({i: primals[1][i] for i in moving},), (moving,))
-
-    attach = jax.custom_jvp(lambda result, _: result)
-    attach.defjvp(derivative, symbolic_zeros=True)
-    return attach(result, leaves)
 
 
 def as_root(conditions: Callable[[T], T], root: T, solve: LinearSolver, transposed: LinearSolver | None = None) -> T:

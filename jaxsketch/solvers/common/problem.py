@@ -109,6 +109,14 @@ class Problem:
         return all(term.bounded_below for term in self.objective.terms)
 
     @property
+    def non_negative(self) -> bool:
+        return all(term.non_negative for term in self.objective.terms)
+
+    def unsettled(self, changes: Images) -> Array:
+        pairs = zip(self.objective.terms, changes, strict=True)
+        return jnp.array([term.unsettled(change) for term, change in pairs]).any()
+
+    @property
     def needs_damping(self) -> bool:
         return any(term.damped for term in self.objective.terms)
 

@@ -111,8 +111,7 @@ class Reweighting(Damping):
         self.adapt = inner.adapt  # type: ignore[method-assign]
 
     def model(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Model:
-        share = jnp.where(
-            jnp.isfinite(progress.gap), jnp.minimum(divide(progress.gap, point.magnitude), 1.0), self.first_share
-        )
+        size = point.magnitude + 2 * progress.tolerance / _NEGLIGIBLE_REWEIGHTING  # An exact fit has no magnitude.
+        share = jnp.where(jnp.isfinite(progress.gap), jnp.minimum(divide(progress.gap, size), 1.0), self.first_share)
         model = self.inner.model(problem.reweighted(share), point, state, progress)
         return model._replace(undamped=model.undamped & (share < _NEGLIGIBLE_REWEIGHTING))

@@ -43,13 +43,15 @@ class Descent(abc.ABC):
         sketched = precondition(rhs)
         near = rhs @ sketched <= 2 * allowed if near is None else near
         iterate = (near & sketch.current) | refine
+        # Over a set only the bound is wanted, and iterating on one that holds would chase rounding.
+        settled = (sketch.distortion * (rhs @ sketched) <= 2 * allowed) & sketch.plan.policy.constrained
         solve = conjugate_gradients(
             model.curvature.times,
             rhs,
             precondition,
             first=sketched,
             accuracy=_FORCING,
-            max_iterations=jnp.where(iterate, self.iterations, 0),
+            max_iterations=jnp.where(iterate & ~settled, self.iterations, 0),
             threshold=2 * jnp.maximum(allowed, 0.0),
             distortion=sketch.distortion,
         )

@@ -52,7 +52,7 @@ class _Bracket(NamedTuple):
 
 
 def no_move(value: Array) -> Move:
-    return Move(jnp.zeros_like(value), value, jnp.array(False))
+    return Move(jnp.zeros_like(value), value, jnp.array(False), jnp.array(False))
 
 
 def _repeat(attempt: Callable[[_Bracket], _Bracket], line: Line, most: int) -> Move:

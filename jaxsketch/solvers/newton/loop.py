@@ -21,6 +21,7 @@ class Run(NamedTuple):
     state: NewtonSketchState
     carry: Carry
     value: Array
+    data_magnitude: Array
     history: History
     finished: Array
 
@@ -41,11 +42,11 @@ def run_newton(problem: Problem, settings: Settings, x: Array, invalid: Array, f
         last = jnp.where(finished & info.verdict.moves, state.count, 0)
         history = recorded(history, last, info.value, gap, state.step_size, carry.x)
         bar.show(state.count, gap, finished)
-        return Run(state, carry, info.value, history, finished)
+        return Run(state, carry, info.value, info.point.data_magnitude, history, finished)
 
     carry = Carry.at(_starting_point(problem, x), method, problem)
-    history = History.empty(limit, x, settings.record_iterates)
-    start = Run(initial_state(settings.key, x.dtype), carry, carry.stopping.gap, history, jnp.array(False))
+    history, unknown = History.empty(limit, x, settings.record_iterates), carry.stopping.gap
+    start = Run(initial_state(settings.key, x.dtype), carry, unknown, unknown, history, jnp.array(False))
     run = lax.while_loop(lambda run: ~run.finished, advance, start)
     status = jnp.where(invalid, jnp.int32(Status.INVALID_INPUT), run.state.status)
     return run._replace(state=run.state._replace(status=status))

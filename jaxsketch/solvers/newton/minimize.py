@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from jaxsketch.base import Flaws, PyTree, any_flaw, compiled, merge_flaws
+from jaxsketch.base import Flaws, PyTree, any_flaw, compiled, lazily, merge_flaws
 from jaxsketch.linalg import Factor, Selection
 from jaxsketch.objectives.frozen import free_entries
 from jaxsketch.objectives.function_terms import as_objective
@@ -12,11 +12,12 @@ from jaxsketch.objectives.sets import ConvexSet, as_proximal
 from jaxsketch.objectives.shapes import as_parameters, in_dtype
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.unsketched import Identity
-from jaxsketch.solvers.common.derivatives import lazily, on_constants
+from jaxsketch.solvers.common.derivatives import on_constants
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, conclude, converted
 from jaxsketch.solvers.newton.loop import run_newton
+from jaxsketch.solvers.newton.resolution import within_resolution
 from jaxsketch.solvers.newton.sensitivity import differentiable
 
 
@@ -48,6 +49,8 @@ def solve_smooth(
     run = on_constants(lambda: run_newton(problem, settings, x, any_flaw(flaws), factor))
     x, value = lazily(differentiable, (run.carry.x, run.value), problem, run.carry, run.value)
     solution = Solution(x, value, run.carry.stopping.gap, run.state.status, run.state.count, run.history)
+    if problem.convex:
+        solution = within_resolution(solution, run.carry.sketcher.factor, run.carry.x, run.data_magnitude, settings.tol)
     return converted(solution, problem.parameters), flaws
 
 

@@ -67,6 +67,8 @@ class Move(NamedTuple):
     value: Array
     endless: Array
     """Whether the function was still falling linearly at a step so long that it stands for infinity."""
+    unsettled: Array | bool = False
+    """Whether the full step would still move some example's prediction by much."""
 
 
 class Progress(NamedTuple):
@@ -80,8 +82,9 @@ class Progress(NamedTuple):
     idle: Array
     """Steps in a row that have achieved nothing."""
     steps: Array
+    tolerance: Array
 
     @classmethod
     def at(cls, x: Array) -> "Progress":
         unknown = jnp.array(jnp.inf, x.dtype)
-        return cls(x, unknown, unknown, jnp.zeros_like(unknown), jnp.int32(0), jnp.int32(0))
+        return cls(x, unknown, unknown, jnp.zeros_like(unknown), jnp.int32(0), jnp.int32(0), jnp.zeros_like(unknown))

@@ -83,6 +83,7 @@ class AlongImages(Search):
             move = self.find(line, math.inf if direction.target is None else 1.0)
             if direction.target is not None:
                 move = move._replace(step_size=jnp.where(verdict.converged, 1.0, move.step_size))
+            move = move._replace(unsettled=problem.unsettled(change))
             return move, select(move.step_size > 0, moved(move.step_size), point.images)
 
         move, images = when(verdict.moves, search, (no_move(point.value), point.images))

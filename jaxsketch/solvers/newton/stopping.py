@@ -78,7 +78,15 @@ class Stopping:
             # A plateau is no minimum: a parameter has run off to where it has no influence, or none ever had any.
             lost = jnp.any((sketch.scale == 0) & (point.x != progress.start)) | ~sketch.scale.any()
             converged &= ~lost | (point.magnitude == 0)
-        suspect = converged | settled | ((progress.steps >= _LATE) & (gap > _FAR * point.magnitude))
+        if problem.non_negative:
+            # No curvature has to confirm this bound, which ends an exact fit with more parameters than examples.
+            exact = (point.value <= tolerance.gap) & (point.value <= _SURELY_REACHABLE * tolerance.floor)
+            converged, gap = converged | exact, jnp.where(exact, point.value + tolerance.floor, gap)
+        suspect = (
+            converged
+            | settled
+            | ((progress.steps >= _LATE) & ((gap > _FAR * point.magnitude) | sketch.factor.lifted.any()))
+        )
         unbounded = self.is_unbounded(model, sketch.factor, finite & suspect)
         moves = may_move & finite & ~unbounded & (~converged | self.takes_last_step)
         return Verdict(gap, tolerance, finite, converged, unbounded, moves)
@@ -94,11 +102,18 @@ class Stopping:
         status = first_status(
             (~verdict.finite, Status.NON_FINITE),
             (verdict.unbounded | (move.endless & (not model.problem.bounded_below)), Status.UNBOUNDED),
-            (verdict.converged, Status.CONVERGED),
+            (verdict.converged & ~(self.watches_examples & jnp.asarray(move.unsettled)), Status.CONVERGED),
             (self.is_stalled(verdict, move, (idle >= _STALLED) & ~productive), Status.STALLED),
         )
         least = jnp.minimum(gap, progress.least_gap)
-        return status, Progress(progress.start, gap, least, gap / progress.gap, idle, progress.steps + 1)
+        return status, Progress(
+            progress.start, gap, least, gap / progress.gap, idle, progress.steps + 1, verdict.tolerance.gap
+        )
+
+    @property
+    def watches_examples(self) -> bool:
+        """The default tolerance is relative to a sum, in which a few huge examples can drown the rest."""
+        return self.tol is None
 
     def is_convex(self, problem: Problem) -> bool:
         return problem.convex

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import endless, epsilon, half_the_digits, when
+from jaxsketch.base import clear_of_rounding, divide, epsilon, half_the_digits, when
 from jaxsketch.linalg import Factor
 from jaxsketch.solvers.common.problem import Point, Problem
 
-_FAINTEST_SLOPE = 0.25  # The power of ε, over the objective, below which a slope along a null direction is rounding.
-_KEPT_SLOPE = 0.9  # The share of its promised fall that the value must make, far along it.
+_KEPT_SLOPE = 0.3  # The share by which the value's fall may differ from what the slope promises.
+_VISIBLE = 16  # In ε of the value: the least fall to look for. More would reach into the rounding of a quadratic.
 _LEAP = 2.0**10  # Once the value has levelled out, long strides reach the end sooner.
 
 
@@ -32,13 +32,14 @@ def falls_for_ever(problem: Problem, point: Point, factor: Factor) -> Array:
 
 def _slides(problem: Problem, point: Point, factor: Factor) -> Array:
     """Whether the value keeps its slope along the directions with no curvature, as far as rounding can tell."""
-    far, white = endless(point.x), jnp.where(factor.lifted, factor.whiten(point.gradient), 0.0)
-
-    def far_value() -> Array:
-        return problem.value(problem.images(point.x - far * factor.unwhiten(white)))
-
-    sloped = white @ white > epsilon(white) ** _FAINTEST_SLOPE * point.magnitude
-    return when(sloped, far_value, point.value) < point.value - _KEPT_SLOPE * far * white @ white
+    direction = factor.unwhiten(jnp.where(factor.lifted, factor.whiten(point.gradient), 0.0))
+    direction *= divide(1.0, jnp.linalg.norm(factor.scale * direction))
+    slope, rounding = point.gradient @ direction, clear_of_rounding(point.x)
+    sloped = slope > rounding * jnp.sqrt(jnp.sum((factor.scale * point.x) ** 2) + point.data_magnitude) / _VISIBLE
+    # So far that any real curvature would have turned the slope, and that no constant hides the fall.
+    distance = jnp.maximum(slope / rounding, _VISIBLE * epsilon(slope) * divide(point.magnitude, slope))
+    fall = point.value - when(sloped, lambda: problem.value_at(point.x - distance * direction), point.value)
+    return sloped & (jnp.abs(fall - distance * slope) < _KEPT_SLOPE * distance * slope)
 
 
 def _recedes(problem: Problem, point: Point) -> Array:

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.base import divide, epsilon
-from jaxsketch.solvers.primal_dual.certificates import Iterate, Residuals
+from jaxsketch.solvers.primal_dual.certificates import Residuals
+from jaxsketch.solvers.primal_dual.cone import Iterate
 from jaxsketch.solvers.primal_dual.newton_system import NewtonSystem
 
 # The share of the way to the boundary that a step goes.
@@ -29,21 +30,24 @@ def predict_and_correct(
     system: NewtonSystem, iterate: Iterate, residuals: Residuals, last_tau: Array
 ) -> tuple[Iterate, Array, Array]:
     """The next iterate, the step size, and the direction's change in `τ`."""
-    inequality, eps = system.polyhedron.inequality, epsilon(iterate.x)
-    products, duals = (jnp.where(inequality, factor, 0.0) for factor in (iterate.slack * iterate.dual, iterate.dual))
-    total, one = iterate.kappa + products.sum(), jnp.ones_like(iterate.kappa)
+    scaling, eps, one = system.scaling, epsilon(iterate.x), jnp.ones_like(iterate.kappa)
+    products = scaling.products
+    total = iterate.kappa + scaling.identity @ products
     # What a solve leaves undone stays in the dual residual, so it has to fall with the gap.
     fine = jnp.clip(_FORCING * (total / (jnp.abs(residuals.value) + total)) ** 2, eps, _COARSEST)
 
-    # Equalities, and iterates that diverge towards a certificate, bring the weights to their cap.
-    delicate = system.polyhedron.equality.any() | (system.capped & (jnp.abs(last_tau) > _DIVERGING))
+    # Iterates that diverge towards a certificate bring the weights to their cap.
+    diverging = scaling.regularized & (jnp.abs(last_tau) > _DIVERGING)
 
     def solve(share: Array, change: Array, accuracy: Array) -> _Solved:
         """Remove this share of the residuals, and change the products so."""
-        rounds = jnp.where(delicate | (accuracy < eps**_ONE_ROUND_REACHES), _ROUNDS, 1)
-        bottom = -share * residuals.primal - divide(change, duals)
+        rounds = jnp.where(
+            diverging, 2 * _ROUNDS, jnp.where(scaling.delicate | (accuracy < eps**_ONE_ROUND_REACHES), _ROUNDS, 1)
+        )
+        bottom = -share * residuals.primal - scaling.as_slack(change)
         step = system.solve(-share * residuals.dual, bottom, accuracy=accuracy, rounds=rounds)
-        direction = Iterate(step.x, divide(change - iterate.slack * step.dual, duals), step.dual, 0 * share)
+        slack = scaling.slack_step(change, step.dual, -share * residuals.primal - step.rows)
+        direction = Iterate(step.x, slack, step.dual, 0 * share)
         return _Solved(direction, residuals.dual @ step.x - residuals.primal @ step.dual)
 
     # The predictor only guides the corrector, and the other direction counts as much as `τ` changes.
@@ -54,17 +58,16 @@ def predict_and_correct(
 
     def complete(solved: _Solved, share: Array, change: Array, kappa_change: Array) -> tuple[Iterate, Array, Array]:
         """Add the change in `τ` that the gap's equation asks for. Also returns it, and the longest step."""
-        tau = (share * total + change.sum() + kappa_change + solved.work) / (total - per_tau.work)
+        tau = (share * total + scaling.identity @ change + kappa_change + solved.work) / (total - per_tau.work)
         direction = jax.tree.map(lambda a, b, here: a + tau * (b + here), solved.direction, per_tau.direction, iterate)
         direction = direction._replace(kappa=kappa_change - tau * iterate.kappa)
-        rates = jnp.minimum(direction.slack / iterate.slack, divide(direction.dual, iterate.dual))
-        fastest = jnp.array([jnp.where(inequality, rates, 0.0).min(), tau, direction.kappa / iterate.kappa]).min()
+        fastest = jnp.array([scaling.fastest_fall(direction), tau, direction.kappa / iterate.kappa]).min()
         return direction, tau, 1 / jnp.maximum(-fastest, _STEP_FRACTION)
 
     direction, tau, longest = complete(predictor, one, -products, -iterate.kappa)
     centering = (1 - jnp.minimum(longest, 1.0)) ** 3
-    target = centering * iterate.mean_product(system.polyhedron)
-    change = jnp.where(inequality, target - products - direction.slack * direction.dual, 0.0)
+    target = centering * system.cone.mean_product(iterate)
+    change = target * scaling.identity - products - scaling.second_order(direction)
     kappa_change = target - iterate.kappa - tau * direction.kappa
     direction, tau, longest = complete(solve(1 - centering, change, fine), 1 - centering, change, kappa_change)
     step = _STEP_FRACTION * longest

@@ -1,4 +1,4 @@
-"""A primal-dual predictor-corrector method for a quadratic objective under linear constraints.
+"""A primal-dual predictor-corrector method for a quadratic objective under linear or semidefinite constraints.
 
 It runs on the homogeneous self-dual embedding, so it needs neither a feasible start nor a strict interior,
 and iterates that diverge are certificates. After each step the embedding's `τ` is scaled back to 1.
@@ -9,8 +9,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import Flaws, any_flaw, divide, epsilon, select, when, with_derivative_of
-from jaxsketch.objectives.constraints import Bounds
+from jaxsketch.base import Flaws, any_flaw, divide, epsilon, lazily, select, when
+from jaxsketch.objectives.constraints import Pencil
 from jaxsketch.solvers.common.derivatives import as_root, gradient_of, on_constants
 from jaxsketch.solvers.common.program import Program
 from jaxsketch.solvers.common.progress import ProgressBar
@@ -25,17 +25,23 @@ from jaxsketch.solvers.common.solution import (
     limited_by,
     recorded,
 )
-from jaxsketch.solvers.primal_dual.certificates import Iterate, assess, residuals_at
+from jaxsketch.solvers.primal_dual.certificates import assess, residuals_at
+from jaxsketch.solvers.primal_dual.cone import Cone, Iterate, Units
 from jaxsketch.solvers.primal_dual.mehrotra import predict_and_correct
 from jaxsketch.solvers.primal_dual.newton_system import NewtonSystem
 from jaxsketch.solvers.primal_dual.polyhedron import Polyhedron
-from jaxsketch.solvers.primal_dual.units import Units, measure_units
+from jaxsketch.solvers.primal_dual.semidefinite import MatrixInequality
 
 # Steps that may fail to improve on the best point before rounding is blamed.
 _PATIENCE = 24
 _SETTLED = 2  # The same, once that point will do.
 _IMPROVEMENT = 0.9  # An error has to fall to this share to count as progress.
 _DERIVATIVE_ACCURACY, _DERIVATIVE_ROUNDS = 1e-12, 6  # No later step mends a derivative's solve, so it is thorough.
+
+
+# The stages. Iterates that run off along a ray which only a distant limit blocks prove nothing, so the search for
+# a true ray starts afresh. Once one is known, all that is left is to find a feasible point.
+_SOLVING, _SEEKING_RAY, _SEEKING_POINT = range(3)
 
 
 class _Best(NamedTuple):
@@ -48,8 +54,8 @@ class _Best(NamedTuple):
 class _Run(NamedTuple):
     iterate: Iterate
     best: _Best
-    has_ray: Array
-    """Whether a ray of descent is known, so that all that is left is to find a feasible point."""
+    stage: Array
+    ran_off: Array
     least_scale: Array
     idle: Array
     steps: Array
@@ -61,75 +67,78 @@ class _Run(NamedTuple):
 
 
 def primal_dual_method(program: Program, settings: Settings, x: Array, flaws: Flaws) -> Solution:
-    """`x` gives only the shape. The objective must be quadratic, and the constraints linear."""
-    run, units = on_constants(lambda: _iterate(program, settings, jnp.zeros_like(x), any_flaw(flaws)))
-    problem, polyhedron = program.problem, Polyhedron.of(program)
-    x, dual = _differentiable(program, polyhedron, settings, units, run.best.iterate)
-    for constraint in program.inequalities:
-        if isinstance(constraint, Bounds):
-            x = with_derivative_of(x, jnp.clip(x, constraint.lower, constraint.upper))
-    pieces, shaped = polyhedron.split(dual), problem.layout.unravel(x)
-    duals = [c.split(piece.ravel(), shaped) for c, piece in zip(program.inequalities, pieces, strict=False)]  # type: ignore[attr-defined]
-    equality_dual = jnp.concatenate([x[:0], *(piece[0] for piece in pieces[len(duals) :])])
-    value, ordered = problem.value(problem.images(x)), program.in_order(duals, equality_dual)
+    """`x` gives only the shape. The objective must be quadratic, and the constraints linear or one `Pencil`."""
+    run, cone, units = on_constants(lambda: _iterate(program, settings, jnp.zeros_like(x), any_flaw(flaws)))
+    problem, best = program.problem, run.best.iterate
+    x, dual = lazily(_differentiable, (best.x, best.dual), program, cone, settings, units, best)
+    x = cone.clipped(x, program)
     certified = is_status(run.status, Status.INFEASIBLE) | is_status(run.status, Status.UNBOUNDED)
-    gap = jnp.where(certified, jnp.inf, run.best.gap)
-    solution = Solution(x, value, gap, run.status, run.steps, run.history, ordered)
+    gap, duals = jnp.where(certified, jnp.inf, run.best.gap), cone.multipliers(dual, program, problem.layout.unravel(x))
+    solution = Solution(x, problem.value(problem.images(x)), gap, run.status, run.steps, run.history, duals)
     # Where a row's terms cancel, its residual cannot show a violation smaller than their rounding.
-    hidden = on_constants(lambda: epsilon(x) * jnp.abs(dual) @ polyhedron.entries_times(jnp.abs, jnp.abs(x)))
+    hidden = epsilon(x) * jnp.abs(best.dual) @ cone.entries_times(jnp.abs, jnp.abs(best.x))
     return converted(limited_by(solution, hidden, settings.tol), problem.layout.unravel)
 
 
-def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array) -> tuple[_Run, Units]:
-    problem, polyhedron, limit = program.problem.measured(), Polyhedron.of(program), settings.step_limit()
+def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array) -> tuple[_Run, Cone, Units]:
+    problem, limit = program.problem.measured(), settings.step_limit()
     images = problem.images(origin)
     at_origin, objective = problem.point(origin, images), problem.curvature(images)
-    units = measure_units(polyhedron, objective, at_origin.gradient)
-    bar = ProgressBar(settings.progress, limit)
-
-    # Every product of a slack and its multiplier starts equal, so the start is on the central path.
-    slack = jnp.where(polyhedron.inequality, jnp.maximum(polyhedron.limits, units.rows), 1.0)
-    first = Iterate(origin, slack, jnp.where(polyhedron.inequality, units.value / slack, 0.0), units.value)
+    kind = MatrixInequality if isinstance(program.constraints[0], Pencil) else Polyhedron
+    given, units = kind.of(program).measured(objective, at_origin.gradient)
+    slack, dual = given.center(units)
+    first, bar = (
+        Iterate(origin, slack, dual, divide(slack @ dual, given.degree, units.value)),
+        ProgressBar(settings.progress, limit),
+    )
 
     def advance(run: _Run) -> _Run:
-        weight = (~run.has_ray).astype(origin.dtype)
+        solving, has_ray = run.stage == _SOLVING, run.stage == _SEEKING_POINT
+        cone, weight = given.through_origin(run.stage == _SEEKING_RAY), (~has_ray).astype(origin.dtype)
         curvature = objective.scaled(weight)
-        residuals = residuals_at(polyhedron, curvature, weight * at_origin.gradient, at_origin.value, run.iterate)
-        verdict = assess(polyhedron, units, run.iterate, residuals, settings.tol)
-        improved = verdict.error < run.best.error
+        residuals = residuals_at(cone, curvature, weight * at_origin.gradient, at_origin.value, run.iterate)
+        verdict = assess(cone, curvature, units, run.iterate, residuals, settings.tol)
+        improved = jnp.where(
+            verdict.acceptable == run.best.acceptable, verdict.error < run.best.error, verdict.acceptable
+        )
         candidate = _Best(run.iterate, verdict.gap, verdict.error, verdict.acceptable)
-        best = select(improved & ~run.has_ray, candidate, run.best)
+        best = select(improved & solving, candidate, run.best)
         # While the iterates diverge towards a certificate, they improve relative to their own size.
         scale = jnp.minimum(verdict.error, verdict.certificate_error)
-        progress = ((verdict.error < _IMPROVEMENT * run.best.error) & ~run.has_ray) | (
+        progress = ((verdict.error < _IMPROVEMENT * run.best.error) & solving) | (
             scale < _IMPROVEMENT * run.least_scale
         )
         idle = jnp.where(progress, 0, run.idle + 1)
         stuck = (idle >= jnp.where(best.acceptable, _SETTLED, _PATIENCE)) | ~jnp.isfinite(verdict.error)
+        ran_off, far = run.ran_off | verdict.runs_off, run.iterate.kappa * epsilon(origin) ** 2 > units.value
+        blocked = solving & ran_off & (stuck | far)
+        stuck |= (run.stage == _SEEKING_RAY) & verdict.acceptable
         status = first_status(
             (invalid, Status.INVALID_INPUT),
             ((run.steps == 0) & ~jnp.isfinite(verdict.error), Status.NON_FINITE),
-            (run.has_ray & verdict.feasible, Status.UNBOUNDED),
-            (~run.has_ray & ((verdict.error <= 1) | (stuck & best.acceptable)), Status.CONVERGED),
+            (has_ray & verdict.feasible, Status.UNBOUNDED),
+            (solving & best.acceptable & ((best.error <= 1) | stuck), Status.CONVERGED),
             (verdict.infeasible, Status.INFEASIBLE),
-            (stuck, Status.STALLED),
+            (stuck & ~blocked, Status.STALLED),
         )
         finished = ~is_status(status, Status.MAX_STEPS) | (run.steps >= limit)
         bar.show(run.steps, verdict.gap, finished)
         history = recorded(run.history, run.steps, residuals.value, verdict.gap, run.step_size, run.iterate.x)
 
         def step() -> tuple[Iterate, Array, Array]:
-            system = NewtonSystem.at(run.iterate, polyhedron, curvature, settings, units, run.steps)
+            system = NewtonSystem.at(run.iterate, cone, curvature, settings, units, run.steps)
             return predict_and_correct(system, run.iterate, residuals, run.tau)
 
         iterate, step_size, tau = when(~finished, step, (run.iterate, run.step_size, run.tau))
-        restart = verdict.ray & ~run.has_ray
+        stage = jnp.where(verdict.ray, _SEEKING_POINT, jnp.where(blocked, _SEEKING_RAY, run.stage))
+        restart = stage != run.stage
         return _Run(
             iterate=select(restart, first, iterate),
             best=best,
-            has_ray=run.has_ray | restart,
+            stage=stage,
+            ran_off=ran_off,
             least_scale=jnp.where(restart, jnp.inf, jnp.minimum(scale, run.least_scale)),
-            idle=idle,
+            idle=jnp.where(restart, 0, idle),
             steps=run.steps + (~finished).astype(jnp.int32),
             step_size=step_size,
             tau=tau,
@@ -140,27 +149,24 @@ def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array
 
     no, zero, inf = jnp.array(False), jnp.int32(0), jnp.full_like(units.value, jnp.inf)
     history = History.empty(limit, origin, settings.record_iterates)
-    run = _Run(first, _Best(first, inf, inf, no), no, inf, zero, zero, inf, jnp.ones_like(inf), history, zero, no)
-    return lax.while_loop(lambda run: ~run.finished, advance, run), units
+    run = _Run(first, _Best(first, inf, inf, no), zero, no, inf, zero, zero, inf, jnp.ones_like(inf), history, zero, no)
+    return lax.while_loop(lambda run: ~run.finished, advance, run), given, units
 
 
 def _differentiable(
-    program: Program, polyhedron: Polyhedron, settings: Settings, units: Units, iterate: Iterate
+    program: Program, cone: Cone, settings: Settings, units: Units, iterate: Iterate
 ) -> tuple[Array, Array]:
     """`x` and the multipliers, as a root of the optimality conditions with the last products held fixed."""
-    problem, used = program.problem, polyhedron.inequality | polyhedron.equality
-    products = iterate.slack * iterate.dual
+    problem, live, scaling = program.problem, cone.restated(program), cone.scaling(iterate, units)
 
     def conditions(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
         x, dual = unknowns
-        slack = divide(products, jnp.where(polyhedron.inequality, dual, 0.0))
-        stationarity = gradient_of(problem)(x) + polyhedron.transpose_times(jnp.where(used, dual, 0.0))
-        return stationarity, jnp.where(used, polyhedron.times(x) - polyhedron.limits + slack, dual)
+        return gradient_of(problem)(x) + live.transpose_times(dual), live.complementarity(x, dual, iterate, scaling)
 
     def solve(_: object, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
         objective = problem.curvature(problem.images(iterate.x))
-        system = NewtonSystem.at(iterate, polyhedron, objective, settings, units, jnp.int32(0))
+        system = NewtonSystem.at(iterate, cone, objective, settings, units, jnp.int32(0))
         step = system.solve(*rhs, accuracy=_DERIVATIVE_ACCURACY, rounds=_DERIVATIVE_ROUNDS)
-        return step.x, jnp.where(used, step.dual, rhs[1])
+        return step.x, step.dual
 
     return as_root(conditions, (iterate.x, iterate.dual), solve)

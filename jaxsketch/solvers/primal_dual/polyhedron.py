@@ -1,24 +1,33 @@
 """Linear constraints as one stack of rows `G x ≤ h`."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
+from typing import Any, Self
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Shards
-from jaxsketch.linalg import Curvature, EntryMap, Matrix, Root, Weighting
+from jaxsketch.base import PyTree, Shards, divide, epsilon, half_the_digits, record, static, with_derivative_of
+from jaxsketch.linalg import Curvature, Dense, EntryMap, Matrix, Root, Weighting
 from jaxsketch.objectives.constraints import Bounds, Linear
 from jaxsketch.solvers.common.program import Program
+from jaxsketch.solvers.primal_dual.cone import Cone, Iterate, Scaling, Units
+from jaxsketch.solvers.primal_dual.units import balanced_columns, overall_size, units_of
+
+# Powers of ε. Higher ones change the Newton step less, and spread the curvatures further than a factor can bear.
+_REGULARIZATION, _EQUALITY_REGULARIZATION = 0.7, 0.15
+_NOTICEABLE_CAP = 0.45  # The power of ε by which a weight must change before refinement has to undo it.
+_BALANCED_ROWS, _BALANCED_ROWS_PER_COLUMN = 1024, 4  # More would measure the units no better.
 
 
-class Block(NamedTuple):
+@record
+class Block:
     matrix: Matrix | None
     """None stands for the identity."""
     limits: tuple[Array, ...]
     """The upper limits, and then the negated lower ones if there are any."""
-    exact: bool
-    equality: bool = False
+    exact: bool = static()
+    equality: bool = static(default=False)
 
 
 def _shards(blocks: Sequence[Block]) -> Shards | None:
@@ -34,12 +43,15 @@ def _join(blocks: Sequence[Block], sides: Sequence[Sequence[Array]]) -> Array:
     return shards.place(jnp.concatenate(list(map(shards.place, pieces)), axis=1).ravel())
 
 
-class Polyhedron(NamedTuple):
+@record
+class Polyhedron(Cone):
     blocks: tuple[Block, ...]
     limits: Array
     """`h`, with zero for the rows that have no finite limit."""
     inequality: Array
     equality: Array
+    scales: Array
+    """What each row has been multiplied by: zero if it has no finite limit, and less than 1 if it has a distant one."""
 
     @classmethod
     def of(cls, program: Program) -> "Polyhedron":
@@ -55,7 +67,7 @@ class Polyhedron(NamedTuple):
         limits = _join(blocks, [block.limits for block in blocks])
         used = _join(blocks, [[limit < jnp.inf for limit in block.limits] for block in blocks])
         equality = _join(blocks, [[jnp.full(len(limit), b.equality) for limit in b.limits] for b in blocks])
-        return cls(blocks, jnp.where(used, limits, 0.0), used & ~equality, equality)
+        return cls(blocks, jnp.where(used, limits, 0.0), used & ~equality, equality, used.astype(limits.dtype))
 
     def split(self, rows: Array) -> list[Array]:
         """A `(sides, n)` array for each block: the inverse of `_join`."""
@@ -70,16 +82,18 @@ class Polyhedron(NamedTuple):
 
     def times(self, x: Array) -> Array:
         products = [x if block.matrix is None else block.matrix.matvec(x)[:, 0] for block in self.blocks]
-        return _join(self.blocks, [(p, -p)[: len(b.limits)] for p, b in zip(products, self.blocks, strict=True)])
+        return self.scales * _join(
+            self.blocks, [(p, -p)[: len(b.limits)] for p, b in zip(products, self.blocks, strict=True)]
+        )
 
     def transpose_times(self, rows: Array) -> Array:
-        nets = [piece[0] - piece[1:].sum(0) for piece in self.split(rows)]
+        nets = [piece[0] - piece[1:].sum(0) for piece in self.split(self.scales * rows)]
         pairs = zip(nets, self.blocks, strict=True)
         return jnp.stack([net if b.matrix is None else b.matrix.rmatvec(net[:, None]) for net, b in pairs]).sum(0)
 
     def curvature(self, weights: Array, objective: Curvature) -> Curvature:
         """`objective + Gᵀ diag(weights) G`. The two sides of a row share one row of the square root."""
-        for block, piece in zip(self.blocks, self.split(weights), strict=True):
+        for block, piece in zip(self.blocks, self.split(self.scales**2 * weights), strict=True):
             if block.matrix is None:
                 objective = objective.shifted(piece.sum(0))
             else:
@@ -88,14 +102,125 @@ class Polyhedron(NamedTuple):
         return objective
 
     def entries_times(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
-        """As `Matrix.entries_times`, for a `function` that ignores signs."""
-
         def product(block: Block, vector: Array) -> Array:
             if block.matrix is None:
                 return function(jnp.ones_like(vector)) * vector
             return block.matrix.entries_times(function, vector, transpose)
 
         if transpose:
-            pairs = zip(self.blocks, self.split(vector), strict=True)
+            pairs = zip(self.blocks, self.split(function(self.scales) * vector), strict=True)
             return jnp.stack([product(block, piece.sum(0)) for block, piece in pairs]).sum(0)
-        return _join(self.blocks, [[product(block, vector)] * len(block.limits) for block in self.blocks])
+        return function(self.scales) * _join(
+            self.blocks, [[product(block, vector)] * len(block.limits) for block in self.blocks]
+        )
+
+    @property
+    def degree(self) -> Array:
+        return self.inequality.sum().astype(self.limits.dtype)
+
+    def measured(self, objective: Curvature, cost: Array) -> tuple[Self, Units]:
+        diagonal = jnp.abs(objective.full_diagonal())
+        balanced = balanced_columns([_thinned(b.matrix) for b in self.blocks if b.matrix is not None], cost, diagonal)
+        rows = jnp.sqrt(self.entries_times(jnp.square, balanced**2))
+        limits = divide(self.limits, rows)
+        needed = jnp.where(self.equality, jnp.abs(limits), -limits).max()
+        size = overall_size(balanced, limits, needed, cost, diagonal)
+        columns = size * balanced
+        for block in self.blocks:
+            if block.matrix is None:  # A variable is never larger than its bounds, if they are not both near zero.
+                widest = jnp.abs(jnp.stack(block.limits)).max(0)
+                columns = jnp.where(
+                    widest > half_the_digits(size) * jnp.minimum(columns, 1.0), jnp.minimum(columns, widest), columns
+                )
+        rows = jnp.sqrt(self.entries_times(jnp.square, (columns / size) ** 2)) * size
+        rows = jnp.where(rows > 0, rows, jnp.where(self.limits == 0, 1.0, jnp.abs(self.limits)))
+        # A distant limit's slack and multiplier would leave the dtype's range, so its row is scaled down instead.
+        distant = self.inequality & (self.limits > rows)
+        scales = jnp.where(distant, divide(rows, self.limits), self.scales)
+        scaled = replace(self, limits=jnp.where(distant, rows, self.limits), scales=scales)
+        return scaled, units_of(rows, columns, cost, diagonal)
+
+    def center(self, units: Units) -> tuple[Array, Array]:
+        return jnp.where(self.inequality, units.rows, 0.0), jnp.where(self.inequality, units.value / units.rows, 0.0)
+
+    def scaling(self, iterate: Iterate, units: Units) -> Scaling:
+        mean, eps = self.mean_product(iterate), epsilon(iterate.x)
+        price = jnp.maximum(units.value, jnp.abs(iterate.dual * units.rows).max())
+        size = jnp.maximum(1.0, jnp.abs(iterate.x / units.columns).max())
+        # An equality weighs as an active inequality with the largest multiplier would, and then some.
+        regularization = eps**_REGULARIZATION * size / price
+        regularization += jnp.where(self.equality, eps**_EQUALITY_REGULARIZATION * mean / price / price, 0.0)
+        regularization *= (self.scales * units.rows) ** 2
+        compliance = divide(iterate.slack, iterate.dual)
+        weights = jnp.where(self.inequality | self.equality, 1 / (compliance + regularization), 0.0)
+        return _Diagonal(self, iterate, weights, weights * compliance)
+
+    def violation(self, excess: Array, slack: Array) -> Array:
+        return jnp.where(self.equality, jnp.abs(excess), jnp.maximum(excess, 0.0))
+
+    def complementarity(self, x: Array, dual: Array, held: Iterate, scaling: Scaling) -> Array:
+        return self.times(x) - self.limits + divide(scaling.products, jnp.where(self.inequality, dual, 0.0))
+
+    def multipliers(self, dual: Array, program: Program, x: PyTree) -> tuple[Any, ...]:
+        pieces = self.split(self.scales * dual)
+        duals = [c.split(piece.ravel(), x) for c, piece in zip(program.inequalities, pieces, strict=False)]  # type: ignore[attr-defined]
+        return program.in_order(duals, jnp.concatenate([dual[:0], *(piece[0] for piece in pieces[len(duals) :])]))
+
+    def clipped(self, x: Array, program: Program) -> Array:
+        for constraint in program.inequalities:
+            if isinstance(constraint, Bounds):
+                x = with_derivative_of(x, jnp.clip(x, constraint.lower, constraint.upper))
+        return x
+
+    def through_origin(self, flag: Array) -> Self:
+        return replace(
+            self, limits=jnp.where(flag, 0.0, self.limits), scales=jnp.where(flag & self.inequality, 1.0, self.scales)
+        )
+
+    def restated(self, program: Program) -> Self:
+        fresh = self.of(program)
+        return replace(self, blocks=fresh.blocks, limits=with_derivative_of(self.scales * fresh.limits, self.limits))
+
+
+def _thinned(matrix: Matrix) -> Matrix:
+    """Some rows of a tall dense block tell the sizes of its columns, without a logarithm of every entry."""
+    count = max(_BALANCED_ROWS, _BALANCED_ROWS_PER_COLUMN * matrix.shape[1])
+    return (
+        Dense(matrix.thinned(matrix.values, count))
+        if isinstance(matrix, Dense) and matrix.shape[0] > 2 * count
+        else matrix
+    )
+
+
+class _Diagonal(Scaling):
+    """The weights are `dual / slack`, capped so that the system can be factored. Refinement undoes the cap."""
+
+    def __init__(self, polyhedron: Polyhedron, iterate: Iterate, weights: Array, kept: Array) -> None:
+        self.polyhedron, self.iterate, self.weights, self.kept = polyhedron, iterate, weights, kept
+        self.duals = jnp.where(polyhedron.inequality, iterate.dual, 0.0)
+        self.products, self.identity = iterate.slack * self.duals, polyhedron.inequality.astype(weights.dtype)
+        self.delicate = polyhedron.equality.any()
+        self.regularized = jnp.any((weights > 0) & (kept < 1 - epsilon(weights) ** _NOTICEABLE_CAP))
+
+    def curvature(self, objective: Curvature) -> Curvature:
+        return self.polyhedron.curvature(self.weights, objective)
+
+    def weigh(self, rows: Array) -> Array:
+        return self.weights * rows
+
+    def relax(self, dual: Array) -> Array:
+        return self.kept * dual
+
+    def as_slack(self, change: Array) -> Array:
+        return divide(change, self.duals)
+
+    def slack_step(self, change: Array, dual: Array, feasible: Array) -> Array:
+        return self.as_slack(change - self.iterate.slack * dual)
+
+    def second_order(self, direction: Iterate) -> Array:
+        return direction.slack * direction.dual
+
+    def fastest_fall(self, direction: Iterate) -> Array:
+        return jnp.minimum(divide(direction.slack, self.iterate.slack), divide(direction.dual, self.duals)).min(
+            initial=0.0
+        )

@@ -1,52 +1,27 @@
-"""The units of a quadratic program. Newton's method needs none, but its start and its stopping test do."""
+"""The units of a program. Newton's method needs none, but its start and its regularization do.
 
-from collections.abc import Callable
-from typing import NamedTuple
+Rescaling a row or a variable rescales its unit to match. Specks of rounding in place of zeros, and the huge
+limits that users write for "none", are left out.
+"""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import divide
-from jaxsketch.linalg import Curvature, Dense, conjugate_gradients
-from jaxsketch.solvers.primal_dual.polyhedron import Block, Polyhedron
+from jaxsketch.base import by_precision, divide
+from jaxsketch.linalg import Dense, EntryMap, Matrix, conjugate_gradients
+from jaxsketch.solvers.primal_dual.cone import Units
 
-# How much a limit counts beside an entry of the matrix. Users write 1e10 for "none", so it is only a hint.
-_LIMIT_WEIGHT = 0.05
-_BALANCED_ROWS = 1024
 _ACCURACY, _ITERATIONS = 1e-6, 200  # Units within a few percent serve as well as exact ones.
-
-
-class Units(NamedTuple):
-    """Typical sizes of each row's slack, of each variable, and of the objective."""
-
-    rows: Array
-    columns: Array
-    value: Array
-    """The largest of the objective's terms."""
-    small_value: Array
-    """A low one, for allowances that must not swallow an objective which the large terms never enter."""
-
-
-def measure_units(polyhedron: Polyhedron, objective: Curvature, cost: Array) -> Units:
-    """Rescaling a row or a variable rescales its unit to match, so the solver takes the same steps."""
-    diagonal = jnp.abs(objective.full_diagonal())
-    columns = _balance(polyhedron, jnp.stack([cost, jnp.sqrt(diagonal)]))
-    rows = jnp.sqrt(polyhedron.entries_times(jnp.square, columns**2))
-    limits = divide(polyhedron.limits, rows)
-    # `x` must be large enough for the limits that the origin violates. The others only hint at its size.
-    needed = jnp.where(polyhedron.equality, jnp.abs(limits), -limits).max()
-    vertex = divide(jnp.abs(cost * columns).max(), (diagonal * columns**2).max())
-    size = jnp.maximum(needed, _geometric_mean(limits, vertex))
-    terms = jnp.abs(cost) * size * columns + diagonal * (size * columns) ** 2
-    value, typical = jnp.where(terms.any(), terms.max(), 1.0), _geometric_mean(terms)
-    empty = jnp.where(polyhedron.limits == 0, 1.0, jnp.abs(polyhedron.limits))
-    return Units(jnp.where(rows == 0, empty, size * rows), size * columns, value, typical * (typical / value))
-
-
-def _geometric_mean(*arrays: Array) -> Array:
-    """Of the nonzero magnitudes, or 1 if there are none."""
-    logs, count = (jnp.array([of(array).sum() for array in arrays]).sum() for of in (_log_size, _is_nonzero))
-    return jnp.exp(divide(logs, count))
+# In float64 and float32: an entry this far below both its row and its column is a speck. A higher level would
+# drop real entries of badly scaled programs.
+_SPECK = (1e-10, 1e-6)
+_CLUSTER = 1e4  # Limits within this factor of each other tell of the same size of `x`.
+_FURTHEST_HINT = 1e8  # From the user's own unit of `x`. Beyond it, only a limit that `x` has to reach counts.
 
 
 def _is_nonzero(entries: Array) -> Array:
@@ -57,37 +32,75 @@ def _log_size(entries: Array) -> Array:
     return jnp.log(jnp.where(entries == 0, 1.0, jnp.abs(entries)))
 
 
-def _thinned(block: Block) -> Block:
-    """Some rows of a tall dense block tell the sizes of its columns, without a logarithm of every entry."""
-    matrix = block.matrix
-    if not isinstance(matrix, Dense) or matrix.shape[0] <= 2 * (count := max(_BALANCED_ROWS, 4 * matrix.shape[1])):
-        return block
-    limits = tuple(matrix.thinned(limit, count) for limit in block.limits)
-    return block._replace(matrix=Dense(matrix.thinned(matrix.values, count)), limits=limits)
+def _geometric_mean(entries: Array) -> Array:
+    """Of the nonzero magnitudes, or 1 if there are none."""
+    return jnp.exp(divide(_log_size(entries).sum(), _is_nonzero(entries).sum()))
 
 
-def _balance(polyhedron: Polyhedron, objective_rows: Array) -> Array:
+def _without_specks(matrices: list[Matrix]) -> list[Matrix]:
+    """With the largest entry of each row scaled to 1."""
+    matrices = [matrix.scaled(divide(1.0, matrix.largest(0)), 0) for matrix in matrices]
+    inverses = divide(1.0, jnp.stack([matrix.largest(1) for matrix in matrices]).max(0))
+    speck = by_precision(inverses, *_SPECK)
+
+    def cleaned(matrix: Any) -> Matrix:
+        return replace(matrix, values=jnp.where(jnp.abs(matrix.scaled(inverses, 1).values) < speck, 0.0, matrix.values))
+
+    return list(map(cleaned, matrices))
+
+
+def balanced_columns(matrices: list[Matrix], cost: Array, diagonal: Array) -> Array:
     """The variables' sizes that bring the logarithms of the nonzeros nearest to zero (Curtis and Reid, 1972).
 
     Unlike balancing norms, this least-squares problem has a solution for every pattern of zeros.
     """
-    objective = Block(Dense(objective_rows), (0 * objective_rows[:, 0],), True)
-    stack = Polyhedron.stacking(*map(_thinned, polyhedron.blocks), objective)
-    limits = stack.limits
-    ones = jnp.ones_like(objective_rows[0])
-    counts = stack.entries_times(_is_nonzero, ones) + _LIMIT_WEIGHT * _is_nonzero(limits)
+    matrices, ones = _without_specks([*matrices, Dense(jnp.stack([cost, jnp.sqrt(diagonal)]))]), jnp.ones_like(cost)
+    counts = [matrix.entries_times(_is_nonzero, ones) for matrix in matrices]
 
-    def down_columns(function: Callable[[Array], Array], rows: Array) -> Array:
-        return stack.entries_times(function, rows, transpose=True)
+    def down_columns(function: EntryMap, rows: Sequence[Array]) -> Array:
+        return sum(
+            (m.entries_times(function, r, transpose=True) for m, r in zip(matrices, rows, strict=True)), 0 * ones
+        )
 
-    def times(logs: Array) -> Array:
-        row_means = divide(stack.entries_times(_is_nonzero, logs), counts)
-        return degrees * logs - down_columns(_is_nonzero, row_means)
+    def row_means(function: EntryMap, logs: Array) -> Array:
+        return down_columns(
+            _is_nonzero, [divide(m.entries_times(function, logs), n) for m, n in zip(matrices, counts, strict=True)]
+        )
 
-    degrees = down_columns(_is_nonzero, jnp.ones_like(limits))
-    row_logs = stack.entries_times(_log_size, ones) + _LIMIT_WEIGHT * _log_size(limits)
-    rhs = down_columns(_is_nonzero, divide(row_logs, counts)) - down_columns(_log_size, jnp.ones_like(limits))
+    every_row = list(map(jnp.ones_like, counts))
+    degrees = down_columns(_is_nonzero, every_row)
+    rhs = row_means(_log_size, ones) - down_columns(_log_size, every_row)
+    # Only ratios are determined. The faint pull settles the rest on the user's own units.
+    pulled = degrees * (1 + _ACCURACY) + _ACCURACY
     solve = conjugate_gradients(
-        times, rhs, lambda r: divide(r, degrees), accuracy=_ACCURACY, max_iterations=_ITERATIONS
+        lambda logs: pulled * logs - row_means(_is_nonzero, logs),
+        rhs,
+        lambda r: r / pulled,
+        accuracy=_ACCURACY,
+        max_iterations=_ITERATIONS,
     )
-    return jnp.exp(solve.x)
+    return jnp.exp(solve.x - solve.x.mean())
+
+
+def overall_size(columns: Array, limits: Array, needed: Array, cost: Array, diagonal: Array) -> Array:
+    """The multiple of the balanced `columns` to expect of `x`: at least what the limits that 0 violates have `needed`.
+
+    The other limits and the objective's vertex only hint at it. Of hints that are far apart, the lower may be specks
+    and the higher may stand for no limit, so those nearest to the user's own unit are believed.
+    """
+    vertex = divide(jnp.abs(cost * columns).max(), (diagonal * columns**2).max())
+    hints = jnp.abs(jnp.append(limits, vertex))
+    logs = jnp.where(hints > 0, _log_size(hints), jnp.inf)
+    anchor = logs[jnp.argmin(jnp.abs(logs))]
+    believed = _geometric_mean(jnp.where(jnp.abs(logs - anchor) <= math.log(_CLUSTER), hints, 0.0))
+    believed = jnp.where(believed > _FURTHEST_HINT, 1.0, believed)
+    return jnp.maximum(needed, believed)
+
+
+def units_of(rows: Array, columns: Array, cost: Array, diagonal: Array) -> Units:
+    terms = (jnp.abs(cost) + diagonal * columns) * columns
+    value = jnp.where(terms.any(), terms.max(), 1.0)
+    typical = _geometric_mean(jnp.where(terms > by_precision(terms, *_SPECK) * value, terms, 0.0))
+    # An objective that ends near zero is judged no more coarsely than in the user's own unit of `x`.
+    own = jnp.where(terms.any(), (jnp.abs(cost) + diagonal).max(), 1.0)
+    return Units(rows, columns, value, jnp.minimum(typical * (typical / value), own))

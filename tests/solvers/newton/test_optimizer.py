@@ -176,6 +176,11 @@ def test_sketching_a_model_costs_a_few_gradients():
     assert costs[0] < 4 * costs[1]
 
 
+def test_value_and_grad_from_state_needs_one_of_optaxs_searches():
+    with pytest.raises(ValueError, match="state"):
+        optax.value_and_grad_from_state(bare)(zeros, state=js.newton_sketch().init(zeros))
+
+
 def test_missing_value_fn_shows_the_call():
     optimizer = js.newton_sketch()
     with pytest.raises(TypeError, match="value_fn=objective"):

@@ -1,5 +1,6 @@
 """Models with many parameters, and models as people write them."""
 
+import diffrax
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
@@ -158,6 +159,16 @@ def test_a_model_with_only_reverse_derivatives(form):
     if form == "residuals":
         loss = js.residual_loss(lambda rate: jax.vmap(decay, (None, 0))(rate, times) - np.exp(-0.7 * times))
     assert_close(js.minimize((lambda rate: loss(rate)) if form == "bare" else loss, 2.0, tol=1e-12).x, 0.7, 1e-5)
+
+
+@pytest.mark.slow
+def test_a_diffrax_model_with_its_default_adjoint():
+    def solved(rate, time):
+        term = diffrax.ODETerm(lambda _, y, rate: -rate * y)
+        return diffrax.diffeqsolve(term, diffrax.Tsit5(), 0.0, time, 0.1, jnp.ones(()), rate).ys[0]
+
+    times = np.linspace(0.2, 2, 6)
+    assert_close(js.curve_fit(solved, times, np.exp(-0.7 * times), 2.0, tol=1e-14).params, 0.7, 1e-5)
 
 
 @pytest.mark.slow

@@ -145,6 +145,14 @@ def test_a_batch_gets_a_status_each():
     assert solution.status.tolist() == [reference(None, **program)[0] for program in programs]
 
 
+def test_more_variables_than_rows_reach_the_tight_tolerance():
+    rng = np.random.default_rng(0)
+    A = rng.standard_normal((30, 90)) * (rng.random((30, 90)) < 0.1) * 10 ** rng.uniform(-2, 2, (30, 90))
+    program = {"c": rng.random(90) * (rng.random(90) < 0.5), "A_eq": A, "b_eq": A @ (100 * rng.random(90))}
+    solution = js.linprog(**program)
+    assert_close(solution.value, scipy.optimize.linprog(**program).fun, 1e-9)
+
+
 def test_bad_values_are_named():
     P, program = random_program("feasible", 0)
     for name in ("c", "A_ub", "b_ub", "A_eq", "b_eq"):

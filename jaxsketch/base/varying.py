@@ -1,0 +1,59 @@
+"""Solves inside a user's `shard_map`, where each device has a problem of its own.
+
+There JAX marks which values differ between devices, wants the marks of a loop's carry to be constant, and sums
+over devices any gradient in an unmarked value. A solver has no use for that. So the marks come off on the way in,
+and go back on the way out, by a primitive that changes the type alone.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import jax
+from jax import lax
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+
+from jaxsketch.base.trees import PyTree
+
+T = TypeVar("T")
+
+
+def _axes(kind: Any) -> frozenset:
+    return kind.manual_axis_type.varying
+
+
+def _marked_type(kind: Any, axes: frozenset) -> Any:
+    sharding = kind.sharding.update(mesh=jax.sharding.get_abstract_mesh())
+    return kind.update(sharding=sharding, manual_axis_type=kind.manual_axis_type.update(varying=axes))
+
+
+_mark = Primitive("jaxsketch_mark")
+_mark.def_impl(lambda x, axes: x)
+_mark.def_abstract_eval(_marked_type)
+ad.deflinear2(_mark, lambda cotangent, x, axes: [_mark.bind(cotangent, axes=_axes(x.aval))])
+batching.defvectorized(_mark)
+mlir.register_lowering(_mark, lambda _, x, axes: [x])
+
+
+def marked(tree: T, axes: frozenset) -> T:
+    """The same values, said to vary over just these mesh axes."""
+    return jax.tree.map(lambda leaf: leaf if _axes(jax.typeof(leaf)) == axes else _mark.bind(leaf, axes=axes), tree)
+
+
+def varying_axes(kinds: Sequence[Any]) -> frozenset:
+    return frozenset().union(*map(_axes, kinds))
+
+
+def on_each_device(function: Callable[..., T], *arguments: PyTree) -> T:
+    """`function(*arguments)`. A traced function among them keeps its own marks, and says how its results vary."""
+    leaves, structure = jax.tree.flatten(arguments, is_leaf=lambda node: hasattr(type(node), "varying"))
+    kinds = [None if hasattr(type(leaf), "varying") else jax.typeof(leaf) for leaf in leaves]
+    axes = frozenset().union(*(_axes(kind) if kind else leaf.varying for leaf, kind in zip(leaves, kinds, strict=True)))
+    if not axes:
+        return function(*arguments)
+
+    def unmarked(leaf: Any, kind: Any) -> Any:
+        # A value that all devices share still gets the sum of their derivatives.
+        return marked(lax.pcast(leaf, tuple(axes - _axes(kind)), to="varying"), frozenset()) if kind else leaf
+
+    return marked(function(*jax.tree.unflatten(structure, map(unmarked, leaves, kinds))), axes)

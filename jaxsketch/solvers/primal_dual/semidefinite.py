@@ -1,0 +1,141 @@
+"""A linear matrix inequality as a cone, with the scaling of Nesterov and Todd (1997). Matrices are flattened."""
+
+import math
+from typing import Any, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.base import PyTree, divide, record
+from jaxsketch.linalg import Curvature, Dense, EntryMap, Root
+from jaxsketch.objectives.constraints import Pencil
+from jaxsketch.solvers.common.program import Program
+from jaxsketch.solvers.primal_dual.cone import Cone, Iterate, Scaling, Units
+from jaxsketch.solvers.primal_dual.units import overall_size, units_of
+
+_SWEEPS = 12  # Of equilibration. Each halves the logarithm of what is left to balance.
+
+
+def _symmetric(matrix: Array) -> Array:
+    return (matrix + matrix.T) / 2
+
+
+@record
+class MatrixInequality(Cone):
+    """`limits − Σ xᵢ slopes[i] ⪰ 0`."""
+
+    slopes: Array
+    limits: Array
+
+    @classmethod
+    def of(cls, program: Program) -> "MatrixInequality":
+        (constraint,), layout = program.inequalities, program.problem.layout
+        assert isinstance(constraint, Pencil)
+        return cls(-(constraint.F + constraint.F.mT).reshape(layout.size, -1) / 2, -_symmetric(constraint.F0).ravel())
+
+    @property
+    def order(self) -> int:
+        return math.isqrt(len(self.limits))
+
+    @property
+    def degree(self) -> Array:
+        return jnp.asarray(self.order, self.limits.dtype)
+
+    def square(self, rows: Array) -> Array:
+        return rows.reshape(self.order, self.order)
+
+    def times(self, x: Array) -> Array:
+        return x @ self.slopes
+
+    def transpose_times(self, rows: Array) -> Array:
+        return self.slopes @ rows
+
+    def entries_times(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
+        return Dense(self.slopes).entries_times(function, vector, not transpose)
+
+    def measured(self, objective: Curvature, cost: Array) -> tuple[Self, Units]:
+        sizes = jnp.abs(self.slopes).reshape(-1, self.order, self.order)
+
+        def columns_for(sides: Array) -> Array:
+            return divide(1.0, (sizes / jnp.outer(sides, sides)[None]).max((1, 2)), 1.0)
+
+        def sweep(_: Array, sides: Array) -> Array:
+            largest = (sizes * columns_for(sides)[:, None, None] / jnp.outer(sides, sides)[None]).max((0, 2))
+            return sides * jnp.sqrt(jnp.where(largest > 0, largest, 1.0))
+
+        # Ruiz's equilibration, with one unit for each side of the matrix so that it stays symmetric.
+        sides = lax.fori_loop(0, _SWEEPS, sweep, jnp.ones(self.order, sizes.dtype))
+        balanced, flat = columns_for(sides), jnp.zeros_like(cost)
+        limits = self.square(self.limits) / jnp.outer(sides, sides)
+        size = overall_size(
+            balanced, jnp.diag(limits), jnp.abs(limits - jnp.diag(jnp.maximum(jnp.diag(limits), 0.0))).max(), cost, flat
+        )
+        sides *= jnp.sqrt(jnp.maximum(size, jnp.diag(limits)))
+        return self, units_of(jnp.outer(sides, sides).ravel(), size * balanced, cost, flat)
+
+    def center(self, units: Units) -> tuple[Array, Array]:
+        diagonal = self.order * jnp.diag(self.square(units.rows))
+        return jnp.diag(diagonal).ravel(), jnp.diag(self.order * units.value / diagonal).ravel()
+
+    def scaling(self, iterate: Iterate, units: Units) -> Scaling:
+        return _NesterovTodd(self, iterate)
+
+    def violation(self, excess: Array, slack: Array) -> Array:
+        return jnp.abs(excess + slack)
+
+    def complementarity(self, x: Array, dual: Array, held: Iterate, scaling: Scaling) -> Array:
+        assert isinstance(scaling, _NesterovTodd)
+        # On the central path `slack = μ dual⁻¹`, whose derivative is the scaling's.
+        ratio = scaling.scaled_dual(dual - held.dual) + jnp.diag(scaling.values)
+        root = scaling.values[:, None] * jnp.linalg.inv(_symmetric(ratio)) * scaling.values[None, :]
+        return self.times(x) - self.limits + (scaling.forward @ root @ scaling.forward.T).ravel()
+
+    def multipliers(self, dual: Array, program: Program, x: PyTree) -> tuple[Any, ...]:
+        return (_symmetric(self.square(dual)),)
+
+    def restated(self, program: Program) -> Self:
+        return self.of(program)  # type: ignore[return-value]
+
+
+class _NesterovTodd(Scaling):
+    """The congruence under which the slack and the multiplier are one diagonal matrix, `values`."""
+
+    def __init__(self, cone: MatrixInequality, iterate: Iterate) -> None:
+        slack_root, dual_root = jnp.linalg.cholesky(jnp.stack([cone.square(iterate.slack), cone.square(iterate.dual)]))
+        # LAPACK's SVD may not return on NaN. The roots keep it, and with it the evidence.
+        left, values, right = jnp.linalg.svd(jnp.nan_to_num(dual_root.T @ slack_root, posinf=0, neginf=0))
+        self.cone, self.values = cone, values
+        self.forward = slack_root @ right.T * lax.rsqrt(values)[None, :]
+        self.backward = lax.rsqrt(values)[:, None] * (dual_root @ left).T
+        self.products, self.identity = jnp.diag(values**2).ravel(), jnp.eye(cone.order, dtype=values.dtype).ravel()
+        self.delicate = self.regularized = jnp.array(True)
+
+    def scaled_slack(self, rows: Array) -> Array:
+        return self.backward @ self.cone.square(rows) @ self.backward.T
+
+    def scaled_dual(self, rows: Array) -> Array:
+        return self.forward.T @ self.cone.square(rows) @ self.forward
+
+    def curvature(self, objective: Curvature) -> Curvature:
+        upper = jnp.triu_indices(self.cone.order)
+        counts = (2 - self.cone.square(self.identity))[upper]
+        rows = jax.vmap(lambda slope: self.scaled_slack(slope)[upper] * jnp.sqrt(counts), out_axes=1)(self.cone.slopes)
+        return objective + Curvature.of(Root.of(rows, exact=False))
+
+    def weigh(self, rows: Array) -> Array:
+        return _symmetric(self.backward.T @ self.scaled_slack(rows) @ self.backward).ravel()
+
+    def as_slack(self, change: Array) -> Array:
+        solved = 2 * self.cone.square(change) / (self.values[:, None] + self.values[None, :])
+        return _symmetric(self.forward @ solved @ self.forward.T).ravel()
+
+    def slack_step(self, change: Array, dual: Array, feasible: Array) -> Array:
+        return feasible
+
+    def second_order(self, direction: Iterate) -> Array:
+        return _symmetric(self.scaled_slack(direction.slack) @ self.scaled_dual(direction.dual)).ravel()
+
+    def fastest_fall(self, direction: Iterate) -> Array:
+        steps = jnp.stack([self.scaled_slack(direction.slack), self.scaled_dual(direction.dual)])
+        return jnp.linalg.eigvalsh(steps * lax.rsqrt(jnp.outer(self.values, self.values))[None]).min(initial=0.0)
