@@ -6,11 +6,17 @@ from pathlib import Path
 import jax
 from tqdm import tqdm
 
-from benchmarks import glm_cases, other_cases, report, studies, training
+from benchmarks import first_calls, glm_cases, other_cases, report, studies, training
 from benchmarks.timing import measure
 
 PLOTTED = ["paper", "logistic", "flights"]
-STUDIES = {"training": training.training, "grid": studies.grid, "cold": studies.cold_start, "scale": studies.scale}
+STUDIES = {
+    "training": training.training,
+    "grid": studies.grid,
+    "first": first_calls.first_calls,
+    "scale": studies.scale,
+    "choosing": studies.choosing,
+}
 
 
 def cases(quick):

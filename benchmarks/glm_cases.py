@@ -5,6 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import scipy.sparse
 import skglm
 from jax.experimental import sparse
@@ -129,7 +130,7 @@ def logistic(n, d, correlation=0.99, **options):
 
 def flights(stride, dense):
     table, late = load_flights()
-    A = np.ascontiguousarray(table[::stride], float)
+    A = np.ascontiguousarray(pd.get_dummies(table, drop_first=True)[::stride], float)
     return ridge_logistic(A if dense else scipy.sparse.csr_array(A), np.asarray(late[::stride], float), intercept=True)
 
 

@@ -1,11 +1,13 @@
 """Measurements of jaxsketch against itself. Each returns the rows of a table, headings first."""
 
+from functools import partial
+
+import glum
 import jax
 import numpy as np
 
 import jaxsketch as js
 from benchmarks import data
-from benchmarks.glm_cases import lbfgs
 from benchmarks.timing import best_time, timed
 
 
@@ -36,26 +38,6 @@ def grid(quick):
     return [["n \\ d", *widths], *([n, *(ratio(n, d) for d in widths)] for n in heights)]
 
 
-def cold_start(quick):
-    """What a first call pays, beside an `optax.lbfgs` loop for the same loss."""
-    rows = [["Shape", "`fit_glm` compiles in, s", "`optax.lbfgs` loop, s", "Ratio", "Warm from NumPy, s", "Warm, s"]]
-    for n, d in [(2000, 20)] if quick else [(16384, 100), (131072, 512)]:
-        A = data.rows(n, d)
-        y = data.binary_labels(A)
-        arguments = jax.device_put((A, y))
-
-        def compile_time(function, arguments=arguments):
-            jax.clear_caches()
-            return timed(lambda: jax.jit(function).lower(*arguments).compile())[0]
-
-        turns = [[compile_time(f) for f in (fit, lambda A, y: lbfgs(A, y, 1e-6))] for _ in range(4)]
-        ours, theirs = np.min(turns, axis=0)
-        fit(*arguments)
-        warm = [best_time(lambda given=given: fit(*given)) for given in ((A, y), arguments)]
-        rows.append([f"{n} × {d}", *(f"{value:.3g}" for value in (ours, theirs, ours / theirs, *warm))])
-    return rows
-
-
 def scale(quick):
     """Time and workspace as the rows grow tenfold."""
     rows = [["Shape", "Data, MB", "Workspace, MB", "Time, s", "Steps"]]
@@ -69,4 +51,31 @@ def scale(quick):
         seconds = best_time(lambda compiled=compiled, arguments=arguments: compiled(*arguments), 6.0)
         sizes = np.round([arguments[0].nbytes / 1e6, workspace / 1e6]).astype(int)
         rows.append([f"{n} × 64", *sizes.tolist(), f"{seconds:.3g}", int(solution.num_steps)])
+    return rows
+
+
+def choosing(quick):
+    """A path of 50 strengths, and leave-one-out predictions, each in cold fits at the path's middle strength."""
+    n, d = (1000, 10) if quick else (65536, 256)
+    A = data.rows(n, d)
+    y = data.binary_labels(A, density=0.5)
+    X, labels = jax.device_put((A, y))
+    paths = {"l2": np.geomspace(1e4, 1, 50), "l1": np.abs((y - y.mean()) @ A).max() * np.geomspace(1, 1e-3, 50)}
+    rows = [[f"Logistic {n} × {d}", "jaxsketch, s", "In cold fits", "First call, s", "glum, s"]]
+
+    def row(title, run, cold, peer):
+        first, _ = timed(run), timed(cold)
+        ours, unit = np.min([[best_time(function, 0.5) for function in (run, cold)] for _ in range(2)], axis=0)
+        rows.append([title, f"{ours:.3g}", f"{ours / unit:.3g}", f"{first[0]:.1f}", peer])
+
+    for name, strengths in list(paths.items())[quick:]:
+        model = glum.GeneralizedLinearRegressor(
+            family="binomial", alpha=strengths / n, alpha_search=True, l1_ratio=float(name == "l1"), gradient_tol=1e-6
+        )
+        path, cold = (
+            partial(f, X, labels, "logistic", **{name: s})
+            for f, s in ((js.glm_path, strengths), (js.fit_glm, strengths[25]))
+        )
+        row(f"`glm_path`, `{name}`", path, cold, f"{timed(partial(model.fit, A, y))[0]:.3g}")
+    row("`leave_one_out`", partial(fit(X, labels).leave_one_out, X, labels), partial(fit, X, labels), "")
     return rows

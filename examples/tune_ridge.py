@@ -1,4 +1,4 @@
-"""One ridge strength for each feature, tuned by gradient descent on a validation loss through the solver."""
+"""One ridge strength for each feature, tuned by gradient descent on the leave-one-out loss: no folds, no held-out set."""
 
 import jax
 import jax.numpy as jnp
@@ -8,20 +8,19 @@ import jaxsketch as js
 
 
 def main(steps=60):
-    """Only the first 5 of 60 features matter. Returns the validation losses and the final strengths."""
-    features = jax.random.normal(jax.random.key(0), (2300, 60))
+    """Only the first 5 of 60 features matter. Returns the leave-one-out losses and the final strengths."""
+    features = jax.random.normal(jax.random.key(0), (300, 60))
     labels = jax.random.bernoulli(jax.random.key(1), jax.nn.sigmoid(features[:, :5].sum(1)))
-    training = js.linear_loss(js.losses.logistic, features[:300], labels[:300])
-    validation = js.linear_loss(js.losses.logistic, features[300:], labels[300:]) / 2000
 
-    def validation_loss(log_strengths):
-        return validation(js.minimize(training + js.penalties.ridge(jnp.exp(log_strengths)), jnp.zeros(60)).x)
+    def left_out_loss(log_strengths):
+        chances = js.fit_glm(features, labels, "logistic", l2=jnp.exp(log_strengths)).leave_one_out(features, labels)
+        return -jnp.log(jnp.where(labels, chances, 1 - chances)).mean()
 
     optimizer = optax.adam(0.2)
 
     @jax.jit
     def step(log_strengths, state):
-        value, grad = jax.value_and_grad(validation_loss)(log_strengths)
+        value, grad = jax.value_and_grad(left_out_loss)(log_strengths)
         updates, state = optimizer.update(grad, state)
         return log_strengths + updates, state, value
 
@@ -32,7 +31,7 @@ def main(steps=60):
         losses.append(float(value))
 
     strengths = jnp.exp(log_strengths)
-    print(f"Validation loss: {losses[0]:.3f} before, {losses[-1]:.3f} after {steps} steps")
+    print(f"Leave-one-out loss: {losses[0]:.3f} before, {losses[-1]:.3f} after {steps} steps")
     print(f"Median strength: {jnp.median(strengths[:5]):.2g} on signal, {jnp.median(strengths[5:]):.0f} on noise")
     return losses, strengths
 

@@ -8,8 +8,10 @@ from jaxsketch.objectives.data_terms import linear_loss
 from jaxsketch.objectives.function_terms import linear_cost, quadratic_cost, smooth
 from jaxsketch.objectives.inspection import hessian_sqrt
 from jaxsketch.objectives.model_terms import model_loss, residual_loss
+from jaxsketch.problems import families
 from jaxsketch.problems.curves import curve_fit
 from jaxsketch.problems.glm import fit_glm
+from jaxsketch.problems.glm_path import glm_path
 from jaxsketch.problems.least_squares import lstsq
 from jaxsketch.problems.markowitz import portfolio
 from jaxsketch.problems.metric import metric_learning
@@ -31,8 +33,10 @@ __all__ = [
     "constraints",
     "curve_fit",
     "exact",
+    "families",
     "fit_glm",
     "fwht",
+    "glm_path",
     "hessian_sqrt",
     "interior_point",
     "lasso",

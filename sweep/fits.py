@@ -33,12 +33,12 @@ def orthogonal_noise(rng, X):
 
 
 def within_gap(value, best, dtype):
-    """The gap must cover the error, and be small. `value` gives each example's share in long double, which checks it to 2e-15."""
+    """The error must be small, and within the gap as far as long doubles can tell. `value` is for each example."""
 
     def is_right(answer, gap):
         ours, least = value(answer.astype(np.longdouble)), value(best.astype(np.longdouble))
         size = np.abs(least).sum() + 1e-3 * np.abs(value(0 * best)).sum()
-        return (ours - least).sum() <= gap + 2e-15 * size and gap <= (1e-9 if dtype == np.float64 else 1e-3) * size
+        return (ours - least).sum() <= min(gap + 2e-15 * size, (1e-11 if dtype == np.float64 else 1e-5) * size)
 
     return is_right
 

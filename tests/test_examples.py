@@ -6,6 +6,7 @@ import sys
 
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 from helpers import assert_close
 from sklearn.linear_model import LogisticRegression
@@ -19,10 +20,13 @@ pytestmark = pytest.mark.usefixtures("float32", "lenient")
 @pytest.mark.slow
 def test_flights_in_float32():
     table, late = flights.load_flights()
-    assert table.shape == (327346, 339)
-    X, y = table[::10].to_numpy(float), late[::10]
+    assert table.shape == (327346, 7)
+    table, y = table[::10], late[::10]
+    X = pd.get_dummies(
+        table.apply(lambda c: c.cat.remove_unused_categories() if c.dtype == "category" else c), drop_first=True
+    )
     expected = LogisticRegression(solver="newton-cholesky", tol=1e-10).fit(X, y).predict_proba(X)[:, 1]
-    assert_close(js.fit_glm(X, y, "logistic", l2=1.0).predict(X), expected, 3e-3)
+    assert_close(js.fit_glm(table, y, "logistic", l2=1.0).predict(table), expected, 3e-3)
 
 
 def test_network_beats_adam_in_a_twentieth_of_the_steps():

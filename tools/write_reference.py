@@ -5,15 +5,17 @@ import re
 from pathlib import Path
 
 import jaxsketch as js
+from jaxsketch import sklearn
 from jaxsketch.problems.curves import CurveFit
-from jaxsketch.problems.glm import GLMFit
+from jaxsketch.problems.glm_fit import GLMFit
+from jaxsketch.problems.glm_path import GLMPath
 from jaxsketch.problems.support_vectors import SVMFit
 from jaxsketch.solvers.state import NewtonSketchState
 
 PATH = Path(__file__).parents[1] / "docs" / "reference.md"
-MODULES = [js.losses, js.penalties, js.sketches, js.sets, js.constraints, js.theory]
+MODULES = [js.families, js.losses, js.penalties, js.sketches, js.sets, js.constraints, js.theory]
 TOP_LEVEL = {
-    "Ready-made problems": "fit_glm curve_fit lstsq linprog quadprog sdp lasso portfolio svm metric_learning",
+    "Ready-made problems": "fit_glm glm_path curve_fit lstsq linprog quadprog sdp lasso portfolio svm metric_learning",
     "Solvers": "minimize interior_point newton_sketch scale_by_newton_sketch",
     "Objectives": "linear_loss model_loss residual_loss linear_cost quadratic_cost smooth exact hessian_sqrt",
     "Transforms": "fwht",
@@ -44,7 +46,7 @@ def entry(name, thing):
     yield f"### `{name}{signature(thing) if inspect.isfunction(thing) else ''}`"
     yield as_markdown(thing)
     for member_name, member in vars(thing).items() if inspect.isclass(thing) else ():
-        if not member_name.startswith("_") and (inspect.isfunction(member) or isinstance(member, property)):
+        if not member_name.startswith(("_", "set_")) and (inspect.isfunction(member) or isinstance(member, property)):
             yield from (part.replace("###", "####") for part in entry(f"{name.split('.')[-1]}.{member_name}", member))
 
 
@@ -57,10 +59,10 @@ def sections():
         yield f"## {title}"
         for name in names.split():
             yield from entry(f"js.{name}", getattr(js, name))
-    for returned in (GLMFit, CurveFit, SVMFit, NewtonSketchState):
+    for returned in (GLMFit, GLMPath, CurveFit, SVMFit, NewtonSketchState):
         yield from entry(returned.__name__, returned)
-    for module in MODULES:
-        prefix = f"js.{module.__name__.split('.')[-1]}"
+    for module in [*MODULES, sklearn]:
+        prefix = module.__name__ if module is sklearn else f"js.{module.__name__.split('.')[-1]}"
         yield f"## `{prefix}`"
         yield as_markdown(module)
         for name in module.__all__:

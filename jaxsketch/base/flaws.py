@@ -1,5 +1,7 @@
 """Bad values, which raise an error where they are known and set a status where they are traced."""
 
+import inspect
+import warnings
 from typing import Any
 
 import jax
@@ -51,3 +53,11 @@ def non_negative(**arrays: Any) -> Flaws:
         for name, array in arrays.items()
         if array is not None
     }
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Blame the first caller outside the package."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxsketch."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)

@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import DTypeLike
 
 from jaxsketch.base.flaws import is_traced
+from jaxsketch.base.frames import as_numbers, is_frame
 from jaxsketch.base.trees import working_dtype
 
 _SHARED_ALIGNMENT = 64
@@ -19,7 +20,7 @@ _SHARED_ALIGNMENT = 64
 
 def _from_host(value: Any) -> Array:
     host = np.asarray(value)
-    # A data frame whose columns differ in type comes out as objects.
+    # A pandas column that may hold missing values comes out as objects.
     if host.dtype == object and value is not None:
         host = (np.where(value.isna(), np.nan, host) if hasattr(type(value), "isna") else host).astype(float)
     dtype = jax.dtypes.canonicalize_dtype(host.dtype.newbyteorder("="))
@@ -29,30 +30,22 @@ def _from_host(value: Any) -> Array:
     return jax.device_put(host.astype(dtype, copy=host.ctypes.data % _SHARED_ALIGNMENT == 0))
 
 
-def _describe(value: Any) -> str:
-    """The type, and what in it is not a number."""
-    kind = type(value).__name__
-    if hasattr(value, "columns") and hasattr(value, "select_dtypes"):
-        others = value.select_dtypes(exclude=["number", "bool"]).dtypes
-        return (
-            f"a {kind} with columns to encode: {', '.join(f'{label!r} ({dtype})' for label, dtype in others.items())}"
-        )
-    return f"{kind} of {value.dtype}" if hasattr(value, "dtype") else kind
-
-
 def as_array(value: Any, name: str) -> Array:
     """A real JAX array from an array, a number, a list or a data frame, in the dtype that it came with."""
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
     if hasattr(type(value), "todense"):
         value = value.todense()
+    if is_frame(value):
+        value = as_numbers(value, name)
     if np.ma.isMaskedArray(value) and np.ma.is_masked(value):
         raise ValueError(f"`{name}` has masked entries. Fill them, or drop their rows.")
     if not isinstance(value, jax.Array):
         try:
             value = _from_host(value)
         except (TypeError, ValueError) as error:
-            raise TypeError(f"`{name}` must be an array of numbers, got {_describe(value)}.") from error
+            kind = type(value).__name__ + (f" of {value.dtype}" if hasattr(value, "dtype") else "")
+            raise TypeError(f"`{name}` must be an array of numbers, got {kind}.") from error
     if jnp.iscomplexobj(value):
         raise TypeError(f"`{name}` must be real, got {value.dtype}.")
     return value

@@ -1,6 +1,7 @@
 """Every choice that depends on the kind of device."""
 
-from typing import NamedTuple
+import functools
+from typing import Any, NamedTuple
 
 import jax
 
@@ -37,3 +38,22 @@ def block_rows(num_rows: int, width: int) -> int:
     """A power of two: how many rows of this width to hold at once."""
     fitting = max(_FEWEST_ROWS, tuning().block_entries // width)
     return min(1 << (fitting.bit_length() - 1), 1 << (num_rows - 1).bit_length())
+
+
+def quick_compilation() -> dict[str, Any] | None:
+    """Compiler options that save a quarter of a CPU's time to compile, if this release of XLA knows them."""
+    return (
+        _known_options()
+        if jax.default_backend() == "cpu" and not jax.config.values["jax_disable_most_optimizations"]
+        else None
+    )
+
+
+@functools.cache
+def _known_options() -> dict[str, Any] | None:
+    options = {"xla_backend_optimization_level": 1}
+    try:
+        jax.jit(lambda: None, compiler_options=options).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return None
+    return options

@@ -8,7 +8,7 @@ import numpy as np
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch.base import as_floats, shards_of
+from jaxsketch.base import Entries, as_floats, shards_of
 from jaxsketch.linalg.dense import Dense
 from jaxsketch.linalg.matrix import Matrix
 from jaxsketch.linalg.sparse import Sparse
@@ -18,6 +18,9 @@ def as_matrix(value: Any, name: str, dtype: DTypeLike | None = None, *, may_be_e
     """A dense or sparse matrix, from anything that `as_array` takes, BCOO, BCSR or SciPy's sparse types."""
     if isinstance(value, Matrix):
         return value
+    if isinstance(value, Entries):
+        rows, columns = jax.device_put((value.rows, value.columns))
+        return Sparse(as_floats(value.values, name, dtype), rows, columns, value.shape)
     sparse = hasattr(type(value), "tocsr") or hasattr(type(value), "nse")  # A frame may have columns of any name.
     value = value if sparse else as_floats(value, name, dtype)
     if len(value.shape) != 2 or value.shape[1] == 0 or (value.shape[0] == 0 and not may_be_empty):

@@ -98,7 +98,10 @@ def _by_orthogonal_factors(curvature: Curvature, fill: Array | float) -> Factor:
     """QR of the square root, and an SVD if it is singular. It bears the square of what Cholesky can."""
     cutoff, lift = rank_cutoff(curvature.diagonal), epsilon(curvature.diagonal) ** _NULL_LIFT
     if curvature.matrices or curvature.downdates:
-        exact = matrix_root(replace(curvature, roots=()).to_matrix())
+        matrix = replace(curvature, roots=()).to_matrix()
+        upper = lax.linalg.cholesky(matrix).T
+        clear = jnp.all(jnp.diag(upper) ** 2 > half_the_digits(matrix) * jnp.diag(matrix))
+        exact = when(~clear, lambda: matrix_root(matrix), upper)
     else:
         exact = jnp.diag(jnp.sqrt(curvature.diagonal))
     rows = jnp.concatenate([*(root.compressed() for root in curvature.roots), exact])

@@ -138,7 +138,10 @@ class Root:
         if self.num_rows <= size:
             return add_block(jnp.int32(0), initial)
         blocks = jnp.arange(-(-self.num_rows // size), dtype=jnp.int32)
-        return lax.scan(lambda total, index: (add_block(index, total), None), initial, blocks)[0]
+        # A derivative reads each block again, and does not keep them all.
+        return lax.scan(
+            jax.checkpoint(lambda total, index: (add_block(index, total), None), prevent_cse=False), initial, blocks
+        )[0]
 
     def on_each_shard(self, function: Callable[["Root", Array], Any]) -> Any:
         """Stack `function(root of the device's own rows, device index)` over the devices that hold rows."""

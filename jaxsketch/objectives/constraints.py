@@ -40,9 +40,10 @@ from jaxsketch.objectives.barriers import (
 from jaxsketch.objectives.data_terms import Examples, LinearLoss
 from jaxsketch.objectives.function_terms import as_objective
 from jaxsketch.objectives.objective import Term
+from jaxsketch.objectives.second_order import ConePoint, ConeTerm, cone_point, determinant, eigenvalues
 from jaxsketch.objectives.shapes import as_limits, spread
 
-__all__ = ["bounds", "convex", "equality", "linear", "psd"]
+__all__ = ["bounds", "convex", "equality", "linear", "psd", "second_order_cone"]
 
 
 class TwoSided(NamedTuple):
@@ -215,6 +216,19 @@ class Convex(_OfFunction):
         return 1 / convex_slack(self.function, x)
 
 
+@record
+class SecondOrder(_OfFunction):
+    def slack(self, x: PyTree) -> Array:
+        return eigenvalues(cone_point(self.function, x)).ravel()
+
+    def term(self, charge: Charge) -> Term:
+        return ConeTerm(charge, self.function)
+
+    def dual(self, x: PyTree) -> PyTree:
+        point = cone_point(self.function, x)
+        return ConePoint(2 * point.t / determinant(point), -2 * point.v / determinant(point)[..., None])
+
+
 class PublicConstraint(Handle[Constraint]):
     """One of `js.constraints`."""
 
@@ -253,6 +267,19 @@ def psd(fn: Callable[[PyTree], Any]) -> PublicConstraint:
 def convex(fn: Callable[[PyTree], Any]) -> PublicConstraint:
     """`fn(x) ≤ 0` entry by entry, for a smooth `fn` whose entries are convex."""
     return _checked(Convex(Function.of(fn, "fn")))
+
+
+def second_order_cone(fn: Callable[[PyTree], Any]) -> PublicConstraint:
+    """`‖v‖ ≤ t`, for an affine `fn(x)` that returns `(t, v)`. Its dual has the fields `t` and `v`.
+
+    With `t` of shape `(k,)` and `v` of shape `(k, p)` it is `k` cones, whose barrier is sketched.
+
+    >>> points = jnp.array([[0.0, 0.0], [6.0, 8.0], [3.0, 3.0]])
+    >>> covers = js.constraints.second_order_cone(lambda x: (jnp.full(3, x[0]), points - x[None, 1:]))
+    >>> round(float(js.interior_point(js.linear_cost([1.0, 0, 0]), jnp.zeros(3), [covers]).value), 2)
+    5.0
+    """
+    return _checked(SecondOrder(Function.of(fn, "fn")))
 
 
 def exact(term: Any) -> Any:

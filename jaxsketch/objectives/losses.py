@@ -13,7 +13,19 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxsketch.base import Flaws, Function, Handle, PyTree, UserFunction, as_scalar, finite, record, safe_sqrt, unwrap
+from jaxsketch.base import (
+    Flaws,
+    Function,
+    Handle,
+    PyTree,
+    UserFunction,
+    as_scalar,
+    finite,
+    record,
+    safe_sqrt,
+    unwrap,
+    with_derivative_of,
+)
 from jaxsketch.linalg import Weighting
 
 __all__ = ["gamma", "huber", "logistic", "poisson", "softmax", "squared", "squared_hinge"]
@@ -165,6 +177,58 @@ class Gamma(Entrywise):
 
     def allows(self, targets: Array) -> tuple[str, Array]:
         return "positive", targets > 0
+
+
+@record
+class Tweedie(Entrywise):
+    """Half the deviance for the variance `μ^power`, less a constant, with the log link."""
+
+    power: Array
+
+    has_log_link = True
+
+    def entries(self, prediction: Array, target: Array) -> Array:
+        power = self.power.astype(prediction.dtype)
+        return _box_cox(prediction, 2 - power) - target * _box_cox(prediction, 1 - power)
+
+    def allows(self, targets: Array) -> tuple[str, Array]:
+        return "non-negative, and positive for a power of 2,", (targets > 0) | ((targets == 0) & (self.power < 2))
+
+    def flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
+        return {
+            "`power` must be from 1 to 2.": ~((self.power >= 1) & (self.power <= 2)),
+            **super().flaws(targets, name, outputs),
+        }
+
+
+def _box_cox(logarithm: Array, power: Array) -> Array:
+    """`(μ^power − 1) / power`, which at a power of zero is `log μ`."""
+    safe = jnp.where(power == 0, 1.0, power)
+    # `expm1`'s own derivative, `expm1 + 1`, would lose the curvature of a large mean.
+    power_of_mean = with_derivative_of(jnp.exp(power * logarithm), jnp.expm1(power * logarithm))
+    return jnp.where(power == 0, logarithm + power * logarithm**2 / 2, power_of_mean / safe)
+
+
+@record
+class NegativeBinomial(Entrywise):
+    """The negative log-likelihood for the variance `μ + dispersion μ²`, less a constant, with the log link."""
+
+    dispersion: Array
+
+    has_log_link = True
+
+    def entries(self, prediction: Array, target: Array) -> Array:
+        dispersion = self.dispersion.astype(prediction.dtype)
+        return (target + 1 / dispersion) * _cross_entropy(
+            prediction + jnp.log(dispersion), 0 * target
+        ) - target * prediction
+
+    def allows(self, targets: Array) -> tuple[str, Array]:
+        return "non-negative", targets >= 0
+
+    def flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
+        valid = (self.dispersion > 0) & jnp.isfinite(self.dispersion)
+        return {"`dispersion` must be positive and finite.": ~valid, **super().flaws(targets, name, outputs)}
 
 
 @record

@@ -33,7 +33,7 @@ from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.proximal import Proximal
 from jaxsketch.objectives.sets import ConvexSet, as_proximal
 from jaxsketch.objectives.shapes import as_parameters
-from jaxsketch.problems.standard_errors import inverse_root, is_undetermined
+from jaxsketch.problems.covariance import inverse_root, is_undetermined
 from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings

@@ -1,86 +1,75 @@
-"""The GLM families, and the statement of a GLM as terms."""
+"""Families for `fit_glm`, beyond those that have a name. Both use the log link."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Flaws, PyTree, record
-from jaxsketch.linalg import Curvature, Root
-from jaxsketch.objectives.data_terms import LinearLoss
-from jaxsketch.objectives.losses import Gamma, Logistic, Loss, Poisson, Softmax, Squared
-from jaxsketch.objectives.objective import Term
+from jaxsketch.base import Handle, as_scalar, raise_flaws, record, static, unwrap
+from jaxsketch.objectives.losses import Gamma, Logistic, Loss, NegativeBinomial, Poisson, Softmax, Squared, Tweedie
 
-
-class Family(NamedTuple):
-    loss: Loss
-    mean: Callable[[Array], Array]
-    """The inverse link."""
-
-
-FAMILIES = {
-    "gaussian": Family(Squared(), lambda predictor: predictor),
-    "logistic": Family(Logistic(), jax.nn.sigmoid),
-    "poisson": Family(Poisson(), jnp.exp),
-    "gamma": Family(Gamma(), jnp.exp),
-    "multinomial": Family(Softmax(), jax.nn.softmax),
-}
-
-
-def weights_of(term: LinearLoss) -> Array:
-    return jnp.ones(term.matrix.shape[0], term.dtype) if term.examples.weights is None else term.examples.weights
-
-
-def first_intercept(family: str, term: LinearLoss) -> Array:
-    """The best intercept with no features, for the families whose targets can be of any size."""
-    weights, y = weights_of(term), term.examples.targets.astype(term.dtype)
-    offset = jnp.zeros_like(y) if term.offset is None else term.offset
-    if family == "gaussian":
-        return jnp.average(y - offset, weights=weights)
-    if family == "poisson":
-        level = jnp.log(weights @ y) - jax.nn.logsumexp(offset, b=weights)
-    else:
-        level = jax.nn.logsumexp(-offset, b=weights * y) - jnp.log(weights.sum())
-    return jnp.where(jnp.isfinite(level), level, 0.0)
-
-
-def single_class(family: str, term: LinearLoss) -> Flaws:
-    if family not in ("logistic", "multinomial"):
-        return {}
-    y, counted = term.examples.targets.astype(term.dtype), weights_of(term) > 0
-    low, high = y.min(initial=jnp.inf, where=counted), y.max(initial=-jnp.inf, where=counted)
-    single = (low == high) if family == "multinomial" else (low == 1) | (high <= 0)
-    return {"`y` must hold more than one class.": single & counted.any()}
+__all__ = ["negative_binomial", "tweedie"]
 
 
 @record
-class ClassShift(Term):
-    """No value, but curvature along the directions that add one number to every class, and so change nothing.
+class Family:
+    loss: Loss
+    name: str = static()
 
-    The gradient has no part along them, so the answer is the same, and the Hessian is no longer singular.
+    def mean(self, predictor: Array) -> Array:
+        """The inverse link."""
+        if self.loss.has_log_link:
+            return jnp.exp(predictor)
+        return {"logistic": jax.nn.sigmoid, "multinomial": jax.nn.softmax}.get(self.name, jnp.asarray)(predictor)  # type: ignore[operator]
+
+    @property
+    def has_dispersion(self) -> bool:
+        """Whether the variance has a scale to estimate."""
+        return self.name in ("gaussian", "gamma", "tweedie")
+
+    @property
+    def is_canonical(self) -> bool:
+        """Whether the observed information is the expected."""
+        return self.name not in ("gamma", "tweedie", "negative binomial")
+
+
+class PublicFamily(Handle[Family]):
+    """One of `js.families`."""
+
+
+_NAMED = {
+    "gaussian": Squared(),
+    "logistic": Logistic(),
+    "poisson": Poisson(),
+    "gamma": Gamma(),
+    "multinomial": Softmax(),
+}
+
+
+def as_family(family: Any) -> Family:
+    if isinstance(family, PublicFamily):
+        return unwrap(family)
+    if not isinstance(family, str) or family not in _NAMED:
+        raise ValueError(f"`family` must be one of {', '.join(map(repr, _NAMED))} or of `js.families`, got {family!r}.")
+    return Family(_NAMED[family], family)
+
+
+def _checked(loss: Loss, name: str) -> PublicFamily:
+    raise_flaws(loss.flaws(jnp.ones(1), "y", None))
+    return PublicFamily(Family(loss, name))
+
+
+def tweedie(power: Any) -> PublicFamily:
+    """The variance is proportional to `μ^power`, from 1 (Poisson) to 2 (gamma). Below 2, `y` may be zero."""
+    return _checked(Tweedie(as_scalar(power, "power")), "tweedie")
+
+
+def negative_binomial(dispersion: Any) -> PublicFamily:
+    """Counts with the variance `μ + dispersion μ²`.
+
+    >>> fit = js.fit_glm([[0.0], [0], [1], [1]], [1, 3, 4, 12], js.families.negative_binomial(0.5))
+    >>> round(float(jnp.exp(fit.coef[0])), 2)
+    4.0
     """
-
-    strengths: Array
-    """One for each of the last rows of the parameters."""
-
-    bounded_below = True
-
-    def value(self, image: PyTree) -> Array:
-        return jnp.zeros((), image.dtype)
-
-    def curvature(self, image: PyTree) -> Curvature:
-        count = len(self.strengths)
-        picks = jnp.eye(count, len(image), len(image) - count, dtype=image.dtype) * jnp.sqrt(self.strengths)[:, None]
-        return Curvature.of(Root.of(jnp.repeat(picks, image.shape[1], axis=1)))
-
-    @classmethod
-    def of(cls, term: LinearLoss, classes: int, free: Array | None) -> "ClassShift":
-        """For the intercept, and for the coefficients marked `free` of any penalty."""
-        weights = jax.lax.stop_gradient(weights_of(term))
-        totals = weights.sum()[None]
-        if free is not None:
-            squares = jnp.where(free, jax.lax.stop_gradient(term.matrix).squares_times(weights, transpose=True), 0.0)
-            totals = jnp.concatenate([squares, totals]) if term.matrix.intercept else squares
-        return cls(totals / classes**3)
+    return _checked(NegativeBinomial(as_scalar(dispersion, "dispersion")), "negative binomial")

@@ -13,147 +13,41 @@ from jaxsketch.base import (
     as_count,
     as_flag,
     as_floats,
+    check_alignment,
     compiled,
+    encode,
+    is_frame,
     is_traced,
+    learn_schema,
     non_negative,
-    precisely,
     raise_flaws,
-    record,
-    static,
+    with_zero_weights,
 )
 from jaxsketch.linalg import as_matrix
 from jaxsketch.objectives.data_terms import LinearLoss, linear_term
 from jaxsketch.objectives.objective import Objective
-from jaxsketch.objectives.penalties import Ridge
 from jaxsketch.objectives.proximal import AllButLast, L1Penalty, Proximal
 from jaxsketch.objectives.sets import ConvexSet, as_proximal
-from jaxsketch.problems.families import FAMILIES, ClassShift, first_intercept, single_class
+from jaxsketch.problems.families import Family, PublicFamily, as_family
+from jaxsketch.problems.glm_fit import GLMFit
 from jaxsketch.problems.linear_model import (
     LinearFit,
-    as_features,
     as_strength,
-    linear_predictor,
     per_coefficient,
     recenter,
     split_intercept,
-    with_intercept,
     with_rounded_intercept,
 )
-from jaxsketch.problems.standard_errors import StandardErrors, standard_errors
+from jaxsketch.problems.specification import Specification, single_class
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
-from jaxsketch.solvers.common.solution import conclude, converted
+from jaxsketch.solvers.common.solution import Solution, conclude, converted
 from jaxsketch.solvers.newton.minimize import solve_smooth
-
-# Parameters beyond which the sketch is of low rank, and a row for each feature would outweigh it.
-_MOST_SHIFTED = 4096
-
-
-@record
-class _Model:
-    """Everything about a GLM but its data."""
-
-    l2: Array
-    family: str = static()
-    intercept: bool = static()
-    classes: int | None = static()
-    constrained: bool = static()
-
-    def objective(self, term: LinearLoss) -> tuple[Objective, LinearLoss, tuple[int, ...]]:
-        """The penalized loss, its data term on centred columns, and the shape of its parameters."""
-        term = replace(term, matrix=with_intercept(term.matrix, self.intercept, term.examples.weights))
-        shape = term.matrix.shape[1:] + (() if self.classes is None else (self.classes,))
-        objective = Objective.of(term) + Objective.of(Ridge(per_coefficient(self.l2, shape, self.intercept)))
-        if self.classes is not None:
-            shifts = not self.constrained and shape[0] * self.classes <= _MOST_SHIFTED
-            if shifts or self.intercept:
-                objective += Objective.of(ClassShift.of(term, self.classes, self.l2 == 0 if shifts else None))
-        return objective, term, shape
-
-    def in_user_units(self, term: LinearLoss, x: Array) -> Array:
-        # Balancing rounds the coefficients, which the intercept has to follow.
-        x = recenter(term.matrix, self.balanced(x), -1)
-        return x.at[-1].add(-x[-1].mean()) if self.intercept and self.classes is not None else x
-
-    def balanced(self, x: Array) -> Array:
-        """`x` summing to zero over the classes, wherever that changes nothing else."""
-        if self.classes is None:
-            return x
-        balanced = x - x.mean(1, keepdims=True)
-        if not self.constrained:
-            return balanced
-        return x.at[-1].set(balanced[-1]) if self.intercept else x
-
-
-@record
-class GLMFit(LinearFit):
-    """A fitted GLM, and a pytree.
-
-    Attributes:
-        coef: Shape `(d,)`, or `(d, k)` for the multinomial family.
-        intercept: A scalar, or shape `(k,)`; zero with `intercept=False`.
-        converged: Whether the solve converged.
-        solution: The solver's `Solution`, whose `x` is `coef` with the intercept as a last row.
-    """
-
-    _model: _Model
-
-    __repr__ = LinearFit.__repr__
-
-    def predict(self, X: Any, offset: Any = None) -> Array:
-        """The mean for each row of `X`: for the logistic and multinomial families, probabilities."""
-        return FAMILIES[self._model.family].mean(linear_predictor(self, X, offset))
-
-    def standard_errors(
-        self, X: Any, y: Any, weights: Any = None, offset: Any = None, *, sandwich: bool = False
-    ) -> StandardErrors:
-        """Standard errors in the fields `coef` and `intercept`, from the data that was fitted.
-
-        Classical ones use the Fisher information, with Pearson's dispersion for the gaussian and gamma
-        families. `sandwich=True` gives White's (HC0). Weights count repeated rows, and a ridge adds to the
-        information. A coefficient that the data does not determine gets infinity.
-        """
-        if self._model.constrained:
-            raise ValueError("Standard errors are not defined for a fit with `l1` or `over`.")
-        term = linear_term(FAMILIES[self._model.family].loss, as_features(self, X), y, weights, offset)
-        return _standard_errors(self._model, term, jnp.asarray(self.solution.x), sandwich=as_flag(sandwich, "sandwich"))
-
-
-@compiled
-def _standard_errors(model: _Model, term: LinearLoss, x: Array, *, sandwich: bool) -> StandardErrors:
-    def errors_at(model: _Model, term: LinearLoss, x: Array) -> Array:
-        objective, term, _ = model.objective(term)
-        report = partial(model.in_user_units, term)
-        return standard_errors(objective, term, recenter(term.matrix, x, +1), model.family, sandwich, report)
-
-    errors = precisely(errors_at, model, term, x)
-    return StandardErrors(*split_intercept(errors, model.intercept))
-
-
-@compiled
-def _fit(
-    model: _Model, term: LinearLoss, l1: Array | None, over: Proximal | None, start: Array | None, settings: Settings
-) -> tuple[GLMFit, Flaws]:
-    objective, term, shape = model.objective(term)
-    if start is not None:
-        x0 = recenter(term.matrix, model.balanced(start), +1)
-    elif model.intercept and model.family in ("gaussian", "poisson", "gamma"):
-        x0 = jnp.zeros(shape, term.dtype).at[-1].set(first_intercept(model.family, term))
-    else:
-        x0 = jnp.zeros(shape, term.dtype)
-    proximal = AllButLast(over) if over is not None and model.intercept else over
-    if l1 is not None:
-        proximal = L1Penalty(per_coefficient(l1, shape, model.intercept))
-    flaws = {**single_class(model.family, term), **non_negative(l2=model.l2)}
-    solution, flaws = solve_smooth(objective, x0, proximal, settings, flaws)
-    solution = with_rounded_intercept(solution, objective, term, settings)
-    solution = converted(solution, lambda x: model.in_user_units(term, x))
-    return GLMFit(*split_intercept(solution.x, model.intercept), solution, model), flaws
 
 
 def fit_glm(
     X: Any,
     y: Any,
-    family: str,
+    family: str | PublicFamily,
     *,
     l2: Any = 0,
     l1: Any = None,
@@ -168,10 +62,12 @@ def fit_glm(
     """Fit a GLM: minimize the summed loss `+ ½ l2 ‖coef‖² + l1 ‖coef‖₁`. The intercept is not penalized.
 
     Args:
-        X: An `(n, d)` array, data frame or sparse matrix, unscaled. Columns count by position, not by name.
+        X: An `(n, d)` array, data frame or sparse matrix, unscaled. A pandas or polars frame's categorical
+            columns are one-hot encoded, less their first level if there is an intercept.
         y: The targets. Binary ones are 0/1, ±1 or booleans; multinomial ones are integers from 0.
-        family: "gaussian", "logistic", "poisson", "gamma" or "multinomial". Poisson and gamma use the log link.
-        l2: A scalar, or one strength for each column.
+        family: "gaussian", "logistic", "poisson", "gamma", "multinomial", or one of `js.families`. Poisson and gamma
+            use the log link.
+        l2: A scalar, or one strength for each coefficient.
         l1: Likewise. Coefficients that it removes are exactly zero.
         weights: One for each row; a weight of 2 counts the row twice.
         offset: Added to the linear predictor.
@@ -189,27 +85,90 @@ def fit_glm(
     (0.5, 2.0)
     """
     settings = make_settings(options)
-    if not isinstance(family, str) or family not in FAMILIES:
-        raise ValueError(f"`family` must be one of {', '.join(map(repr, FAMILIES))}, got {family!r}.")
+    model, term, l1, proximal = read_glm(X, y, family, l2, l1, weights, offset, intercept, over, num_classes)
+    start = None if warm_start is None else as_start(warm_start, model, term)
+    # Names have no bearing on the solve, so they must not make it compile again.
+    solution, flaws = _fit(replace(model, schema=None, extras=()), term, l1, proximal, start, settings)
+    return GLMFit(*solution[1:], conclude(solution[0], flaws, X=term.matrix, l2=model.l2), model)
+
+
+def read_glm(
+    X: Any,
+    y: Any,
+    family: Any,
+    l2: Any,
+    l1: Any,
+    weights: Any,
+    offset: Any,
+    intercept: Any,
+    over: Any,
+    num_classes: Any,
+) -> tuple[Specification, LinearLoss, Array | None, Proximal | None]:
+    family, intercept, proximal = as_family(family), as_flag(intercept, "intercept"), as_proximal(over)
     if over is not None and l1 is not None:
         raise ValueError("`over` and `l1` cannot be used together.")
-    matrix, intercept = as_matrix(X, "X"), as_flag(intercept, "intercept")
-    term = linear_term(FAMILIES[family].loss, matrix, y, weights, offset)
+    check_alignment(X, y=y, weights=weights, offset=offset)
+    schema = learn_schema(X, intercept) if is_frame(X) else None
+    extras = tuple(name for name, value in {"weights": weights, "offset": offset}.items() if value is not None)
+    X, weights, y, offset = with_zero_weights(X if schema is None else encode(X, schema), weights, y=y, offset=offset)
+    matrix = as_matrix(X, "X")
+    term = linear_term(family.loss, matrix, y, weights, offset)
     if term.examples.targets.ndim != 1:
-        raise ValueError(f"`y` must have shape ({matrix.shape[0]},), got {term.examples.targets.shape}.")
+        raise ValueError(f"`y` must be a vector, got {term.examples.targets.shape[1:]} for each row.")
     classes = _count_classes(family, term.examples.targets, num_classes)
-    model = _Model(as_strength(l2, "l2", matrix), family, intercept, classes, over is not None or l1 is not None)
-    l1 = None if l1 is None else as_strength(l1, "l1", matrix)
-    start = None if warm_start is None else _as_start(warm_start, model, term)
+    model = Specification(
+        as_strength(l2, "l2", matrix), family, intercept, classes, over is not None or l1 is not None, schema, extras
+    )
     coef = jax.ShapeDtypeStruct(matrix.shape[1:] + (() if classes is None else (classes,)), matrix.dtype)
-    proximal = as_proximal(over)
-    fit, flaws = _fit(model, term, l1, proximal and proximal.traced(coef, matrix.dtype), start, settings)
-    conclude(fit.solution, flaws, X=matrix, l2=model.l2)
-    return fit
+    return (
+        model,
+        term,
+        None if l1 is None else as_strength(l1, "l1", matrix),
+        proximal and proximal.traced(coef, matrix.dtype),
+    )
 
 
-def _count_classes(family: str, y: Array, num_classes: int | None) -> int | None:
-    if family != "multinomial":
+@compiled
+def _fit(
+    model: Specification,
+    term: LinearLoss,
+    l1: Array | None,
+    over: Proximal | None,
+    start: Array | None,
+    settings: Settings,
+) -> tuple[tuple[Solution, Array, Array], Flaws]:
+    objective, term, shape = model.objective(term)
+    x0 = model.start(term, shape) if start is None else recenter(term.matrix, model.balanced(start), +1)
+    solution, flaws = solve_smooth(
+        objective, x0, non_smooth_part(model, shape, l1, over), settings, glm_flaws(model, term)
+    )
+    return reported(solution, model, objective, term, settings), flaws
+
+
+def non_smooth_part(
+    model: Specification, shape: tuple[int, ...], l1: Array | None, over: Proximal | None
+) -> Proximal | None:
+    if l1 is not None:
+        return L1Penalty(per_coefficient(l1, shape, model.intercept))
+    return AllButLast(over) if over is not None and model.intercept else over
+
+
+def glm_flaws(model: Specification, term: LinearLoss) -> Flaws:
+    return {**single_class(model.family, term), **non_negative(l2=model.l2)}
+
+
+def reported(
+    solution: Solution, model: Specification, objective: Objective, term: LinearLoss, settings: Settings
+) -> tuple[Solution, Array, Array]:
+    """The solution in the user's units, with its coefficients and its intercept."""
+    solution = converted(
+        with_rounded_intercept(solution, objective, term, settings), partial(model.in_user_units, term)
+    )
+    return solution, *split_intercept(solution.x, model.intercept)
+
+
+def _count_classes(family: Family, y: Array, num_classes: int | None) -> int | None:
+    if family.name != "multinomial":
         if num_classes is not None:
             raise ValueError("`num_classes` is for the multinomial family.")
         return None
@@ -218,11 +177,11 @@ def _count_classes(family: str, y: Array, num_classes: int | None) -> int | None
     if is_traced(y):
         raise ValueError("`num_classes` must be given when `y` is traced.")
     with jax.ensure_compile_time_eval():
-        raise_flaws(FAMILIES[family].loss.flaws(y, "y", None))
+        raise_flaws(family.loss.flaws(y, "y", None))
         return max(int(y.max()) + 1, 2)
 
 
-def _as_start(warm_start: Any, model: _Model, term: LinearLoss) -> Array:
+def as_start(warm_start: Any, model: Specification, term: LinearLoss) -> Array:
     pair = (warm_start.coef, warm_start.intercept) if isinstance(warm_start, LinearFit) else warm_start
     if not isinstance(pair, tuple) or len(pair) != 2:
         raise TypeError("`warm_start` must be an earlier fit or a pair `(coef, intercept)`.")

@@ -19,6 +19,7 @@ from jaxsketch.base import (
     precisely,
     safe_sqrt,
     when,
+    with_zero_rows,
 )
 from jaxsketch.linalg import (
     Curvature,
@@ -64,6 +65,7 @@ def lstsq(A: Any, y: Any, *, l2: Any = 0, **options: Unpack[Options]) -> Solutio
     Array([1., 2.], dtype=float32)
     """
     settings = make_settings(options)
+    A, y = with_zero_rows(A, y, "y", 0.0)
     matrix = as_matrix(A, "A")
     y = as_floats(y, "y", matrix.dtype)
     if y.ndim not in (1, 2) or len(y) != matrix.shape[0] or not y.size:

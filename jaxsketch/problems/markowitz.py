@@ -3,19 +3,21 @@
 from dataclasses import replace
 from typing import Any, NamedTuple, Unpack
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.base import Flaws, as_flag, as_floats, as_scalar, as_vector, compiled, non_negative
 from jaxsketch.linalg import Dense, as_matrix
-from jaxsketch.objectives.constraints import Bounds, Equality, Linear
+from jaxsketch.objectives.constraints import Bounds, Equality, Linear, TwoSided
 from jaxsketch.objectives.data_terms import Examples, LinearLoss
 from jaxsketch.objectives.function_terms import LinearCost
 from jaxsketch.objectives.losses import Squared
 from jaxsketch.objectives.objective import Objective
-from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
+from jaxsketch.solvers.common.settings import LayerOptions, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, conclude
 from jaxsketch.solvers.interior_point import solve_constrained
+from jaxsketch.solvers.primal_dual.warm_start import Guess, as_guess
 
 
 class PortfolioMultipliers(NamedTuple):
@@ -29,7 +31,8 @@ def portfolio(
     *,
     expected: Any = None,
     fully_invested: bool = False,
-    **options: Unpack[BarrierOptions],
+    warm_start: Solution | None = None,
+    **options: Unpack[LayerOptions],
 ) -> Solution:
     """Minimize `risk_aversion · xᵀΣx − μ·x` over `x ≥ 0` and `Σ x ≤ 1`.
 
@@ -42,24 +45,31 @@ def portfolio(
         risk_aversion: The weight of the variance.
         expected: A forecast to use as `μ`.
         fully_invested: Whether `Σ x = 1`.
+        warm_start: An earlier solution for as many assets.
         **options: Those of `linprog`.
 
     >>> returns = jnp.array([[0.2, 0.1], [0.0, 0.1], [0.1, 0.2], [0.1, 0.0]])
     >>> js.portfolio(returns, 5.0, fully_invested=True).x.round(2)
     Array([0.5, 0.5], dtype=float32)
     """
-    settings = make_settings(options, BarrierOptions)
+    settings = make_settings(options, LayerOptions)
     matrix = as_matrix(as_floats(returns, "returns"), "returns")
     risk_aversion = as_scalar(risk_aversion, "risk_aversion", matrix.dtype)
     expected = None if expected is None else as_vector(expected, "expected", matrix.shape[1], matrix.dtype)
     full = as_flag(fully_invested, "fully_invested")
-    solution, flaws = _allocate(matrix, risk_aversion, expected, settings, full=full)
+    x = jax.ShapeDtypeStruct(matrix.shape[1:], matrix.dtype)
+    guess = as_guess(warm_start, x, _restated, (jax.ShapeDtypeStruct((1,), x.dtype), x, x))
+    solution, flaws = _allocate(matrix, risk_aversion, expected, settings, guess, full=full)
     return conclude(solution, flaws, returns=matrix, expected=expected)
+
+
+def _restated(dual: PortfolioMultipliers) -> tuple[Any, ...]:
+    return jnp.asarray(dual.budget)[None], TwoSided(dual.lower, jnp.zeros_like(dual.lower))
 
 
 @compiled
 def _allocate(
-    returns: Dense, risk_aversion: Array, expected: Array | None, settings: Settings, *, full: bool
+    returns: Dense, risk_aversion: Array, expected: Array | None, settings: Settings, guess: Guess | None, *, full: bool
 ) -> tuple[Solution, Flaws]:
     (count, assets), mean = returns.shape, returns.values.mean(0)
     variance = Objective.of(LinearLoss(returns.less(mean), Examples(Squared(), jnp.zeros(count, mean.dtype))))
@@ -72,5 +82,7 @@ def _allocate(
     ]
     x0 = jnp.full_like(mean, 1 / (assets + (not full)))
     flaws = non_negative(risk_aversion=risk_aversion)
-    solution, flaws = solve_constrained(objective, x0, constraints, settings, flaws, quadratic=True, interior=True)
+    solution, flaws = solve_constrained(
+        objective, x0, constraints, settings, flaws, quadratic=True, interior=True, guess=guess
+    )
     return replace(solution, dual=PortfolioMultipliers(solution.dual[0][0], solution.dual[1].lower)), flaws

@@ -1,20 +1,21 @@
-"""Standard errors, from the unsketched Hessian."""
+"""Standard errors of a GLM's coefficients, and the table that shows them."""
 
-from collections.abc import Callable
+import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import epsilon, safe_sqrt
-from jaxsketch.linalg import Curvature, Root, Weighting, check_dense_size, factorize
+from jaxsketch.base import compiled, divide, precisely, safe_sqrt, warn
+from jaxsketch.linalg import Root, Weighting
 from jaxsketch.objectives.data_terms import LinearLoss
-from jaxsketch.objectives.objective import Objective, term_images, total_curvature
-from jaxsketch.problems.families import weights_of
-
-_UNDETERMINED = 0.25  # The power of ε at which a coefficient's share in the null space is more than rounding.
+from jaxsketch.objectives.objective import term_images, total_curvature
+from jaxsketch.problems.covariance import inverse_root, is_undetermined
+from jaxsketch.problems.linear_model import recenter, split_intercept
+from jaxsketch.problems.specification import Specification, weights_of
 
 
 class StandardErrors(NamedTuple):
@@ -22,42 +23,74 @@ class StandardErrors(NamedTuple):
     intercept: Array
 
 
-def inverse_root(curvature: Curvature) -> tuple[Array, Array]:
-    """Rows whose Gram matrix is the curvature's inverse, and which of them stand for its null space."""
-    check_dense_size(width := curvature.width)
-    identity = jnp.eye(width, dtype=curvature.diagonal.dtype)
-    factor = factorize(curvature, unsquared=True, dense=True)
-    return jax.vmap(factor.unwhiten)(identity), factor.lifted
+def check_frequencies(model: Specification, term: LinearLoss, sandwich: bool, chosen: bool) -> None:
+    """Refuse or flag weights that are plainly not counts of repeated rows."""
+    weights, y = weights_of(term), term.examples.targets.astype(term.dtype)
+    advice = "If each row is a mean, or the weights are only relative, pass `weighting='precision'`."
+    with jax.ensure_compile_time_eval():
+        if (
+            model.family.has_dispersion
+            and not sandwich
+            and weights.sum() <= term.matrix.shape[1] + model.intercept < len(y)
+        ):
+            raise ValueError(f"The `weights` count {weights.sum():g} rows, too few to estimate a variance. {advice}")
+        if sandwich and not chosen and model.family.name == "logistic" and jnp.any((y > 0) & (y < 1)):
+            warn(f"`y` holds proportions, but the `weights` are taken to count repeated rows. {advice}")
 
 
-def is_undetermined(rows: Array, lifted: Array) -> Array:
-    """Which columns of an `inverse_root` reach into the null space."""
-    null, rest = (jnp.sum(rows**2, axis=0, where=chosen[:, None]) for chosen in (lifted, ~lifted))
-    return null > epsilon(rows) ** _UNDETERMINED * rest
-
-
+@compiled
 def standard_errors(
-    objective: Objective, term: LinearLoss, x: Array, family: str, sandwich: bool, report: Callable[[Array], Array]
-) -> Array:
-    """The standard errors of the linear map `report` of `x`. `term` is the objective's first, the data's."""
-    images = term_images(objective, x)
-    curvature, weights = total_curvature(objective, images), weights_of(term)
-    scores = jax.vmap(jax.grad(term.examples.loss))(term.predictions(images[0]), term.examples.targets)
-    scores = jnp.where(weights[:, None] > 0, scores.reshape(len(weights), -1), 0.0)
-    if family == "gamma" and not sandwich:
-        # The only family here whose expected information differs from the observed.
-        curvature = replace(curvature, roots=(Root(term.matrix, Weighting(safe_sqrt(weights)[:, None]), x.size),))
+    model: Specification, term: LinearLoss, x: Array, *, sandwich: bool, precision: bool
+) -> StandardErrors:
+    errors = precisely(partial(_standard_errors, sandwich=sandwich, precision=precision), model, term, x)
+    return StandardErrors(*split_intercept(errors, model.intercept))
+
+
+def _standard_errors(model: Specification, term: LinearLoss, x: Array, *, sandwich: bool, precision: bool) -> Array:
+    objective, term, _ = model.objective(term)
+    images, weights, loss = term_images(objective, recenter(term.matrix, x, +1)), weights_of(term), term.examples.loss
+    curvature, predictions = total_curvature(objective, images), term.predictions(images[0])
+    scores = jax.vmap(jax.grad(loss))(predictions, term.examples.targets)
+    scores, information = jnp.where(weights[:, None] > 0, scores.reshape(len(weights), -1), 0.0), jnp.ones_like(weights)
+    if not model.family.is_canonical and not sandwich:
+        # The Hessian is linear in the target, so its expectation is the Hessian at the mean.
+        expected = replace(term.examples, targets=model.family.mean(jnp.where(weights > 0, predictions, 0.0)))
+        curvature = replace(curvature, roots=(expected.root(predictions, term.matrix, x.size),))
+        information = divide(curvature.roots[0].weighting.strengths()[:, 0], weights)
     columns, lifted = inverse_root(curvature)
-    reported = jax.vmap(lambda column: report(column.reshape(x.shape)).ravel())(columns)
+    reported = jax.vmap(lambda column: model.in_user_units(term, column.reshape(x.shape)).ravel())(columns)
     spread = jnp.where(lifted[:, None], 0.0, reported)
     if sandwich:
-        outputs = scores.shape[1]
-        scale = jnp.broadcast_to(safe_sqrt(weights / outputs)[:, None], scores.shape)
+        scale = jnp.broadcast_to(
+            (weights if precision else safe_sqrt(weights))[:, None] / scores.shape[1] ** 0.5, scores.shape
+        )
         meat = Root(term.matrix, Weighting(scale, basis=scores[:, None, :]), x.size).compressed()
         variance = jnp.sum((meat @ columns.T @ spread) ** 2, axis=0)
     else:
         variance = jnp.sum(spread**2, axis=0)
-        if family in ("gaussian", "gamma"):
-            rank = jnp.sum(~lifted).astype(x.dtype)
-            variance *= weights @ scores[:, 0] ** 2 / (weights.sum() - rank)
+        if model.family.has_dispersion:
+            count = jnp.sum(weights > 0).astype(x.dtype) if precision else weights.sum()
+            variance *= weights @ divide(scores[:, 0] ** 2, information) / (count - jnp.sum(~lifted).astype(x.dtype))
     return jnp.where(is_undetermined(reported, lifted), jnp.inf, jnp.sqrt(variance)).reshape(x.shape)
+
+
+class Summary(NamedTuple):
+    """One entry for each coefficient and class. `p` is two-sided, from the normal law."""
+
+    names: list[str]
+    coef: Array
+    standard_errors: Array
+    z: Array
+    p: Array
+
+    @classmethod
+    def of(cls, names: list[str], coef: Array, errors: Array) -> "Summary":
+        names = names if coef.ndim == 1 else [f"{name}, class {k}" for name in names for k in range(coef.shape[1])]
+        z = coef.ravel() / errors.ravel()
+        return cls(names, coef.ravel(), errors.ravel(), z, jax.scipy.special.erfc(jnp.abs(z) / math.sqrt(2)))
+
+    def __repr__(self) -> str:
+        width = max(map(len, self.names))
+        rows = zip(self.names, *(column.tolist() for column in self[1:]), strict=True)  # type: ignore[union-attr]
+        lines = [f"{name:{width}} {coef:12.5g} {error:12.5g} {z:9.2f} {p:9.3g}" for name, coef, error, z, p in rows]
+        return "\n".join([f"{'':{width}} {'coef':>12} {'std err':>12} {'z':>9} {'p':>9}", *lines])

@@ -13,6 +13,7 @@ from jaxsketch.solvers.common.program import Program, program_dtype
 from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, conclude
 from jaxsketch.solvers.primal_dual.method import primal_dual_method
+from jaxsketch.solvers.primal_dual.warm_start import Guess
 
 
 def solve_constrained(
@@ -24,15 +25,18 @@ def solve_constrained(
     *,
     quadratic: bool = False,
     interior: bool = False,
+    guess: Guess | None = None,
 ) -> tuple[Solution, Flaws]:
     """`quadratic` promises a quadratic program, and `interior` a strictly feasible `x0`."""
     program, x = Program.of(objective, x0, constraints)
     flaws = merge_flaws(flaws, program.flaws(x), settings.flaws())
     if not (quadratic and settings.accelerate):
+        if settings.smoothing is not None:
+            raise ValueError("`smoothing` is for the primal-dual method: leave `accelerate` as it is.")
         return barrier_method(program, settings, x, flaws, interior=interior), flaws
     if settings.record_path:
         raise ValueError("`record_path` is for the barrier method: pass `accelerate=False` too.")
-    return primal_dual_method(program, settings, x, flaws), flaws
+    return primal_dual_method(program, settings, x, flaws, guess), flaws
 
 
 _solve_compiled = compiled(solve_constrained)

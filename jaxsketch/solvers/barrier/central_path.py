@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch.base import divide, epsilon, half_the_digits, with_derivative_of
+from jaxsketch.linalg import MOST_ITERATIONS, conjugate_gradients
 from jaxsketch.objectives.barriers import Charge
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.penalties import Ridge
@@ -20,6 +21,8 @@ from jaxsketch.solvers.newton.step import Carry
 
 _Pair = tuple[Array, Array]
 RIDGE_POWER = 0.35
+_LEVERS = (3.0, 10.0, 30.0, 100.0, 300.0)  # How far to try extrapolating the multipliers. Each costs a pass.
+_PREDICTOR_ACCURACY = 1e-6  # Squared. A coarser tangent would spoil the longest lever.
 """The ridge's strength is this power of ε. A weaker one distorts the path less, and lets `x` drift further."""
 _RIDGE_FALL = 100  # By how much a ridge that binds is weakened. More would send the next centre far away.
 RAY_POWER = 0.4
@@ -79,7 +82,27 @@ def escapes(program: Program, before: Array, after: Array) -> Array:
     return change.min(initial=0.0) >= -(epsilon(after) ** RAY_POWER) * jnp.abs(change).max(initial=0.0)
 
 
-def differentiable_center(program: Program, affine: Affine | None, carry: Carry, path: Path) -> tuple[Array, tuple]:
+def inactive_gap(program: Program, problem: Problem, carry: Carry, path: Path, count: Array) -> Array:
+    """The part of a centre's gap that is due to constraints far from active, which float32 cannot drive down.
+
+    Extrapolated towards `τ = ∞` along the path's tangent `Δ`, the multipliers still balance the gradient. Those of
+    the inactive constraints fall by `1 + β`, and stay valid while `x − βΔ` is feasible.
+    """
+    rhs = -path.weight * gradient_of(program.problem)(carry.x)
+    curvature, factor = problem.curvature(carry.search.images), carry.sketcher.factor
+    tangent = conjugate_gradients(
+        curvature.times, rhs, factor.solve, accuracy=_PREDICTOR_ACCURACY, max_iterations=MOST_ITERATIONS
+    )
+    levers = jnp.array(_LEVERS, count.dtype)
+    # Twice the lever and twice the active share leave room for the solve's error.
+    valid = lax.map(lambda lever: jnp.all(slack_of(program, carry.x - 2 * lever * tangent.x) > 0), levers)
+    lever = jnp.where(valid, levers, 0.0).max()
+    return jnp.fmax(count * lever / (1 + lever) - 2 * tangent.energy, 0.0) / path.weight
+
+
+def differentiable_center(
+    program: Program, affine: Affine | None, carry: Carry, path: Path, status: Array
+) -> tuple[Array, tuple]:
     """The last centre and its multipliers, as a root of the barrier problem's optimality conditions."""
     factor, problem = carry.sketcher.factor, path.problem(program.problem, charges(program, Charge()))
     gradient = gradient_of(problem)
@@ -111,7 +134,7 @@ def differentiable_center(program: Program, affine: Affine | None, carry: Carry,
         return x, multiplier, jax.tree.map(jnp.add, *jax.jvp(duals_at, (carry.x,), (step,)))
 
     x, multiplier, duals = on_constants(polish)
-    x, multiplier = as_root(conditions, (x, multiplier), solve)
+    x, multiplier = as_root(conditions, (x, multiplier), status, solve)
     duals = with_derivative_of(duals_at(x), duals)
     duals = jax.tree.map(lambda dual: dual / path.weight, program.in_order(duals, multiplier))
     return with_derivative_of(x, carry.x), duals

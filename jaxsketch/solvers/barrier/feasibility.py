@@ -112,7 +112,9 @@ def find_start(
         subspace = affine.projector if affine else None
         return replace(program.problem, objective=charges(program, Charge(margin)), subspace=subspace)
 
-    method = choose_method(problem_at(first_margin), x, replace(settings, tol=None, accelerate=True), Goal.CENTER)
+    method = choose_method(
+        problem_at(first_margin), x, replace(settings, tol=None, accelerate=True), Goal.INTERIOR_POINT
+    )
 
     def advance(search: _Search) -> _Search:
         may_move, margin = search.start.state.count < limit, search.margin

@@ -14,6 +14,7 @@ from jaxsketch.solvers.barrier.central_path import (
     Path,
     differentiable_center,
     escapes,
+    inactive_gap,
     objective_range,
 )
 from jaxsketch.solvers.barrier.feasibility import Affine, charges, find_start, slack_of
@@ -47,6 +48,7 @@ _NO_INTERIOR = (
     "The barrier method also needs a strict interior: a point that meets every inequality with room to spare."
 )
 _VALUE_ROUNDING = 4  # In ε of the value, which the gap cannot go below.
+_SETTLED, _ROUGHLY_CENTERED = 3, 0.1  # After so many idle steps this will do. With more, the gap's bound would fail.
 
 
 class _Run(NamedTuple):
@@ -72,7 +74,7 @@ def barrier_method(program: Program, settings: Settings, x: Array, flaws: Flaws,
     settings = replace(settings, max_steps=limit)
     run, affine = on_constants(lambda: _follow_path(program, settings, x, any_flaw(flaws), interior))
     carry, path = run.best
-    x, duals = differentiable_center(program, affine, carry, path)
+    x, duals = differentiable_center(program, affine, carry, path, run.status)
     problem = program.problem
     value = problem.value(problem.images(x))
     solution = Solution(
@@ -117,7 +119,8 @@ def _follow_path(
     def advance(run: _Run) -> _Run:
         may_move = run.state.count < limit
         state, carry, info = newton_step(method, run.path.problem(base, barrier), run.state, run.carry, may_move)
-        centered, value = is_status(state.status, Status.CONVERGED), value_at(carry)
+        settled = (carry.stopping.idle >= _SETTLED) & (info.verdict.gap <= _ROUGHLY_CENTERED)
+        centered, value = is_status(state.status, Status.CONVERGED) | settled, value_at(carry)
 
         # On the path the duality gap is the number of constraints over τ. The rest allows for being near it.
         ridge_term, ridge_decrement = run.path.ridge_term(carry.x), run.path.ridge_decrement(carry)
@@ -177,4 +180,13 @@ def _follow_path(
         status=start.status,
         finished=failed,
     )
-    return lax.while_loop(lambda run: ~run.finished, advance, run), affine
+    run = lax.while_loop(lambda run: ~run.finished, advance, run)
+
+    (center, path), stalled = run.best, is_status(run.status, Status.STALLED) & jnp.isfinite(run.lower_bound)
+    bound = run.lower_bound + when(
+        stalled, lambda: inactive_gap(program, path.problem(base, barrier), center, path, count), 0 * count
+    )
+    enough = value_at(center) - bound <= (loose * run.scale if settings.tol is None else settings.tol)
+    return run._replace(
+        lower_bound=bound, status=jnp.where(stalled & enough, jnp.int32(Status.CONVERGED), run.status)
+    ), affine

@@ -11,9 +11,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import epsilon
+from jaxsketch.base import epsilon, select
 from jaxsketch.linalg import Operator, conjugate_gradients
 from jaxsketch.solvers.common.problem import Problem
+from jaxsketch.solvers.common.solution import Status
 
 T = TypeVar("T")
 LinearSolver = Callable[[Callable[[T], T], T], T]
@@ -30,14 +31,25 @@ def on_constants(function: Callable[[], T]) -> T:
     return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(closed.jaxpr, constants))
 
 
-def as_root(conditions: Callable[[T], T], root: T, solve: LinearSolver, transposed: LinearSolver | None = None) -> T:
-    """`root`, differentiable as a zero of `conditions`. Without `transposed`, their Jacobian is symmetric."""
+def as_root(
+    conditions: Callable[[T], T], root: T, status: Array, solve: LinearSolver, transposed: LinearSolver | None = None
+) -> T:
+    """`root`, differentiable as a zero of `conditions`. Without `transposed`, their Jacobian is symmetric.
+
+    A solve that found no answer gets the derivative zero, so that it spoils no gradient that a batch shares.
+    """
+    answered = status <= int(Status.STALLED)
+
+    def guarded(solver: LinearSolver) -> LinearSolver:
+        return lambda times, rhs: select(answered, solver(times, rhs), jax.tree.map(jnp.zeros_like, rhs))
 
     def tangent_solve(jacobian: Callable[[T], T], rhs: T) -> T:
         # JAX cannot transpose the solve unless every leaf of `rhs` depends on the tangents.
         link = 0 * sum(leaf.sum() for leaf in jax.tree.leaves(rhs))
         rhs = jax.tree.map(lambda leaf: leaf + link, rhs)
-        return lax.custom_linear_solve(jacobian, rhs, solve, transposed, symmetric=transposed is None)
+        return lax.custom_linear_solve(
+            jacobian, rhs, guarded(solve), transposed and guarded(transposed), symmetric=transposed is None
+        )
 
     return lax.custom_root(conditions, root, lambda _, guess: guess, tangent_solve)
 

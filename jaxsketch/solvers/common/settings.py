@@ -34,6 +34,12 @@ class BarrierOptions(Options, total=False):
     record_path: bool
 
 
+class LayerOptions(BarrierOptions, total=False):
+    """The further keyword of `linprog`, `quadprog` and `portfolio`."""
+
+    smoothing: Any
+
+
 @record
 class Settings:
     key: Array
@@ -42,6 +48,7 @@ class Settings:
     backtrack: Any = 0.5
     barrier_start: Any = None
     barrier_growth: Any = 10.0
+    smoothing: Any = None
     sketch: Embedding | None = static(default=None)
     accelerate: bool = static(default=True)
     max_steps: int | None = static(default=None)
@@ -63,6 +70,7 @@ _RANGES: dict[str, tuple[str, Any]] = {
     "tol": ("at least 0", lambda value: value >= 0),
     "sufficient_decrease": ("between 0 and 0.5", lambda value: (value > 0) & (value < 0.5)),
     "backtrack": ("between 0 and 1", lambda value: (value > 0) & (value < 1)),
+    "smoothing": ("at least 0", lambda value: value >= 0),
     "barrier_start": ("positive", lambda value: value > 0),
     "barrier_growth": ("above 1", lambda value: value > 1),
 }

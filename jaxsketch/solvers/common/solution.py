@@ -1,7 +1,6 @@
 """What a solver returns, and how a failure is reported."""
 
 import enum
-import warnings
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Flaws, PyTree, finite, is_traced, raise_flaws, record, static
+from jaxsketch.base import Flaws, PyTree, finite, is_traced, raise_flaws, record, static, warn
 
 
 class Status(enum.IntEnum):
@@ -148,9 +147,9 @@ def with_stall_advice(solution: Solution, advice: str) -> Solution:
 
 def conclude(solution: Solution, flaws: Flaws, **data: Any) -> Solution:
     """Outside `jit`, turn a failure into an error or a warning. Only then is `data` searched for NaN."""
-    if is_traced(solution.status) or solution.converged:
+    if is_traced(solution.status) or not jax.device_get(solution.status).any():  # Only `CONVERGED` is zero.
         return solution
     raise_flaws(finite(**data))
     raise_flaws(flaws)
-    warnings.warn(solution.message, ConvergenceWarning, stacklevel=3)
+    warn(solution.message, ConvergenceWarning)
     return solution

@@ -26,14 +26,19 @@ class Run(NamedTuple):
     finished: Array
 
 
-def run_newton(problem: Problem, settings: Settings, x: Array, invalid: Array, factor: Factor | None) -> Run:
-    """Solve from `x`. Nothing here is differentiable; `sensitivity` adds that to the result."""
+def run_newton(
+    problem: Problem, settings: Settings, x: Array, invalid: Array, factor: Factor | None, earlier: Carry | None = None
+) -> Run:
+    """Solve from `x`. Nothing here is differentiable; `sensitivity` adds that to the result.
+
+    `earlier` is the end of a solve on the same data, whose sketch and images then serve this one too.
+    """
     limit = settings.step_limit() if problem.convex else settings.step_limit(tuned=_MODEL_STEPS)
     bar = ProgressBar(settings.progress, limit)
     problem, method = problem.measured(), choose_method(problem, x, settings, Goal.ANSWER, factor=factor)
 
     def advance(run: Run) -> Run:
-        may_move = (run.state.count < limit) & ~invalid
+        may_move = (run.state.count < limit) & ~invalid & ~run.finished  # Under `vmap`, lanes that have finished go on.
         state, carry, info = newton_step(method, problem, run.state, run.carry, may_move)
         gap = info.verdict.gap
         history = recorded(run.history, run.state.count, info.point.value, gap, run.state.step_size, info.point.x)
@@ -44,7 +49,7 @@ def run_newton(problem: Problem, settings: Settings, x: Array, invalid: Array, f
         bar.show(state.count, gap, finished)
         return Run(state, carry, info.value, info.point.data_magnitude, history, finished)
 
-    carry = Carry.at(_starting_point(problem, x), method, problem)
+    carry = Carry.at(_starting_point(problem, x), method, problem) if earlier is None else earlier.restarted()
     history, unknown = History.empty(limit, x, settings.record_iterates), carry.stopping.gap
     start = Run(initial_state(settings.key, x.dtype), carry, unknown, unknown, history, jnp.array(False))
     run = lax.while_loop(lambda run: ~run.finished, advance, start)

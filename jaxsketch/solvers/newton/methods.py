@@ -14,7 +14,7 @@ from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.newton.damping import Damping, Levenberg, Marquardt, Reweighting, SketchedMarquardt
 from jaxsketch.solvers.newton.descent import ConjugateDescent, DampedDescent, NewtonDescent, ProximalDescent
 from jaxsketch.solvers.newton.model_search import Geodesic, Parabolic, QuasiNewton
-from jaxsketch.solvers.newton.search import Backtracking, Secant
+from jaxsketch.solvers.newton.search import Backtracking, Interior, Secant
 from jaxsketch.solvers.newton.sketcher import Fixed, Reusing, Sketcher
 from jaxsketch.solvers.newton.step import Method
 from jaxsketch.solvers.newton.stopping import Answer, Online, Stopping
@@ -33,6 +33,7 @@ class Goal(enum.Enum):
 
     ANSWER = enum.auto()
     CENTER = enum.auto()
+    INTERIOR_POINT = enum.auto()
     UPDATE = enum.auto()
     DIRECTION = enum.auto()
 
@@ -49,7 +50,13 @@ def choose_method(
     """`factor` is a preconditioner for every step, if the curvature is known never to change."""
     over, transient = problem.proximal, goal is not Goal.ANSWER
     policy = Policy(settings.sketch, settings.accelerate, transient, constrained=over is not None)
-    rule = {Goal.ANSWER: Answer, Goal.CENTER: Stopping, Goal.UPDATE: Online, Goal.DIRECTION: Online}[goal]
+    rule = {
+        Goal.ANSWER: Answer,
+        Goal.CENTER: Stopping,
+        Goal.INTERIOR_POINT: Stopping,
+        Goal.UPDATE: Online,
+        Goal.DIRECTION: Online,
+    }[goal]
     stopping = rule(settings.tol, settings.to_rounding, takes_last_step=settings.accelerate or over is not None)
 
     if not settings.accelerate:
@@ -61,7 +68,7 @@ def choose_method(
     if not problem.convex and not fixed_damping and goal in (Goal.ANSWER, Goal.UPDATE):
         return _for_a_model(problem, x, policy, stopping, iterations)
 
-    adapts = problem.needs_damping and not fixed_damping and goal is not Goal.CENTER
+    adapts = problem.needs_damping and not fixed_damping and rule is not Stopping
     damping = Levenberg() if adapts else Damping()
     sketcher = Fixed(policy, factor) if factor is not None else Sketcher(policy) if transient else Reusing(policy)
     return Method(
@@ -69,7 +76,7 @@ def choose_method(
         sketcher,
         ConjugateDescent(iterations) if over is None else ProximalDescent(over, _TUNED_SUBPROBLEM, iterations),
         stopping,
-        Secant(_FLATNESS if problem.convex else _NON_CONVEX_FLATNESS),
+        (Interior if goal is Goal.CENTER else Secant)(_FLATNESS if problem.convex else _NON_CONVEX_FLATNESS),
     )
 
 

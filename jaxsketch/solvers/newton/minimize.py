@@ -16,7 +16,7 @@ from jaxsketch.solvers.common.derivatives import on_constants
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, conclude, converted
-from jaxsketch.solvers.newton.loop import run_newton
+from jaxsketch.solvers.newton.loop import Run, run_newton
 from jaxsketch.solvers.newton.resolution import within_resolution
 from jaxsketch.solvers.newton.sensitivity import differentiable
 
@@ -46,12 +46,19 @@ def solve_smooth(
     """The differentiable solution, and all the flaws of which any one makes it `INVALID_INPUT`."""
     problem, x = Problem.of(objective, x0, proximal, free)
     flaws = merge_flaws(problem.flaws(x), settings.flaws(), flaws)
-    run = on_constants(lambda: run_newton(problem, settings, x, any_flaw(flaws), factor))
-    x, value = lazily(differentiable, (run.carry.x, run.value), problem, run.carry, run.value)
-    solution = Solution(x, value, run.carry.stopping.gap, run.state.status, run.state.count, run.history)
+    return solution_of(
+        on_constants(lambda: run_newton(problem, settings, x, any_flaw(flaws), factor)), problem, settings
+    ), flaws
+
+
+def solution_of(run: Run, problem: Problem, settings: Settings) -> Solution:
+    """With its derivatives in everything that `problem` holds."""
+    carry, status = run.carry, run.state.status
+    x, value = lazily(differentiable, (carry.x, run.value), problem, carry, run.value, status)
+    solution = Solution(x, value, carry.stopping.gap, status, run.state.count, run.history)
     if problem.convex:
-        solution = within_resolution(solution, run.carry.sketcher.factor, run.carry.x, run.data_magnitude, settings.tol)
-    return converted(solution, problem.parameters), flaws
+        solution = within_resolution(solution, carry.sketcher.factor, carry.x, run.data_magnitude, settings.tol)
+    return converted(solution, problem.parameters)
 
 
 _solve_compiled = compiled(solve_smooth)

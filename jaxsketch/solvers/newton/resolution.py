@@ -12,13 +12,16 @@ from jaxsketch.solvers.common.solution import Solution, limited_by
 _ROUNDED_X = 16  # In ε² of the parameters' squared size: their own rounding, that of their images, and the last step's.
 _NULL_SLOPE = 4  # In ε: the slope along dependent columns that their rounding may leave.
 _UNCLEAR_RANK = 300  # In ε: beside a null direction, a singular value this small shows that the cutoff was arbitrary.
+_NEARLY_EXACT = 1000  # In ε: such residuals are what the inversion lemma can leave.
 
 
 def _hidden_gap(factor: Factor, x: Array, magnitude: Array) -> tuple[Array, Array]:
     """What the decrement cannot see, given the data's `magnitude`; and whether that may be nearly all of it."""
     eps, size = epsilon(x), jnp.sum((factor.scale * x) ** 2)
     if factor.whitener.ndim == 1:
-        return _ROUNDED_X * eps**2 * size, jnp.array(False)
+        # With fewer rows than columns, a fit that is so nearly exact may well become so.
+        nearly_exact = factor.lifted.any() & (magnitude <= (_NEARLY_EXACT * eps) ** 2 * size)
+        return _ROUNDED_X * eps**2 * size + jnp.where(nearly_exact, magnitude, 0.0), jnp.array(False)
     inverses, dependent = jnp.sum(factor.whitener**2, axis=0), factor.lifted.any()
     amplification, least = inverses.sum(where=~factor.lifted), inverses.min(where=~factor.lifted, initial=jnp.inf)
     unclear = dependent & (amplification * (_UNCLEAR_RANK * eps) ** 2 > least)

@@ -17,6 +17,7 @@ from jaxsketch.solvers.newton.records import Direction, Model, Move, Verdict
 from jaxsketch.solvers.newton.sketcher import Preconditioner
 
 _MOST_TRAVEL = 64  # Squared, over `x`. Beyond it, updates have put more rounding into the images than a product has.
+_FAR_GAIN, _RETREAT = 10.0, 0.6  # A barrier's step that promises more is cut to this share. Less costs steps.
 
 
 class Position(NamedTuple):
@@ -79,7 +80,7 @@ class AlongImages(Search):
                     else jax.jvp(value, (step,), (jnp.ones_like(step),))
                 )
 
-            line = Line(at, point.value, direction.slope, verdict.tolerance.noise)
+            line = Line(at, point.value, jnp.where(verdict.moves, direction.slope, 0.0), verdict.tolerance.noise)
             move = self.find(line, math.inf if direction.target is None else 1.0)
             if direction.target is not None:
                 move = move._replace(step_size=jnp.where(verdict.converged, 1.0, move.step_size))
@@ -110,3 +111,16 @@ class Secant(AlongImages):
 
     def find(self, line: Line, longest: float) -> Move:
         return secant_search(line, self.flatness, longest)
+
+
+class Interior(Secant):
+    """For a barrier. Far from a centre the line's minimum all but touches the boundary, along which Newton's
+    method would then crawl, so the step stops short of it.
+    """
+
+    def find(self, line: Line, longest: float) -> Move:
+        move = super().find(line, longest)
+        step_size = move.step_size * jnp.where(
+            -line.slope * move.step_size > _FAR_GAIN, _RETREAT, jnp.ones_like(line.slope)
+        )
+        return move._replace(step_size=step_size)

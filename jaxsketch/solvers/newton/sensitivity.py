@@ -16,19 +16,19 @@ from jaxsketch.solvers.newton.subproblem import in_coordinates
 _STIFFNESS = 30.0
 
 
-def differentiable(problem: Problem, carry: Carry, value: Array) -> tuple[Array, Array]:
+def differentiable(problem: Problem, carry: Carry, value: Array, status: Array) -> tuple[Array, Array]:
     """The solver's `x` and `value`, with their derivatives in everything that `problem` holds."""
     if problem.proximal is None:
         factor = carry.sketcher.factor
-        x = as_root(gradient_of(problem), carry.x, lambda times, rhs: solve_fully(times, rhs, factor.solve))
+        x = as_root(gradient_of(problem), carry.x, status, lambda times, rhs: solve_fully(times, rhs, factor.solve))
     else:
-        x = with_derivative_of(_through_prox(problem, problem.proximal, carry), carry.x)
+        x = with_derivative_of(_through_prox(problem, problem.proximal, carry, status), carry.x)
     if problem.has_kink:
         x = jnp.where(jnp.all(carry.x == 0), carry.x, x)
     return x, with_derivative_of(problem.value_at(x), value)
 
 
-def _through_prox(problem: Problem, proximal: Proximal, carry: Carry) -> Array:
+def _through_prox(problem: Problem, proximal: Proximal, carry: Carry, status: Array) -> Array:
     """The solution is `prox(v)` at the zero of `∇f(prox(v)) + multiplier(v)`, the normal map.
 
     With `J` the Jacobian of `prox` and `K` that of the map, `JᵀK` is symmetric and positive on `J`'s range,
@@ -58,5 +58,5 @@ def _through_prox(problem: Problem, proximal: Proximal, carry: Carry) -> Array:
         outside = rhs / weights
         return outside + along(solve_fully(lambda u: times(along(u)), rhs - times(outside), precondition))
 
-    root = as_root(normal_map, center, solve, solve_transposed)
+    root = as_root(normal_map, center, status, solve, solve_transposed)
     return proximal.decode(proximal.prox(root, zeros, weights).point)

@@ -117,6 +117,10 @@ class Cone(abc.ABC):
     def restated(self, program: Program) -> Self:
         """The same, with the derivatives of the program's data."""
 
+    def centered(self, iterate: Iterate, units: Units, product: Array) -> Iterate:
+        """The nearest slacks and multipliers whose products all equal `product`."""
+        raise NotImplementedError
+
     def through_origin(self, flag: Array) -> Self:
         """If `flag` is set, with every limit moved to zero, so that the feasible points are the rays."""
         return replace(self, limits=jnp.where(flag, 0.0, self.limits))  # type: ignore[type-var]

@@ -11,8 +11,8 @@ from jaxsketch.solvers.primal_dual.certificates import Residuals
 from jaxsketch.solvers.primal_dual.cone import Iterate
 from jaxsketch.solvers.primal_dual.newton_system import NewtonSystem
 
-# The share of the way to the boundary that a step goes.
-_STEP_FRACTION = 0.99
+# The share of the way to the boundary that a step leaves: at most, and once the predictor goes nearly all the way.
+_MARGIN, _LEAST_MARGIN = 0.01, 0.001
 _FORCING, _COARSEST = 0.1, 1e-2  # A solve's squared error over the squared gap, and at most. Less costs iterations.
 _DIVERGING = 0.1  # A change in `τ` above this shows iterates on their way to a certificate.
 _ROUNDS, _ONE_ROUND_REACHES = 3, 0.7  # Rounds of refinement for an accuracy beyond this power of ε.
@@ -62,13 +62,14 @@ def predict_and_correct(
         direction = jax.tree.map(lambda a, b, here: a + tau * (b + here), solved.direction, per_tau.direction, iterate)
         direction = direction._replace(kappa=kappa_change - tau * iterate.kappa)
         fastest = jnp.array([scaling.fastest_fall(direction), tau, direction.kappa / iterate.kappa]).min()
-        return direction, tau, 1 / jnp.maximum(-fastest, _STEP_FRACTION)
+        return direction, tau, 1 / jnp.maximum(-fastest, 1 - _MARGIN)
 
     direction, tau, longest = complete(predictor, one, -products, -iterate.kappa)
-    centering = (1 - jnp.minimum(longest, 1.0)) ** 3
+    shortfall = 1 - jnp.minimum(longest, 1.0)
+    centering, fraction = shortfall**3, 1 - jnp.clip(shortfall, _LEAST_MARGIN, _MARGIN)
     target = centering * system.cone.mean_product(iterate)
     change = target * scaling.identity - products - scaling.second_order(direction)
     kappa_change = target - iterate.kappa - tau * direction.kappa
     direction, tau, longest = complete(solve(1 - centering, change, fine), 1 - centering, change, kappa_change)
-    step = _STEP_FRACTION * longest
+    step = jnp.minimum(fraction * longest, 1.0)
     return jax.tree.map(lambda here, move: (here + step * move) / (1 + step * tau), iterate, direction), step, tau

@@ -11,7 +11,7 @@ from jax import Array, lax
 
 from jaxsketch.base import Flaws, any_flaw, divide, epsilon, lazily, select, when
 from jaxsketch.objectives.constraints import Pencil
-from jaxsketch.solvers.common.derivatives import as_root, gradient_of, on_constants
+from jaxsketch.solvers.common.derivatives import on_constants
 from jaxsketch.solvers.common.program import Program
 from jaxsketch.solvers.common.progress import ProgressBar
 from jaxsketch.solvers.common.settings import Settings
@@ -27,21 +27,23 @@ from jaxsketch.solvers.common.solution import (
 )
 from jaxsketch.solvers.primal_dual.certificates import assess, residuals_at
 from jaxsketch.solvers.primal_dual.cone import Cone, Iterate, Units
+from jaxsketch.solvers.primal_dual.derivatives import differentiable_solution
 from jaxsketch.solvers.primal_dual.mehrotra import predict_and_correct
 from jaxsketch.solvers.primal_dual.newton_system import NewtonSystem
 from jaxsketch.solvers.primal_dual.polyhedron import Polyhedron
 from jaxsketch.solvers.primal_dual.semidefinite import MatrixInequality
+from jaxsketch.solvers.primal_dual.warm_start import Guess, warm_iterate
 
 # Steps that may fail to improve on the best point before rounding is blamed.
 _PATIENCE = 24
 _SETTLED = 2  # The same, once that point will do.
 _IMPROVEMENT = 0.9  # An error has to fall to this share to count as progress.
-_DERIVATIVE_ACCURACY, _DERIVATIVE_ROUNDS = 1e-12, 6  # No later step mends a derivative's solve, so it is thorough.
 
 
 # The stages. Iterates that run off along a ray which only a distant limit blocks prove nothing, so the search for
 # a true ray starts afresh. Once one is known, all that is left is to find a feasible point.
-_SOLVING, _SEEKING_RAY, _SEEKING_POINT = range(3)
+_WARM, _SOLVING, _SEEKING_RAY, _SEEKING_POINT = range(4)
+_WARM_STEPS = 25  # After so many, a warm start that has led nowhere gives way to a cold one.
 
 
 class _Best(NamedTuple):
@@ -66,11 +68,11 @@ class _Run(NamedTuple):
     finished: Array
 
 
-def primal_dual_method(program: Program, settings: Settings, x: Array, flaws: Flaws) -> Solution:
+def primal_dual_method(program: Program, settings: Settings, x: Array, flaws: Flaws, guess: Guess | None) -> Solution:
     """`x` gives only the shape. The objective must be quadratic, and the constraints linear or one `Pencil`."""
-    run, cone, units = on_constants(lambda: _iterate(program, settings, jnp.zeros_like(x), any_flaw(flaws)))
+    run, cone, units = on_constants(lambda: _iterate(program, settings, jnp.zeros_like(x), any_flaw(flaws), guess))
     problem, best = program.problem, run.best.iterate
-    x, dual = lazily(_differentiable, (best.x, best.dual), program, cone, settings, units, best)
+    x, dual = lazily(differentiable_solution, (best.x, best.dual), program, cone, settings, units, best, run.status)
     x = cone.clipped(x, program)
     certified = is_status(run.status, Status.INFEASIBLE) | is_status(run.status, Status.UNBOUNDED)
     gap, duals = jnp.where(certified, jnp.inf, run.best.gap), cone.multipliers(dual, program, problem.layout.unravel(x))
@@ -80,7 +82,9 @@ def primal_dual_method(program: Program, settings: Settings, x: Array, flaws: Fl
     return converted(limited_by(solution, hidden, settings.tol), problem.layout.unravel)
 
 
-def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array) -> tuple[_Run, Cone, Units]:
+def _iterate(
+    program: Program, settings: Settings, origin: Array, invalid: Array, guess: Guess | None
+) -> tuple[_Run, Cone, Units]:
     problem, limit = program.problem.measured(), settings.step_limit()
     images = problem.images(origin)
     at_origin, objective = problem.point(origin, images), problem.curvature(images)
@@ -93,7 +97,7 @@ def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array
     )
 
     def advance(run: _Run) -> _Run:
-        solving, has_ray = run.stage == _SOLVING, run.stage == _SEEKING_POINT
+        solving, has_ray = run.stage <= _SOLVING, run.stage == _SEEKING_POINT
         cone, weight = given.through_origin(run.stage == _SEEKING_RAY), (~has_ray).astype(origin.dtype)
         curvature = objective.scaled(weight)
         residuals = residuals_at(cone, curvature, weight * at_origin.gradient, at_origin.value, run.iterate)
@@ -111,6 +115,7 @@ def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array
         idle = jnp.where(progress, 0, run.idle + 1)
         stuck = (idle >= jnp.where(best.acceptable, _SETTLED, _PATIENCE)) | ~jnp.isfinite(verdict.error)
         ran_off, far = run.ran_off | verdict.runs_off, run.iterate.kappa * epsilon(origin) ** 2 > units.value
+        chilled = (run.stage == _WARM) & ~best.acceptable & (stuck | (run.steps >= _WARM_STEPS))
         blocked = solving & ran_off & (stuck | far)
         stuck |= (run.stage == _SEEKING_RAY) & verdict.acceptable
         status = first_status(
@@ -119,18 +124,22 @@ def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array
             (has_ray & verdict.feasible, Status.UNBOUNDED),
             (solving & best.acceptable & ((best.error <= 1) | stuck), Status.CONVERGED),
             (verdict.infeasible, Status.INFEASIBLE),
-            (stuck & ~blocked, Status.STALLED),
+            (stuck & ~blocked & ~chilled, Status.STALLED),
         )
         finished = ~is_status(status, Status.MAX_STEPS) | (run.steps >= limit)
         bar.show(run.steps, verdict.gap, finished)
         history = recorded(run.history, run.steps, residuals.value, verdict.gap, run.step_size, run.iterate.x)
 
         def step() -> tuple[Iterate, Array, Array]:
-            system = NewtonSystem.at(run.iterate, cone, curvature, settings, units, run.steps)
-            return predict_and_correct(system, run.iterate, residuals, run.tau)
+            # Under `vmap`, a lane that has finished would have every lane take its slow, careful path.
+            iterate, tau = select(finished | run.finished, (first, 0 * run.tau), (run.iterate, run.tau))
+            system = NewtonSystem.at(iterate, cone, curvature, settings, units, run.steps)
+            return predict_and_correct(system, iterate, residuals, tau)
 
         iterate, step_size, tau = when(~finished, step, (run.iterate, run.step_size, run.tau))
-        stage = jnp.where(verdict.ray, _SEEKING_POINT, jnp.where(blocked, _SEEKING_RAY, run.stage))
+        stage = jnp.select(
+            [verdict.ray, chilled, blocked], list(map(jnp.int32, [_SEEKING_POINT, _SOLVING, _SEEKING_RAY])), run.stage
+        )
         restart = stage != run.stage
         return _Run(
             iterate=select(restart, first, iterate),
@@ -149,24 +158,12 @@ def _iterate(program: Program, settings: Settings, origin: Array, invalid: Array
 
     no, zero, inf = jnp.array(False), jnp.int32(0), jnp.full_like(units.value, jnp.inf)
     history = History.empty(limit, origin, settings.record_iterates)
-    run = _Run(first, _Best(first, inf, inf, no), zero, no, inf, zero, zero, inf, jnp.ones_like(inf), history, zero, no)
+    start, warm = first, no
+    if guess is not None:
+        assert isinstance(given, Polyhedron)
+        start, warm = warm_iterate(given.guessed(*guess, program), first, given, units, objective, at_origin.gradient)
+    stage = jnp.where(warm, jnp.int32(_WARM), _SOLVING)
+    run = _Run(
+        start, _Best(first, inf, inf, no), stage, no, inf, zero, zero, inf, jnp.ones_like(inf), history, zero, no
+    )
     return lax.while_loop(lambda run: ~run.finished, advance, run), given, units
-
-
-def _differentiable(
-    program: Program, cone: Cone, settings: Settings, units: Units, iterate: Iterate
-) -> tuple[Array, Array]:
-    """`x` and the multipliers, as a root of the optimality conditions with the last products held fixed."""
-    problem, live, scaling = program.problem, cone.restated(program), cone.scaling(iterate, units)
-
-    def conditions(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
-        x, dual = unknowns
-        return gradient_of(problem)(x) + live.transpose_times(dual), live.complementarity(x, dual, iterate, scaling)
-
-    def solve(_: object, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
-        objective = problem.curvature(problem.images(iterate.x))
-        system = NewtonSystem.at(iterate, cone, objective, settings, units, jnp.int32(0))
-        step = system.solve(*rhs, accuracy=_DERIVATIVE_ACCURACY, rounds=_DERIVATIVE_ROUNDS)
-        return step.x, step.dual
-
-    return as_root(conditions, (iterate.x, iterate.dual), solve)

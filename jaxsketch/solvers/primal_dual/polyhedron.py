@@ -7,9 +7,9 @@ from typing import Any, Self
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import PyTree, Shards, divide, epsilon, half_the_digits, record, static, with_derivative_of
+from jaxsketch.base import PyTree, Shards, divide, epsilon, half_the_digits, ravel, record, static, with_derivative_of
 from jaxsketch.linalg import Curvature, Dense, EntryMap, Matrix, Root, Weighting
-from jaxsketch.objectives.constraints import Bounds, Linear
+from jaxsketch.objectives.constraints import Bounds, Linear, TwoSided
 from jaxsketch.solvers.common.program import Program
 from jaxsketch.solvers.primal_dual.cone import Cone, Iterate, Scaling, Units
 from jaxsketch.solvers.primal_dual.units import balanced_columns, overall_size, units_of
@@ -171,6 +171,21 @@ class Polyhedron(Cone):
             if isinstance(constraint, Bounds):
                 x = with_derivative_of(x, jnp.clip(x, constraint.lower, constraint.upper))
         return x
+
+    def centered(self, iterate: Iterate, units: Units, product: Array) -> Iterate:
+        # In their units, the difference of a slack and its multiplier is kept.
+        difference, level = iterate.slack / units.rows - iterate.dual * units.rows / units.value, product / units.value
+        larger = (jnp.abs(difference) + jnp.sqrt(difference**2 + 4 * level)) / 2
+        slack = units.rows * jnp.where(difference > 0, larger, level / larger)
+        dual = jnp.where(self.inequality, product / slack, jnp.where(self.equality, iterate.dual, 0.0))
+        return Iterate(iterate.x, jnp.where(self.inequality, slack, 0.0), dual, product)
+
+    def guessed(self, x: Array, duals: Sequence[Any], program: Program) -> Iterate:
+        """The inverse of `multipliers`, with the slacks that `x` leaves. They may be negative."""
+        used = {id(constraint): dual for constraint, dual in zip(program.constraints, duals, strict=True)}
+        given = [used[id(constraint)] for constraint in (*program.inequalities, *program.equalities)]
+        sides = [[ravel(dual.upper), ravel(dual.lower)] if isinstance(dual, TwoSided) else [dual] for dual in given]
+        return Iterate(x, self.limits - self.times(x), divide(_join(self.blocks, sides), self.scales), 0 * x[0])
 
     def through_origin(self, flag: Array) -> Self:
         return replace(

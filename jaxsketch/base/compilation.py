@@ -1,0 +1,64 @@
+"""`jit`, as the solvers use it."""
+
+import functools
+import inspect
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+from jax.extend.core import get_opaque_trace_state
+from jax.sharding import PartitionSpec
+
+from jaxsketch.base import platform
+from jaxsketch.base.varying import on_each_device
+
+T = TypeVar("T")
+_SMALL = 2**22  # Entries of data up to which a solve takes far less time than compiling it does.
+
+
+def _on_automatic_axes(function: Callable[..., T], args: tuple[Any, ...]) -> T:
+    """Results with one row for each example are split as the data is, and all others are replicated."""
+    types = [jax.typeof(leaf) for leaf in jax.tree.leaves(args)]
+    meshes = [*(kind.sharding.mesh for kind in types), jax.sharding.get_abstract_mesh()]
+    mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)
+    if mesh is None:
+        return function(*args)
+    splits = {kind.shape[:1]: kind.sharding.spec[:1] for kind in types if any(kind.sharding.spec[:1])}
+    with jax.sharding.use_abstract_mesh(mesh):
+        automatic = functools.partial(jax.sharding.auto_axes, function, axes=mesh.explicit_axes)
+        shapes = jax.eval_shape(automatic(out_sharding=PartitionSpec()), *args)
+        specs = jax.tree.map(lambda result: PartitionSpec(*splits.get(result.shape[:1], ())), shapes)
+        return automatic(out_sharding=specs)(*args)
+
+
+def compiled(function: Callable[..., T]) -> Callable[..., T]:
+    """`jax.jit` for a solver, with full matmul precision and explicit mesh axes left to the compiler.
+
+    Keyword-only arguments are static.
+    """
+
+    @functools.wraps(function)
+    def run(*args: Any, **static: Any) -> T:
+        with jax.default_matmul_precision("highest"):
+            return _on_automatic_axes(functools.partial(on_each_device, functools.partial(function, **static)), args)
+
+    statics = inspect.getfullargspec(function).kwonlyargs
+    thorough = jax.jit(run, static_argnames=statics)
+    quick = functools.cache(
+        lambda: jax.jit(run, static_argnames=statics, compiler_options=platform.quick_compilation())
+    )
+
+    @functools.wraps(function)
+    def call(*args: Any, **static: Any) -> T:
+        # Only the outermost `jit` takes options.
+        small = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(args)) <= _SMALL
+        return (quick() if small and is_outermost() else thorough)(*args, **static)
+
+    return call
+
+
+def is_outermost() -> bool:
+    """Whether no `jit`, `vmap` or `grad` is tracing this call."""
+    state = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return state == get_opaque_trace_state()

@@ -1,0 +1,155 @@
+"""A GLM at each of a sequence of strengths."""
+
+import math
+from dataclasses import replace
+from typing import Any, Unpack
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.base import (
+    Flaws,
+    any_flaw,
+    as_floats,
+    compiled,
+    half_the_digits,
+    merge_flaws,
+    non_negative,
+    record,
+    select,
+)
+from jaxsketch.linalg import Matrix, Selection
+from jaxsketch.objectives.data_terms import LinearLoss
+from jaxsketch.problems.families import PublicFamily
+from jaxsketch.problems.glm import glm_flaws, non_smooth_part, read_glm, reported
+from jaxsketch.problems.glm_fit import GLMFit
+from jaxsketch.problems.linear_model import LinearFit
+from jaxsketch.problems.specification import Specification
+from jaxsketch.solvers.common.derivatives import gradient_of, on_constants
+from jaxsketch.solvers.common.problem import Problem
+from jaxsketch.solvers.common.settings import Options, Settings, make_settings
+from jaxsketch.solvers.common.solution import Solution, conclude
+from jaxsketch.solvers.newton.loop import run_newton
+from jaxsketch.solvers.newton.methods import Goal, choose_method
+from jaxsketch.solvers.newton.minimize import solution_of, solve_smooth
+from jaxsketch.solvers.newton.step import Carry
+
+_AUTO_STRENGTHS, _AUTO_RANGE = 50, 1e-3  # Those of `l1="auto"`, and the last over the first.
+
+
+@record
+class GLMPath(GLMFit):
+    """A batch of fits along the leading axis of `coef`, `intercept`, `converged` and `solution`.
+
+    `path[i]` is one fit, and `jax.vmap` maps over all of them.
+
+    Attributes:
+        l1: Each fit's strength, or None.
+        l2: Likewise.
+    """
+
+    l1: Array | None
+    l2: Array
+
+    __repr__ = LinearFit.__repr__
+
+    def __len__(self) -> int:
+        return len(self.l2)
+
+    def __getitem__(self, index: Any) -> "GLMPath":
+        if isinstance(index, int) and not -len(self) <= index < len(self):
+            raise IndexError(f"The path has {len(self)} fits, and no fit {index}.")
+        return jax.tree.map(lambda leaf: leaf[index], self)
+
+
+def glm_path(
+    X: Any,
+    y: Any,
+    family: str | PublicFamily,
+    *,
+    l1: Any = None,
+    l2: Any = 0,
+    weights: Any = None,
+    offset: Any = None,
+    intercept: bool = True,
+    num_classes: int | None = None,
+    **options: Unpack[Options],
+) -> GLMPath:
+    """One `fit_glm` for each entry of `l1` or `l2`. Each starts from the last, and reuses its sketch.
+
+    Give the strengths from large to small, as a vector, or as a matrix with a column for each coefficient. The other
+    penalty may be a scalar or have as many entries. `l1="auto"` takes 50 strengths, from the least that zeroes
+    every coefficient down to a thousandth of it. The other arguments are those of `fit_glm`.
+
+    >>> X = jax.random.normal(jax.random.key(0), (200, 5))
+    >>> path = js.glm_path(X, X[:, 0] - X[:, 1] / 2, "gaussian", l1="auto")
+    >>> [int(jnp.count_nonzero(path.coef[i])) for i in (0, 2, 20)]
+    [0, 1, 2]
+    """
+    settings = make_settings(options)
+    if isinstance(l1, str) and l1 != "auto":
+        raise ValueError(f"`l1` must be None, 'auto' or strengths, got {l1!r}.")
+    model, term, _, _ = read_glm(
+        X, y, family, 0, None if l1 is None else 0, weights, offset, intercept, None, num_classes
+    )
+    unnamed = replace(model, schema=None, extras=())
+    l1 = _auto(unnamed, term, settings) if isinstance(l1, str) else l1
+    l1, l2 = _as_sequences(l1, l2, term.matrix)
+    (solution, coef, offsets), flaws = _follow(unnamed, term, l1, l2, settings)
+    model = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(l2), *leaf.shape)), model)
+    return GLMPath(coef, offsets, conclude(solution, flaws, X=term.matrix), replace(model, l2=l2), l1, l2)
+
+
+def _as_sequences(l1: Any, l2: Any, matrix: Matrix) -> tuple[Array | None, Array]:
+    given = {
+        name: as_floats(value, name, matrix.dtype) for name, value in {"l1": l1, "l2": l2}.items() if value is not None
+    }
+    lengths = {len(value) for value in given.values() if value.ndim}
+    if (
+        len(lengths) != 1
+        or 0 in lengths
+        or any(value.shape[1:] not in ((), matrix.shape[1:]) for value in given.values())
+    ):
+        shapes = {name: value.shape for name, value in given.items()}
+        raise ValueError(
+            f"`l1` or `l2` must have shape (k,) or (k, {matrix.shape[1]}), and the other as many or none; got {shapes}."
+        )
+    sequences = {name: value if value.ndim else jnp.full(min(lengths), value) for name, value in given.items()}
+    return sequences.get("l1"), sequences["l2"]
+
+
+@compiled
+def _auto(model: Specification, term: LinearLoss, settings: Settings) -> Array:
+    objective, term, shape = model.objective(term)
+    x, classes = model.start(term, shape), math.prod(shape[1:])
+    if model.intercept:
+        intercepts = Selection(((x.size - classes, x.size),), x.size)
+        x = solve_smooth(objective, x, None, Settings(settings.key), {}, None, intercepts)[0].x
+    problem, flat = Problem.of(objective, x)
+    # The margin keeps the first fit clear of the kink, where rounding would decide what is zero.
+    largest = jnp.abs(gradient_of(problem)(flat)[: x.size - model.intercept * classes]).max() * (1 + half_the_digits(x))
+    return lax.stop_gradient(largest) * jnp.geomspace(1, _AUTO_RANGE, _AUTO_STRENGTHS, dtype=x.dtype)
+
+
+@compiled
+def _follow(
+    model: Specification, term: LinearLoss, l1: Array | None, l2: Array, settings: Settings
+) -> tuple[tuple[Solution, Array, Array], Flaws]:
+    _, term, shape = model.objective(term)
+    term = term.measured()
+
+    def stated(strengths: tuple[Array | None, Array]) -> tuple[Problem, Array]:
+        objective = replace(model, l2=strengths[1]).penalized(term, shape)
+        return Problem.of(objective, model.start(term, shape), non_smooth_part(model, shape, strengths[0], None))
+
+    def fit(carry: Carry, strengths: tuple[Array | None, Array]) -> tuple[Carry, tuple[Solution, Array, Array]]:
+        problem, _ = stated(strengths)
+        run = on_constants(lambda: run_newton(problem, settings, carry.x, any_flaw(flaws), None, carry))
+        result = reported(solution_of(run, problem, settings), model, problem.objective, term, settings)
+        return select(result[0].converged, run.carry, carry), result
+
+    first, x = stated(jax.tree.map(lambda strengths: strengths[0], (l1, l2)))
+    flaws = merge_flaws(glm_flaws(model, term), non_negative(l1=l1, l2=l2), first.flaws(x), settings.flaws())
+    start = on_constants(lambda: Carry.at(x, choose_method(first, x, settings, Goal.ANSWER), first))
+    return lax.scan(fit, start, (l1, l2))[1], flaws

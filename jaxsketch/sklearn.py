@@ -1,0 +1,146 @@
+"""`fit_glm` as scikit-learn estimators. This module alone needs scikit-learn."""
+
+from typing import Any, Self
+
+import jax
+import numpy as np
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils.multiclass import check_classification_targets
+from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, column_or_1d, validate_data
+
+from jaxsketch.base import check_alignment, is_frame
+from jaxsketch.problems.glm import fit_glm
+
+__all__ = ["GLMClassifier", "GLMRegressor"]
+
+
+class _GLM(BaseEstimator):
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        return tags
+
+    def _table(self, X: Any, reset: bool) -> Any:
+        """A frame goes on as it is, so that its categories are encoded."""
+        return validate_data(
+            self, X, reset=reset, accept_sparse="csr", dtype=[np.float64, np.float32], skip_check_array=is_frame(X)
+        )
+
+    def _targets(self, X: Any, y: Any) -> Any:
+        if y is None:
+            raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
+        check_alignment(X, y=y)
+        y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
+        check_consistent_length(X, y)
+        return y
+
+    def _fit(self, X: Any, y: Any, family: Any, sample_weight: Any, offset: Any, **more: Any) -> Self:
+        options = {name: value for name, value in self.get_params(deep=False).items() if name != "family"}
+        weights = None if sample_weight is None else np.asarray(sample_weight)
+        weights = weights if weights is None or weights.ndim else np.full(len(y), weights)
+        # scikit-learn's users expect the digits of their float64 data.
+        with jax.enable_x64(True):
+            self.fit_ = jax.device_get(fit_glm(X, y, family, weights=weights, offset=offset, **options, **more))
+        self.n_iter_ = int(self.fit_.solution.num_steps)
+        return self
+
+    def _predict(self, X: Any, offset: Any) -> Any:
+        check_is_fitted(self)
+        with jax.enable_x64(True):
+            return np.array(self.fit_.predict(self._table(X, reset=False), offset))
+
+
+class GLMRegressor(RegressorMixin, _GLM):
+    """`fit_glm`, with its keywords as parameters, in float64 for float64 data.
+
+    `l2` defaults to 1, as in scikit-learn's `LogisticRegression`, so that wide or separable data has one fit.
+
+    Attributes:
+        coef_: One for each of `fit_.feature_names`.
+        intercept_: A number.
+        fit_: The `GLMFit`.
+    """
+
+    def __init__(
+        self,
+        family: Any = "gaussian",
+        *,
+        l2: Any = 1.0,
+        l1: Any = None,
+        intercept: bool = True,
+        over: Any = None,
+        sketch: Any = None,
+        tol: Any = None,
+        max_steps: int | None = None,
+        key: Any = 0,
+    ) -> None:
+        self.family, self.l2, self.l1, self.intercept, self.over = family, l2, l1, intercept, over
+        self.sketch, self.tol, self.max_steps, self.key = sketch, tol, max_steps, key
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = self.family != "gaussian"
+        return tags
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Fit, and return the estimator."""
+        if self.family == "multinomial":
+            raise ValueError("`family` must have one number as its mean. For classes, use `GLMClassifier`.")
+        X = self._table(X, reset=True)
+        self._fit(X, self._targets(X, y).astype(float), self.family, sample_weight, offset)
+        self.coef_, self.intercept_ = self.fit_.coef, float(self.fit_.intercept)
+        return self
+
+    def predict(self, X: Any, offset: Any = None) -> Any:
+        """Each row's mean."""
+        return self._predict(X, offset)
+
+
+class GLMClassifier(ClassifierMixin, _GLM):
+    """Logistic regression for two classes and multinomial for more, with labels of any kind.
+
+    The parameters are those of `GLMRegressor`, less `family`.
+
+    Attributes:
+        classes_: The labels, sorted.
+        coef_: Shape `(1, d)` for two classes, and `(k, d)` for more.
+        intercept_: Shape `(1,)` or `(k,)`.
+        fit_: The `GLMFit`.
+    """
+
+    def __init__(
+        self,
+        *,
+        l2: Any = 1.0,
+        l1: Any = None,
+        intercept: bool = True,
+        over: Any = None,
+        sketch: Any = None,
+        tol: Any = None,
+        max_steps: int | None = None,
+        key: Any = 0,
+    ) -> None:
+        self.l2, self.l1, self.intercept, self.over = l2, l1, intercept, over
+        self.sketch, self.tol, self.max_steps, self.key = sketch, tol, max_steps, key
+
+    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+        """Fit, and return the estimator."""
+        X = self._table(X, reset=True)
+        check_classification_targets(y := self._targets(X, y))
+        self.classes_, labels = np.unique(y, return_inverse=True)
+        if len(self.classes_) < 2:
+            raise ValueError("`y` must hold more than one class.")
+        count = len(self.classes_) if len(self.classes_) > 2 else None
+        self._fit(X, labels, "multinomial" if count else "logistic", sample_weight, offset, num_classes=count)
+        self.coef_, self.intercept_ = np.atleast_2d(self.fit_.coef.T), np.atleast_1d(self.fit_.intercept)
+        return self
+
+    def predict_proba(self, X: Any, offset: Any = None) -> Any:
+        """Each row's probability of each of `classes_`."""
+        chances = self._predict(X, offset)
+        return chances if chances.ndim == 2 else np.stack([1 - chances, chances], axis=1)
+
+    def predict(self, X: Any, offset: Any = None) -> Any:
+        """Each row's most probable label."""
+        chances = self.predict_proba(X, offset)
+        return self.classes_[chances.argmax(1)]

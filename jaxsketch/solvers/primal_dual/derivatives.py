@@ -1,0 +1,84 @@
+"""The derivatives of a primal-dual solution: at the last iterate, or at a point further up the central path."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.base import half_the_digits, is_float, select, with_derivative_of
+from jaxsketch.linalg import Curvature
+from jaxsketch.solvers.common.derivatives import as_root, gradient_of, on_constants
+from jaxsketch.solvers.common.program import Program
+from jaxsketch.solvers.common.settings import Settings
+from jaxsketch.solvers.primal_dual.certificates import residuals_at
+from jaxsketch.solvers.primal_dual.cone import Cone, Iterate, Units
+from jaxsketch.solvers.primal_dual.newton_system import NewtonSystem
+
+_ACCURACY, _ROUNDS = 1e-12, 6  # No later step mends a derivative's solve, so it is thorough.
+_MOST_STEPS = 60  # To reach the central point. It takes about six, if there is one.
+_STEP_FRACTION = 0.9  # Of the way to the boundary. A longer step leaves a product far too small.
+
+
+def differentiable_solution(
+    program: Program, cone: Cone, settings: Settings, units: Units, solved: Iterate, status: Array
+) -> tuple[Array, Array]:
+    """`x` and the multipliers, as a root of the optimality conditions with the products held fixed."""
+    problem, live = program.problem, jax.tree.map(_without_nan, cone).restated(program)
+    fixed, iterate = lax.stop_gradient((problem, jax.tree.map(_without_nan, solved)))
+    objective = fixed.curvature(fixed.images(iterate.x))
+    if settings.smoothing is not None:
+        cost = gradient_of(fixed)(jnp.zeros_like(iterate.x))
+        iterate = on_constants(lambda: _central_point(cone, objective, cost, settings, units, iterate))
+    scaling = cone.scaling(iterate, units)
+
+    def conditions(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
+        x, dual = unknowns
+        return gradient_of(problem)(x) + live.transpose_times(dual), live.complementarity(x, dual, iterate, scaling)
+
+    def solve(_: object, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
+        system = NewtonSystem.at(iterate, cone, objective, settings, units, jnp.int32(0))
+        step = system.solve(*rhs, accuracy=_ACCURACY, rounds=_ROUNDS)
+        return step.x, step.dual
+
+    return with_derivative_of(as_root(conditions, (iterate.x, iterate.dual), status, solve), (solved.x, solved.dual))
+
+
+def _without_nan(leaf: Array) -> Array:
+    return jnp.where(jnp.isnan(leaf), 0.0, leaf) if is_float(leaf) else leaf
+
+
+class _Centering(NamedTuple):
+    iterate: Iterate
+    error: Array
+    steps: Array
+
+
+def _central_point(
+    cone: Cone, objective: Curvature, cost: Array, settings: Settings, units: Units, solved: Iterate
+) -> Iterate:
+    """Newton's method for the point at which every product is `smoothing`."""
+    target = jnp.maximum(jnp.asarray(settings.smoothing, cost.dtype), cone.mean_product(solved))
+
+    def advance(state: _Centering) -> _Centering:
+        iterate = state.iterate
+        system = NewtonSystem.at(iterate, cone, objective, settings, units, state.steps)
+        residuals, scaling = residuals_at(cone, objective, cost, 0 * target, iterate), system.scaling
+        change = target * scaling.identity - scaling.products
+        step = system.solve(
+            -residuals.dual, -residuals.primal - scaling.as_slack(change), accuracy=_ACCURACY, rounds=_ROUNDS // 2
+        )
+        direction = Iterate(
+            step.x, scaling.slack_step(change, step.dual, -residuals.primal - step.rows), step.dual, 0 * target
+        )
+        fall = -scaling.fastest_fall(direction)
+        moved = jax.tree.map(
+            lambda here, move: here + move / jnp.maximum(fall / _STEP_FRACTION, 1.0), iterate, direction
+        )
+        return _Centering(select(jnp.isfinite(moved.x).all(), moved, iterate), fall, state.steps + 1)
+
+    start = _Centering(cone.centered(solved, units, target), jnp.ones_like(target), jnp.int32(0))
+    end = lax.while_loop(
+        lambda state: (state.error > half_the_digits(cost)) & (state.steps < _MOST_STEPS), advance, start
+    )
+    return select(settings.smoothing > 0, end.iterate, solved)
