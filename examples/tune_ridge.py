@@ -1,4 +1,4 @@
-"""One ridge strength for each feature, tuned by gradient descent on the leave-one-out loss: no folds, no held-out set."""
+"""One ridge strength for each feature, tuned by gradient descent on the leave-one-out loss, with no folds."""
 
 import jax
 import jax.numpy as jnp

@@ -99,8 +99,8 @@ class Computation:
         """And the numbers that it writes."""
         # Custom rules are Python functions, which only the derivative's own program shows.
         custom = any(name.startswith(("custom_jvp", "custom_vjp")) for name in names)
-        self._key = jax.tree.structure(results), _fingerprint(jaxpr), custom and _fingerprint(self._pullback())
-        self._hash = hash(self._key)
+        self.key = jax.tree.structure(results), _fingerprint(jaxpr), custom and _fingerprint(self._pullback())
+        self.hash = hash(self.key)
 
     def _pullback(self) -> Any:
         def pull(*arguments: Array) -> Any:
@@ -122,7 +122,7 @@ class Computation:
         return jax.tree.unflatten(jax.tree.structure(self.results), jax.core.eval_jaxpr(self.jaxpr, [], *arguments))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Computation) and self._key == other._key
+        return isinstance(other, Computation) and self.key == other.key
 
     def __hash__(self) -> int:
-        return self._hash
+        return self.hash

@@ -1,5 +1,7 @@
 """Read pandas and polars frames on the host, as numbers and one-hot blocks with names. Neither library is imported."""
 
+import collections
+import unicodedata
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
@@ -41,9 +43,10 @@ def is_frame(value: Any) -> bool:
 
 
 def _series(frame: Any) -> dict[str, Any]:
-    names = list(map(str, frame.columns))
-    if len(set(names)) < len(names):
-        raise ValueError(f"`X` has two columns named {next(name for name in names if names.count(name) > 1)!r}.")
+    names, counts = [], collections.Counter[str]()
+    for name in map(str, frame.columns):  # pandas allows a name twice.
+        names.append(f"{name}.{counts[name]}" if counts[name] else name)
+        counts[name] += 1
     return dict(
         zip(
             names,
@@ -109,9 +112,22 @@ def _codes(series: Any, name: str) -> tuple[list[Hashable], Any]:
     return levels, np.fromiter(map(known.__getitem__, series.to_list()), np.int32, len(series))
 
 
+def _flag_misspellings(name: str, levels: list[Hashable]) -> None:
+    seen: dict[str, Hashable] = {}
+    for level in levels:
+        plain = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".\0")
+        if (other := seen.setdefault(plain, level)) != level:
+            warn(f"Column {name!r} of `X` has both {other!r} and {level!r}, which are fitted as different levels.")
+            return
+
+
 def learn_schema(frame: Any, intercept: bool) -> Schema:
     def describe(name: str, series: Any) -> Column:
-        return Column(name, tuple(_codes(series, name)[0]), int(intercept)) if _is_categorical(series) else Column(name)
+        if not _is_categorical(series):
+            return Column(name)
+        levels = _codes(series, name)[0]
+        _flag_misspellings(name, levels)
+        return Column(name, tuple(levels), int(intercept))
 
     return tuple(describe(name, series) for name, series in _series(frame).items())
 

@@ -60,7 +60,7 @@ def _may_pad(*values: Any) -> bool:
 def with_zero_weights(matrix: Any, weights: Any, **columns: Any) -> tuple[Any, ...]:
     """The matrix, the weights and the other columns, padded if they can be with repeated rows of weight zero."""
     length = _padded_length(matrix)
-    if length is None or not _may_pad(weights, columns):
+    if length is None or not _may_pad(weights, columns) or (weights is not None and np.ndim(weights) != 1):
         return matrix, weights, *columns.values()
     weights = _padded_rows(
         np.ones(len(matrix), bool) if weights is None else weights, "weights", len(matrix), length, 0

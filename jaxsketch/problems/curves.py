@@ -37,12 +37,13 @@ from jaxsketch.problems.covariance import inverse_root, is_undetermined
 from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
-from jaxsketch.solvers.common.solution import Solution, conclude
+from jaxsketch.solvers.common.solution import Solution, Status, conclude, with_stall_advice
 from jaxsketch.solvers.newton.minimize import prepare, solve_smooth
 
 _MOST_EXACT = (
     2048  # Parameters up to which a fit takes the exact Gauss-Newton matrix, which its covariance needs anyway.
 )
+_PLATEAU = "A parameter whose standard error is infinite may have no influence here: start nearer, or freeze it."
 
 
 @record
@@ -173,6 +174,10 @@ def _fit(
     solution, flaws = solve_smooth(objective, start, over, settings, flaws, None, free)
     problem, x = Problem.of(objective, solution.x, None, free)
     curvature = problem.curvature(problem.images(x))
+    if over is None:
+        # A parameter with no influence at all is on a plateau, where no step could tell better from worse.
+        lost = jnp.any(curvature.full_diagonal() == 0) & solution.converged & (solution.value > solution.gap)
+        solution = replace(solution, status=jnp.where(lost, jnp.int32(Status.STALLED), solution.status))
     columns, lifted = inverse_root(curvature)
     covariance = inner(determined := jnp.where(lifted[:, None], 0.0, columns), determined)
     if scaled:
@@ -182,4 +187,9 @@ def _fit(
     covariance = jnp.where(undetermined[:, None] | undetermined[None, :], jnp.inf, covariance)
     if free is not None:
         covariance = jax.vmap(free.place)(jax.vmap(free.place, out_axes=1)(covariance))
-    return solution, covariance, Layout.of(start).unravel(safe_sqrt(jnp.diag(covariance))), flaws
+    return (
+        with_stall_advice(solution, _PLATEAU),
+        covariance,
+        Layout.of(start).unravel(safe_sqrt(jnp.diag(covariance))),
+        flaws,
+    )

@@ -109,7 +109,7 @@ def read_glm(
         raise ValueError("`over` and `l1` cannot be used together.")
     check_alignment(X, y=y, weights=weights, offset=offset)
     schema = learn_schema(X, intercept) if is_frame(X) else None
-    extras = tuple(name for name, value in {"weights": weights, "offset": offset}.items() if value is not None)
+    extras = weights is not None, offset is not None
     X, weights, y, offset = with_zero_weights(X if schema is None else encode(X, schema), weights, y=y, offset=offset)
     matrix = as_matrix(X, "X")
     term = linear_term(family.loss, matrix, y, weights, offset)

@@ -79,8 +79,9 @@ class GLMFit(LinearFit):
     def leave_one_out(self, X: Any, y: Any, weights: Any = None, offset: Any = None) -> Array:
         """Each row's predicted mean had it been left out, weight and all, by one Newton step from the fit.
 
-        It is exact for a gaussian ridge, and differentiable, so that strengths can be tuned with no folds. On tall,
-        wide data a sketch gives the leverages. It is not defined for a fit with `l1` or `over`.
+        It is exact for a gaussian ridge, and differentiable, so that strengths can be tuned with no folds. On tall
+        data a sketch gives the leverages. A row gets NaN if its leverage is 1 to within half the dtype's digits, as
+        that of a level seen once is with no penalty. It is not defined for a fit with `l1` or `over`.
         """
         if self._model.constrained:
             raise ValueError("`leave_one_out` is not defined for a fit with `l1` or `over`.")
@@ -91,8 +92,9 @@ class GLMFit(LinearFit):
 
     def _term(self, X: Any, y: Any, weights: Any, offset: Any) -> LinearLoss:
         check_alignment(X, y=y, weights=weights, offset=offset)
-        if absent := [
-            f"`{name}`" for name in self._model.extras if {"weights": weights, "offset": offset}[name] is None
-        ]:
+        matrix = as_features(self, self._encoded(X))
+        had = (False, False) if is_traced(self._model.extras) else self._model.extras
+        given = zip(("`weights`", "`offset`"), had, (weights, offset), strict=True)
+        if absent := [name for name, needed, value in given if value is None and needed]:
             warn(f"The fit had {' and '.join(absent)}, which this call lacks. Pass the same, or the result is wrong.")
-        return linear_term(self._model.family.loss, as_features(self, self._encoded(X)), y, weights, offset)
+        return linear_term(self._model.family.loss, matrix, y, weights, offset)

@@ -1,5 +1,6 @@
 """A GLM at each of a sequence of strengths."""
 
+import dataclasses
 import math
 from dataclasses import replace
 from typing import Any, Unpack
@@ -57,10 +58,13 @@ class GLMPath(GLMFit):
     def __len__(self) -> int:
         return len(self.l2)
 
-    def __getitem__(self, index: Any) -> "GLMPath":
+    def __getitem__(self, index: Any) -> GLMFit:
         if isinstance(index, int) and not -len(self) <= index < len(self):
             raise IndexError(f"The path has {len(self)} fits, and no fit {index}.")
-        return jax.tree.map(lambda leaf: leaf[index], self)
+        part = jax.tree.map(lambda leaf: leaf[index], self)
+        return (
+            part if part.solution.status.ndim else GLMFit(*(getattr(part, f.name) for f in dataclasses.fields(GLMFit)))
+        )
 
 
 def glm_path(
@@ -97,7 +101,7 @@ def glm_path(
     l1 = _auto(unnamed, term, settings) if isinstance(l1, str) else l1
     l1, l2 = _as_sequences(l1, l2, term.matrix)
     (solution, coef, offsets), flaws = _follow(unnamed, term, l1, l2, settings)
-    model = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(l2), *leaf.shape)), model)
+    model = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(l2), *jnp.shape(leaf))), model)
     return GLMPath(coef, offsets, conclude(solution, flaws, X=term.matrix), replace(model, l2=l2), l1, l2)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import as_key, compiled, lazily, platform, precisely
+from jaxsketch.base import as_key, compiled, half_the_digits, lazily, platform, precisely
 from jaxsketch.linalg import Curvature, Root, Weighting, check_dense_size
 from jaxsketch.objectives.data_terms import LinearLoss
 from jaxsketch.objectives.objective import term_images, total_curvature
@@ -46,7 +46,10 @@ def _leave_one_out(model: Specification, term: LinearLoss, x: Array) -> Array:
         """`Q (I − H Q)⁻¹ slope`, where `H` is the row's own curvature."""
         identity = jnp.eye(len(slope), dtype=x.dtype)
         remaining = identity - jax.vmap(lambda column: weighting.transpose(weighting.apply(column)), 1, 1)(spread)
-        return spread @ (slope / remaining[0] if len(slope) == 1 else jnp.linalg.solve(remaining, slope))
+        step = spread @ (slope / remaining[0] if len(slope) == 1 else jnp.linalg.solve(remaining, slope))
+        # With a leverage this near 1, both the residual and what divides it are rounding.
+        left = lax.stop_gradient(remaining[0, 0] if len(slope) == 1 else jnp.linalg.det(remaining))
+        return jnp.where(left > half_the_digits(x), step, jnp.nan)
 
     corrections = jax.vmap(correction)(spreads, root.weighting, slopes)
     return model.family.mean(predictions + corrections.reshape(predictions.shape))

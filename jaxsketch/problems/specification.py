@@ -1,6 +1,7 @@
 """The statement of a GLM as terms."""
 
 from dataclasses import replace
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -86,8 +87,8 @@ class Specification:
     constrained: bool = static()
     schema: Schema | None = static(default=None)
     """If it was fitted to a frame, how to read one."""
-    extras: tuple[str, ...] = static(default=())
-    """Which of `weights` and `offset` the fit had."""
+    extras: tuple[Any, ...] = ()
+    """Whether the fit had weights, and whether an offset. They are leaves, so that any two fits can be stacked."""
 
     def objective(self, term: LinearLoss) -> tuple[Objective, LinearLoss, tuple[int, ...]]:
         """The penalized loss, its data term on centred columns, and the shape of its parameters."""

@@ -67,6 +67,11 @@ def test_a_plateau_is_never_called_converged():
         assert bool(fit.converged) == np.allclose(fit.params, answer)
 
 
+def test_a_start_on_a_plateau_stalls():
+    with pytest.warns(js.ConvergenceWarning, match="no influence"):
+        js.curve_fit(decay, t + 1000, y, np.ones(3))
+
+
 @pytest.mark.parametrize("kind", ["deviations", "none", "covariance"])
 @pytest.mark.parametrize("absolute", [False, True])
 @pytest.mark.sampled

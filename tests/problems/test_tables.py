@@ -49,6 +49,10 @@ def test_mistakes_that_still_run_are_flagged():
     fit = js.fit_glm(table, counts, "poisson")
     with pytest.warns(UserWarning, match="by position"):
         assert_close(fit.predict(table.rename(columns={"age": "years"})), fit.predict(table), 0)
+    with pytest.warns(UserWarning, match="'Ely' and 'ely '"):
+        js.fit_glm(
+            table.assign(postcode=table.postcode.cat.rename_categories(["Ely", "Rye", "ely "])), counts, "poisson"
+        )
     with pytest.warns(UserWarning, match="index"):
         js.fit_glm(table, counts[::-1], "poisson")
     with pytest.warns(UserWarning, match="`weights`"):
@@ -163,6 +167,18 @@ def test_leave_one_out_of_a_ridge_matches_the_closed_form(n, d, tolerance):
     solved = np.linalg.solve(full.T @ full + np.diag(np.r_[np.ones(d), 0]), full.T)
     expected = y - (y - full @ (solved @ y)) / (1 - np.sum(full * solved.T, axis=1))
     assert_close(js.fit_glm(X, y, "gaussian", l2=1.0).leave_one_out(X, y), expected, tolerance)
+
+
+@pytest.mark.slow
+def test_leave_one_out_gives_nan_where_only_rounding_is_left(float32):
+    X, y = logistic_data(30, 60)
+    assert np.isnan(js.fit_glm(100 * X, y, "gaussian", l2=0.01).leave_one_out(100 * X, y)).all()
+
+
+def test_fits_with_and_without_weights_stack_and_a_name_may_repeat():
+    twice = table.set_axis(["a", "b", "a"], axis=1)
+    fits = [js.fit_glm(twice, counts, "poisson", weights=weights) for weights in (None, np.full(400, 2))]
+    assert_close(*jax.tree.map(lambda *leaves: jnp.array(leaves), *fits).coef, 1e-6)
 
 
 @pytest.mark.slow
