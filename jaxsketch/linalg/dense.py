@@ -62,6 +62,10 @@ class Dense(Matrix):
         entries = function(self._centered(self.values))
         return (entries * vector[:, None]).sum(0) if transpose else (entries * vector[None, :]).sum(1)
 
+    def term_sums(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
+        # Applied to the entries alone, `function` would be stored for several products to share.
+        return function(self._centered(self.values) * jnp.expand_dims(vector, int(transpose))).sum(1 - transpose)
+
     def scaled(self, factors: Array, axis: int) -> Self:
         return replace(self, values=self.values * jnp.expand_dims(factors, 1 - axis))
 

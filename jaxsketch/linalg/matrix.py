@@ -49,6 +49,10 @@ class Matrix(Design):
     def largest(self, axis: int) -> Array:
         """The largest magnitude in each row (axis 0) or column."""
 
+    def term_sums(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
+        """The product with `vector`, with each of its terms passed through `jnp.abs` or `jnp.square`."""
+        return self.entries_times(function, function(vector), transpose)
+
     def squares_times(self, vector: Array, transpose: bool = False) -> Array:
         return self.entries_times(jnp.square, vector, transpose)
 

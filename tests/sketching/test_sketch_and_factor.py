@@ -30,7 +30,9 @@ def test_the_factor_whitens_as_marchenko_and_pastur_predict():
 def test_only_the_tuned_plan_keeps_the_rows_that_alone_carry_a_direction(tuned):
     rows = np.random.default_rng(0).standard_normal((8000, 4)) * [1, 1, 1, 1e-4]
     rows[::1000, 3] = 1
-    assert (whitened_spectrum(rows, Policy(Uniform(100), tuned)).max() < 2) == tuned
+    # A sample either misses all eight rows, or lets one stand for eighty.
+    values = whitened_spectrum(rows, Policy(Uniform(100), tuned))
+    assert (values.min() > 0.5 and values.max() < 2) == tuned
 
 
 @pytest.mark.parametrize(("shape", "exact"), [((500, 10), True), ((131072, 512), False)])

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -20,9 +21,9 @@ from jaxsketch.solvers.common.program import Program
 from jaxsketch.solvers.newton.step import Carry
 
 _Pair = tuple[Array, Array]
-RIDGE_POWER = 0.35
 _LEVERS = (3.0, 10.0, 30.0, 100.0, 300.0)  # How far to try extrapolating the multipliers. Each costs a pass.
 _PREDICTOR_ACCURACY = 1e-6  # Squared. A coarser tangent would spoil the longest lever.
+RIDGE_POWER = 0.35
 """The ridge's strength is this power of ε. A weaker one distorts the path less, and lets `x` drift further."""
 _RIDGE_FALL = 100  # By how much a ridge that binds is weakened. More would send the next centre far away.
 RAY_POWER = 0.4
@@ -55,6 +56,10 @@ class Path(NamedTuple):
     def ridge_term(self, x: Array) -> Array:
         return self.ridge * jnp.sum((x - self.anchor) ** 2)
 
+    def gap(self, x: Array, products: Array, decrement: Array, count: Array) -> Array:
+        """On the path it is `products` over `τ`. The rest allows for a squared Newton `decrement`."""
+        return (products + 2 * jnp.sqrt(decrement * count) + decrement + self.ridge_term(x)) / self.weight
+
     def ridge_decrement(self, carry: Carry) -> Array:
         """The squared Newton decrement that dropping the ridge would leave, at the least."""
         return jnp.sum(carry.sketcher.factor.whiten(self.ridge * (carry.x - self.anchor)) ** 2)
@@ -82,22 +87,29 @@ def escapes(program: Program, before: Array, after: Array) -> Array:
     return change.min(initial=0.0) >= -(epsilon(after) ** RAY_POWER) * jnp.abs(change).max(initial=0.0)
 
 
-def inactive_gap(program: Program, problem: Problem, carry: Carry, path: Path, count: Array) -> Array:
-    """The part of a centre's gap that is due to constraints far from active, which float32 cannot drive down.
+def extrapolated_bound(program: Program, problem: Problem, carry: Carry, path: Path, count: Array) -> Array:
+    """A lower bound on the minimum that spares the constraints far from active, which float32 cannot drive down.
 
-    Extrapolated towards `τ = ∞` along the path's tangent `Δ`, the multipliers still balance the gradient. Those of
-    the inactive constraints fall by `1 + β`, and stay valid while `x − βΔ` is feasible.
+    A Newton step `Δ` towards the centre at `(1 + β) τ` gives multipliers that balance the gradient. They are valid
+    if `x − Δ` is feasible, and those of the inactive constraints are less by `1 + β`.
     """
-    rhs = -path.weight * gradient_of(program.problem)(carry.x)
-    curvature, factor = problem.curvature(carry.search.images), carry.sketcher.factor
-    tangent = conjugate_gradients(
-        curvature.times, rhs, factor.solve, accuracy=_PREDICTOR_ACCURACY, max_iterations=MOST_ITERATIONS
+    x, images = carry.x, carry.search.images
+    solve = partial(
+        conjugate_gradients,
+        problem.curvature(images).times,
+        precondition=carry.sketcher.factor.solve,
+        accuracy=_PREDICTOR_ACCURACY,
+        max_iterations=MOST_ITERATIONS,
     )
-    levers = jnp.array(_LEVERS, count.dtype)
-    # Twice the lever and twice the active share leave room for the solve's error.
-    valid = lax.map(lambda lever: jnp.all(slack_of(program, carry.x - 2 * lever * tangent.x) > 0), levers)
-    lever = jnp.where(valid, levers, 0.0).max()
-    return jnp.fmax(count * lever / (1 + lever) - 2 * tangent.energy, 0.0) / path.weight
+    steps = lax.map(
+        solve, -jnp.stack([problem.point(x, images).gradient, path.weight * gradient_of(program.problem)(x)])
+    )
+    (centering, tangent), (decrement, active), levers = steps.x, steps.energy, jnp.array(_LEVERS, x.dtype)
+    # Twice the step and twice the active share leave room for the solves' error.
+    valid = lax.map(lambda lever: jnp.all(slack_of(program, x - 2 * (centering + lever * tangent)) > 0), levers)
+    gap = path.gap(x, count / (1 + jnp.where(valid, levers, 0.0).max()) + 2 * active, decrement, count)
+    value = program.problem.value_at(x)
+    return jnp.where(valid.any(), value - gap - epsilon(x) * jnp.abs(value), -jnp.inf)
 
 
 def differentiable_center(

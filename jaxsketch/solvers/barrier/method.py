@@ -3,6 +3,7 @@
 from dataclasses import replace
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,7 +15,7 @@ from jaxsketch.solvers.barrier.central_path import (
     Path,
     differentiable_center,
     escapes,
-    inactive_gap,
+    extrapolated_bound,
     objective_range,
 )
 from jaxsketch.solvers.barrier.feasibility import Affine, charges, find_start, slack_of
@@ -122,9 +123,8 @@ def _follow_path(
         settled = (carry.stopping.idle >= _SETTLED) & (info.verdict.gap <= _ROUGHLY_CENTERED)
         centered, value = is_status(state.status, Status.CONVERGED) | settled, value_at(carry)
 
-        # On the path the duality gap is the number of constraints over τ. The rest allows for being near it.
         ridge_term, ridge_decrement = run.path.ridge_term(carry.x), run.path.ridge_decrement(carry)
-        gap = (count + 2 * jnp.sqrt(2 * info.verdict.gap * count) + 2 * info.verdict.gap + ridge_term) / run.path.weight
+        gap = run.path.gap(carry.x, count, 2 * info.verdict.gap, count)
         # A decrement that grows with τ is the objective's pull, which may lead anywhere once the ridge is gone.
         ridge_binds = centered & (
             ridge_decrement > jnp.maximum(_BINDING_GROWTH * run.ridge_decrement, eps**RIDGE_POWER)
@@ -138,7 +138,7 @@ def _follow_path(
         wanted = jnp.where(stuck, loose, tight) * scale if settings.tol is None else settings.tol
         far = ridge_term / (count + 1) > jnp.where(centered, endless(x), jnp.where(stuck, eps**-RAY_POWER, jnp.inf))
         status = first_status(
-            (far & escapes(program, run.best[0].x, carry.x), Status.UNBOUNDED),
+            (far & escapes(program, run.path.anchor, carry.x), Status.UNBOUNDED),
             ((centered | stuck) & (value_at(best[0]) - lower_bound <= wanted), Status.CONVERGED),
             (is_status(state.status, Status.NON_FINITE) & (run.num_centers == 0), Status.NON_FINITE),
             (stuck | (run.num_centers >= _MOST_CENTERS), Status.STALLED),
@@ -182,11 +182,16 @@ def _follow_path(
     )
     run = lax.while_loop(lambda run: ~run.finished, advance, run)
 
-    (center, path), stalled = run.best, is_status(run.status, Status.STALLED) & jnp.isfinite(run.lower_bound)
-    bound = run.lower_bound + when(
-        stalled, lambda: inactive_gap(program, path.problem(base, barrier), center, path, count), 0 * count
-    )
-    enough = value_at(center) - bound <= (loose * run.scale if settings.tol is None else settings.tol)
+    def better_bound() -> Array:
+        def bound(end: tuple[Carry, Path]) -> Array:
+            return extrapolated_bound(program, end[1].problem(base, barrier), *end, count)
+
+        ends = jax.tree.map(lambda *leaves: jnp.stack(leaves), run.best, (run.carry, run.path))
+        return jnp.fmax(run.lower_bound, jnp.nanmax(lax.map(bound, ends)))
+
+    stalled = is_status(run.status, Status.STALLED) & jnp.isfinite(run.lower_bound)
+    bound = when(stalled, better_bound, run.lower_bound)
+    enough = value_at(run.best[0]) - bound <= (loose * run.scale if settings.tol is None else settings.tol)
     return run._replace(
         lower_bound=bound, status=jnp.where(stalled & enough, jnp.int32(Status.CONVERGED), run.status)
     ), affine

@@ -136,7 +136,7 @@ def converted(solution: Solution, convert: Callable[[PyTree], PyTree]) -> Soluti
 
 def limited_by(solution: Solution, rounding: Array, tol: Any) -> Solution:
     """With a gap no less than `rounding`, the error that the solver could not see."""
-    missed = solution.converged & (rounding > (jnp.inf if tol is None else tol))
+    missed = solution.converged & (rounding > jnp.asarray(jnp.inf if tol is None else tol, rounding.dtype))
     status = jnp.where(missed, jnp.int32(Status.STALLED), solution.status)
     return replace(solution, gap=jnp.fmax(solution.gap, rounding), status=status)
 

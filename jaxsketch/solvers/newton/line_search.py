@@ -11,10 +11,9 @@ from jaxsketch.base import divide, endless, epsilon, select
 from jaxsketch.solvers.newton.records import Move
 
 _MOST_CUTS, _MOST_SECANTS = 400, 100  # Trials that span every scale. Halving needs more of them than the secant does.
-SUFFICIENT_DECREASE = 1e-4
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's share. It is low, as the test on the slope does the choosing.
 _MOST_PARABOLAS, _DEEPEST_CUT = 16, 0.1  # Trials, and the most that one shortens the step: together, every digit.
 _CLOSE = 1.4  # A step within this factor of a parabola's least has most of the gain, and saves a trial.
-"""Armijo's share of the promised decrease. It is low, as the test on the slope does the choosing."""
 _LINEAR = 0.9  # A function that keeps this share of its slope looks linear.
 # Beyond this a step is lengthened only while the function looks linear. Where the curvature fades, as in
 # an exponential tail, an exact search would otherwise run on to underflow.
@@ -80,7 +79,7 @@ def secant_search(line: Line, flatness: float, longest: float = math.inf) -> Mov
 
     def attempt(bracket: _Bracket) -> _Bracket:
         step, (value, slope) = bracket.trial, line.at(bracket.trial)
-        acceptable = line.accepts(step, value, slope, SUFFICIENT_DECREASE)
+        acceptable = line.accepts(step, value, slope, _SUFFICIENT_DECREASE)
         short = acceptable & (slope < 0)
         linear = short & (slope < _LINEAR * line.slope)
         better = acceptable & (short | (value <= bracket.best.value + line.noise))
@@ -119,7 +118,7 @@ def parabolic_search(
         step, new = trial.step, function(trial.step)
         blind = (-step * slope < noise) & (new <= value + noise) & (trial.trials == 0)
         better = jnp.isfinite(new) & (
-            blind | (new < jnp.minimum(trial.best.value, value + SUFFICIENT_DECREASE * step * slope))
+            blind | (new < jnp.minimum(trial.best.value, value + _SUFFICIENT_DECREASE * step * slope))
         )
         best = select(better, trial.best._replace(step_size=step, value=new), trial.best)
         rise = new - value - step * slope

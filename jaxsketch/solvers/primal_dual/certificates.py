@@ -4,10 +4,8 @@ Progress is measured in the program's estimated units. A claim must also hold ro
 against the terms that each one adds up, so that poor units can cost steps and not truth.
 """
 
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
@@ -25,6 +23,7 @@ _DIVERGED, _FALLEN = (
     1e2,
 )  # `κ`, and the fall in cost, over the objective's unit. Less would take a distant optimum for none.
 _FLAT = 10  # In ε: the curvature along a ray, over its terms. More would take a distant vertex for none.
+_SLIGHT = 10  # How far rounding may spoil a proof. More would take a distant feasible point for none.
 _ROUGH_RAY = 0.01  # The error of a ray that is worth a search for a true one.
 
 
@@ -116,15 +115,20 @@ def assess(
     )
     # The embedding diverges only when there is no solution, and then `κ` outgrows everything else.
     diverged = (kappa > _DIVERGED * units.value) | (descent > _FALLEN * units.value)
-    certified = diverged & (jnp.minimum(infeasibility, ray) <= proof)
+    # Rounding can keep a slight shortfall from a full proof. The multipliers then have to cancel to rounding.
+    shown, imperfection = (
+        infeasibility <= _SLIGHT * proof,
+        jnp.where(infeasibility <= proof, proof, clear_of_rounding(x)),
+    )
+    certified = diverged & (shown | (ray <= proof))
 
     def measure() -> _Terms:
         remnant = jnp.where(jnp.abs(x) <= _FLAT * half_the_digits(x) * size * units.columns, jnp.abs(x), 0.0)
-        points = jnp.stack([jnp.abs(x), vanished * size * units.columns, jnp.minimum(size * units.columns, 1.0)])
-        rows, floor, own = jax.vmap(partial(cone.entries_times, jnp.abs))(points)
+        points = jnp.abs(x), vanished * size * units.columns, jnp.minimum(size * units.columns, 1.0)
+        rows, floor, own = (cone.term_sums(jnp.abs, point) for point in points)
         # A limit that is more than a speck in the user's own units is held to its size, however large the rest are.
         allowance = jnp.where(jnp.abs(limits) > clear_of_rounding(x) * own, jnp.abs(limits), floor)
-        normal, curved = cone.entries_times(jnp.abs, jnp.abs(dual), transpose=True), objective.absolute_times(x)
+        normal, curved = cone.term_sums(jnp.abs, dual, transpose=True), objective.absolute_times(x)
         return _Terms(rows + allowance, rows + floor, normal, curved, remnant @ objective.absolute_times(remnant))
 
     nearly_feasible = primal_error * jnp.maximum(size, 1.0) <= loose
@@ -143,7 +147,7 @@ def assess(
         error=error,
         acceptable=acceptable,
         feasible=nearly_feasible & feasible,
-        infeasible=diverged & (infeasibility <= proof) & jnp.all(jnp.abs(residuals.normal) <= proof * cancelled),
+        infeasible=diverged & shown & jnp.all(jnp.abs(residuals.normal) <= imperfection * cancelled),
         ray=diverged & (ray <= proof) & flat & jnp.all(outward <= proof * terms.rows),
         runs_off=diverged & (ray <= _ROUGH_RAY),
         certificate_error=jnp.minimum(infeasibility, ray + divide(curved, jnp.maximum(descent, 0.0), jnp.inf)) / proof,

@@ -74,6 +74,8 @@ class Scaling(abc.ABC):
 class Cone(abc.ABC):
     limits: Array
     """`h`."""
+    curved = False
+    """Whether the boundary is. The scaling then gives the solution's derivative only on the central path."""
 
     @property
     @abc.abstractmethod
@@ -87,8 +89,8 @@ class Cone(abc.ABC):
     def transpose_times(self, rows: Array) -> Array: ...
 
     @abc.abstractmethod
-    def entries_times(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
-        """As `Matrix.entries_times`, for a `function` that ignores signs."""
+    def term_sums(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
+        """As `Matrix.term_sums`."""
 
     @abc.abstractmethod
     def measured(self, objective: Curvature, cost: Array) -> tuple[Self, Units]:
@@ -118,8 +120,8 @@ class Cone(abc.ABC):
         """The same, with the derivatives of the program's data."""
 
     def centered(self, iterate: Iterate, units: Units, product: Array) -> Iterate:
-        """The nearest slacks and multipliers whose products all equal `product`."""
-        raise NotImplementedError
+        """Slacks and multipliers near these, from which to seek the point whose products all equal `product`."""
+        return iterate._replace(kappa=product)
 
     def through_origin(self, flag: Array) -> Self:
         """If `flag` is set, with every limit moved to zero, so that the feasible points are the rays."""

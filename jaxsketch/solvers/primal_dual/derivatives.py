@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import half_the_digits, is_float, select, with_derivative_of
+from jaxsketch.base import epsilon, half_the_digits, is_float, select, with_derivative_of
 from jaxsketch.linalg import Curvature
 from jaxsketch.solvers.common.derivatives import as_root, gradient_of, on_constants
 from jaxsketch.solvers.common.program import Program
@@ -17,6 +17,7 @@ from jaxsketch.solvers.primal_dual.newton_system import NewtonSystem
 
 _ACCURACY, _ROUNDS = 1e-12, 6  # No later step mends a derivative's solve, so it is thorough.
 _MOST_STEPS = 60  # To reach the central point. It takes about six, if there is one.
+_LEAST_PRODUCT = 0.6  # A power of ε. A higher one biases the derivative less, and leaves it fewer digits.
 _STEP_FRACTION = 0.9  # Of the way to the boundary. A longer step leaves a product far too small.
 
 
@@ -27,7 +28,7 @@ def differentiable_solution(
     problem, live = program.problem, jax.tree.map(_without_nan, cone).restated(program)
     fixed, iterate = lax.stop_gradient((problem, jax.tree.map(_without_nan, solved)))
     objective = fixed.curvature(fixed.images(iterate.x))
-    if settings.smoothing is not None:
+    if settings.smoothing is not None or cone.curved:
         cost = gradient_of(fixed)(jnp.zeros_like(iterate.x))
         iterate = on_constants(lambda: _central_point(cone, objective, cost, settings, units, iterate))
     scaling = cone.scaling(iterate, units)
@@ -57,8 +58,10 @@ class _Centering(NamedTuple):
 def _central_point(
     cone: Cone, objective: Curvature, cost: Array, settings: Settings, units: Units, solved: Iterate
 ) -> Iterate:
-    """Newton's method for the point at which every product is `smoothing`."""
-    target = jnp.maximum(jnp.asarray(settings.smoothing, cost.dtype), cone.mean_product(solved))
+    """Newton's method for the point at which every product is `smoothing`, or else as small as can be resolved."""
+    sizes = jnp.abs(solved.slack / units.rows).max() * jnp.abs(solved.dual * units.rows).max()
+    wanted = epsilon(cost) ** _LEAST_PRODUCT * sizes if settings.smoothing is None else settings.smoothing
+    target = jnp.maximum(jnp.asarray(wanted, cost.dtype), cone.mean_product(solved))
 
     def advance(state: _Centering) -> _Centering:
         iterate = state.iterate
@@ -79,6 +82,6 @@ def _central_point(
 
     start = _Centering(cone.centered(solved, units, target), jnp.ones_like(target), jnp.int32(0))
     end = lax.while_loop(
-        lambda state: (state.error > half_the_digits(cost)) & (state.steps < _MOST_STEPS), advance, start
+        lambda state: (state.error**2 > half_the_digits(cost)) & (state.steps < _MOST_STEPS), advance, start
     )
-    return select(settings.smoothing > 0, end.iterate, solved)
+    return select(wanted > 0, end.iterate, solved)

@@ -78,7 +78,7 @@ def primal_dual_method(program: Program, settings: Settings, x: Array, flaws: Fl
     gap, duals = jnp.where(certified, jnp.inf, run.best.gap), cone.multipliers(dual, program, problem.layout.unravel(x))
     solution = Solution(x, problem.value(problem.images(x)), gap, run.status, run.steps, run.history, duals)
     # Where a row's terms cancel, its residual cannot show a violation smaller than their rounding.
-    hidden = epsilon(x) * jnp.abs(best.dual) @ cone.entries_times(jnp.abs, jnp.abs(best.x))
+    hidden = epsilon(x) * jnp.abs(best.dual) @ cone.term_sums(jnp.abs, best.x)
     return converted(limited_by(solution, hidden, settings.tol), problem.layout.unravel)
 
 

@@ -101,14 +101,14 @@ class Polyhedron(Cone):
                 objective += Curvature.of(Root(block.matrix, weighting, objective.width, block.exact))
         return objective
 
-    def entries_times(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
+    def term_sums(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
         def product(block: Block, vector: Array) -> Array:
             if block.matrix is None:
-                return function(jnp.ones_like(vector)) * vector
-            return block.matrix.entries_times(function, vector, transpose)
+                return function(vector)
+            return block.matrix.term_sums(function, vector, transpose)
 
         if transpose:
-            pairs = zip(self.blocks, self.split(function(self.scales) * vector), strict=True)
+            pairs = zip(self.blocks, self.split(jnp.abs(self.scales * vector)), strict=True)
             return jnp.stack([product(block, piece.sum(0)) for block, piece in pairs]).sum(0)
         return function(self.scales) * _join(
             self.blocks, [[product(block, vector)] * len(block.limits) for block in self.blocks]
@@ -121,7 +121,7 @@ class Polyhedron(Cone):
     def measured(self, objective: Curvature, cost: Array) -> tuple[Self, Units]:
         diagonal = jnp.abs(objective.full_diagonal())
         balanced = balanced_columns([_thinned(b.matrix) for b in self.blocks if b.matrix is not None], cost, diagonal)
-        rows = jnp.sqrt(self.entries_times(jnp.square, balanced**2))
+        rows = jnp.sqrt(self.term_sums(jnp.square, balanced))
         limits = divide(self.limits, rows)
         needed = jnp.where(self.equality, jnp.abs(limits), -limits).max()
         size = overall_size(balanced, limits, needed, cost, diagonal)
@@ -132,7 +132,7 @@ class Polyhedron(Cone):
                 columns = jnp.where(
                     widest > half_the_digits(size) * jnp.minimum(columns, 1.0), jnp.minimum(columns, widest), columns
                 )
-        rows = jnp.sqrt(self.entries_times(jnp.square, (columns / size) ** 2)) * size
+        rows = jnp.sqrt(self.term_sums(jnp.square, columns / size)) * size
         rows = jnp.where(rows > 0, rows, jnp.where(self.limits == 0, 1.0, jnp.abs(self.limits)))
         # A distant limit's slack and multiplier would leave the dtype's range, so its row is scaled down instead.
         distant = self.inequality & (self.limits > rows)

@@ -28,6 +28,8 @@ class MatrixInequality(Cone):
     slopes: Array
     limits: Array
 
+    curved = True
+
     @classmethod
     def of(cls, program: Program) -> "MatrixInequality":
         (constraint,), layout = program.inequalities, program.problem.layout
@@ -51,8 +53,8 @@ class MatrixInequality(Cone):
     def transpose_times(self, rows: Array) -> Array:
         return self.slopes @ rows
 
-    def entries_times(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
-        return Dense(self.slopes).entries_times(function, vector, not transpose)
+    def term_sums(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
+        return Dense(self.slopes).term_sums(function, vector, not transpose)
 
     def measured(self, objective: Curvature, cost: Array) -> tuple[Self, Units]:
         sizes = jnp.abs(self.slopes).reshape(-1, self.order, self.order)

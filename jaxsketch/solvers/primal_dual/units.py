@@ -89,10 +89,13 @@ def overall_size(columns: Array, limits: Array, needed: Array, cost: Array, diag
     and the higher may stand for no limit, so those nearest to the user's own unit are believed.
     """
     vertex = divide(jnp.abs(cost * columns).max(), (diagonal * columns**2).max())
-    hints = jnp.abs(jnp.append(limits, vertex))
-    logs = jnp.where(hints > 0, _log_size(hints), jnp.inf)
-    anchor = logs[jnp.argmin(jnp.abs(logs))]
-    believed = _geometric_mean(jnp.where(jnp.abs(logs - anchor) <= math.log(_CLUSTER), hints, 0.0))
+    # They are not joined, which would gather the limits from all devices.
+    hints = [jnp.where(hint == 0, jnp.inf, _log_size(hint)) for hint in (limits, vertex)]
+    nearest = jnp.minimum(*(jnp.abs(logs).min() for logs in hints))
+    anchor = jnp.where(jnp.logical_or(*(jnp.any(logs == nearest) for logs in hints)), nearest, -nearest)
+    close = [jnp.abs(logs - anchor) <= math.log(_CLUSTER) for logs in hints]
+    total, count = hints[0].sum(where=close[0]) + hints[1].sum(where=close[1]), sum(map(jnp.sum, close))
+    believed = jnp.exp(divide(total, jnp.asarray(count, cost.dtype)))
     believed = jnp.where(believed > _FURTHEST_HINT, 1.0, believed)
     return jnp.maximum(needed, believed)
 
