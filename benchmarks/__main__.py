@@ -30,12 +30,12 @@ def cases(quick):
     everyone = ["glum", "scikit-learn lbfgs", "optax.lbfgs"]
     return {
         "paper": sized("Logistic", logistic, 16384, 100, others=everyone),
-        "logistic": sized("Logistic", logistic, 131072, 512, others=["glum", "optax.lbfgs"]),
+        "logistic": sized("Logistic", logistic, 131072, 512, others=["glum"]),
         "wider": sized("Logistic", logistic, 65536, 2048, others=[]),
-        "flights": ("Flights, dense", partial(glm_cases.flights, stride, dense=True)),
-        "sparse": ("Flights, sparse", partial(glm_cases.flights, stride, dense=False)),
-        "l1": sized("l1 logistic", glm_cases.l1_logistic, 131072, 512),
-        "lstsq": sized("Least squares", other_cases.least_squares, 131072, 512),
+        "flights": ("Flights", partial(glm_cases.flights, stride)),
+        "l1": sized("l1 logistic", glm_cases.l1_logistic, 100000, 400),
+        "lstsq": sized("Least squares", other_cases.least_squares, 100000, 1000),
+        "rounding": sized("Least squares, to rounding,", other_cases.least_squares_to_rounding, 131072, 512),
         "small-lp": sized("LP", other_cases.linear_program, 16384, 64, highs=True),
         "lp": sized("LP", other_cases.linear_program, 65536, 512, highs=False),
         "hadamard": sized("Hadamard sketch", other_cases.hadamard_sketch, 131072, 512, size=4096),

@@ -34,6 +34,7 @@ def logistic_loss(x, A, y):
 
 @jax.jit
 def logistic_gradient(x, A, y):
+    """As a user would write it."""
     return (jax.nn.sigmoid(A @ x) - y) @ A + x
 
 
@@ -62,7 +63,7 @@ def scikit_learn(A, y, solver, intercept=False, **options):
         fit = LogisticRegression(solver=solver, tol=tol, fit_intercept=intercept, max_iter=5000, **options).fit(A, y)
         return fit.coef_.T.squeeze(), fit.intercept_.squeeze()
 
-    return Contender(f"scikit-learn {solver}", solve, decades(1, 10), patience=8 if solver == "liblinear" else 60)
+    return Contender(f"scikit-learn {solver}", solve, decades(1, 10))
 
 
 def glum_contender(A, y, intercept=False, strength=1.0, l1_ratio=0):
@@ -128,10 +129,11 @@ def logistic(n, d, correlation=0.99, **options):
     return ridge_logistic(A, data.binary_labels(A), **options)
 
 
-def flights(stride, dense):
+def flights(stride):
+    """Every contender gets the one-hot table in sparse form, which is the fastest for each."""
     table, late = load_flights()
-    A = np.ascontiguousarray(pd.get_dummies(table, drop_first=True)[::stride], float)
-    return ridge_logistic(A if dense else scipy.sparse.csr_array(A), np.asarray(late[::stride], float), intercept=True)
+    A = scipy.sparse.csr_array(pd.get_dummies(table[::stride], drop_first=True).to_numpy(float))
+    return ridge_logistic(A, np.asarray(late[::stride], float), intercept=True)
 
 
 def multinomial(n, d, classes):
@@ -174,7 +176,7 @@ def l1_logistic(n, d):
     peers = [
         glum_contender(by_columns, y, strength=strength, l1_ratio=1),
         Contender("skglm", by_skglm, decades(2, 10), compiles=True, patience=8),
-        scikit_learn(A, y, "liblinear", l1_ratio=1, C=1 / strength),
+        scikit_learn(A, y, "newton-cd-gram", l1_ratio=1, C=1 / strength),
     ]
     zeros = jnp.zeros(d)
     jax.clear_caches()

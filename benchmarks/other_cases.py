@@ -19,26 +19,59 @@ from benchmarks.timing import Case, Contender, decades
 
 def least_squares(n, d):
     A = data.rows(n, d)
-    y, by_columns = data.responses(A), np.asfortranarray(A)
+    y = data.responses(A)
     on_device, targets = jax.device_put((A, y))
 
     def value(x):
         return np.sum((A @ x - y) ** 2) / 2
 
+    def by_normal_equations(_):
+        return scipy.linalg.cho_solve(scipy.linalg.cho_factor(A.T @ A), y @ A)
+
+    least, zeros = value(by_normal_equations(None)), jax.device_put(np.zeros(d))
+    contenders = ours(lambda **options: js.lstsq(on_device, targets, **options).x, least)
+    return Case(
+        lambda x: value(x) / least - 1,
+        [*contenders, Contender("normal equations", by_normal_equations)],
+        gradient=lambda: logistic_gradient(zeros, on_device, targets),
+        copy=lambda: jax.device_put(A),
+    )
+
+
+def least_squares_to_rounding(n, d):
+    """The measure is the relative error in `x`, and the goal twice the largest among LAPACK's solvers."""
+    A = data.rows(n, d)
+    y, by_columns = data.responses(A), np.asfortranarray(A)
+    on_device, targets = jax.device_put((A, y))
+
     def by_qr(_):
         workspace = int(scipy.linalg.lapack.dgels_lwork(n, d, 1)[0])
         return scipy.linalg.lapack.dgels(by_columns, y, lwork=workspace)[1][:d]
 
-    least, zeros = value(np.linalg.solve(A.T @ A, y @ A)), jax.device_put(np.zeros(d))
+    def by_svd(_):
+        return scipy.linalg.lstsq(by_columns, y, check_finite=False)[0]
+
+    def error(x):
+        return np.linalg.norm(x - best) / np.linalg.norm(best)
+
+    # One step of refinement in long doubles gives the answer.
+    answers, zeros = [by_qr(None), by_svd(None)], jax.device_put(np.zeros(d))
+    blocks = zip(np.array_split(A, 64), np.array_split(y, 64), strict=True)
+    slope = sum((part - rows @ answers[0].astype(np.longdouble)) @ rows for rows, part in blocks)
+    best = answers[0] + np.linalg.solve(A.T @ A, slope.astype(float))
+    sketches = {"jaxsketch": None, "exact Newton": js.sketches.identity()}
     contenders = [
-        *ours(lambda **options: js.lstsq(on_device, targets, **options).x, least),
-        Contender("jaxsketch, to rounding", lambda _: js.lstsq(on_device, targets).x, compiles=True),
+        *(
+            Contender(name, lambda _, s=sketch: js.lstsq(on_device, targets, sketch=s).x, compiles=True)
+            for name, sketch in sketches.items()
+        ),
         Contender("LAPACK gels", by_qr),
-        Contender("LAPACK gelsd", lambda _: scipy.linalg.lstsq(by_columns, y, check_finite=False)[0]),
+        Contender("LAPACK gelsd", by_svd),
     ]
     return Case(
-        lambda x: value(x) / least - 1,
+        error,
         contenders,
+        goal=2 * float(max(map(error, answers))),
         gradient=lambda: logistic_gradient(zeros, on_device, targets),
         copy=lambda: jax.device_put(A),
     )

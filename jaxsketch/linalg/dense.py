@@ -37,7 +37,9 @@ class Dense(Matrix):
         return (times if self.center is None else self.center.times)(self.values, columns)
 
     def stored_transpose_times(self, outputs: Array) -> Array:
-        return (transpose_times if self.center is None else self.center.transpose_times)(self.values, outputs)
+        if self.center is None:
+            return transpose_times(self.values, outputs, self.shards is not None)
+        return self.center.transpose_times(self.values, outputs)
 
     def combine(self, examples: Array, coefficients: Array) -> Array:
         groups, size, outputs = coefficients.shape

@@ -1,6 +1,7 @@
 """Products with a dense matrix less a row of centres, which is never formed."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -12,9 +13,14 @@ def times(values: Array, columns: Array) -> Array:
     return jnp.matmul(values, columns, precision=lax.Precision.HIGHEST)
 
 
-def transpose_times(values: Array, outputs: Array) -> Array:
+def transpose_times(values: Array, outputs: Array, sharded: bool = False) -> Array:
     """`valuesᵀ outputs`, in the form that XLA runs fastest."""
-    return (times(outputs.reshape(1, -1), values) if outputs.shape[1] == 1 else inner(outputs, values)).T
+    if outputs.shape[1] > 1:
+        return inner(outputs, values).T
+    batches = 1 if sharded else platform.equal_batches(*values.shape)
+    if batches == 1:
+        return times(outputs.reshape(1, -1), values).T
+    return times(outputs.reshape(batches, 1, -1), values.reshape(batches, -1, values.shape[1])).sum(0).T
 
 
 @record
@@ -41,13 +47,13 @@ class Center:
 
     def transpose_times(self, values: Array, outputs: Array) -> Array:
         def corrected(values: Array, row: Array, outputs: Array) -> Array:
-            return transpose_times(values, outputs) - jnp.outer(row, outputs.sum(0))
+            return transpose_times(values, outputs, self.sharded) - jnp.outer(row, outputs.sum(0))
 
         def add(product: Array, block: Array, outputs: Array, start: Array, unseen: Array) -> Array:
             factors = lax.dynamic_slice_in_dim(outputs, start, len(block))
             return product + transpose_times(block, jnp.where(unseen[:, None], factors, 0.0))
 
-        return self._product(values, outputs, transpose_times, corrected, add)
+        return self._product(values, outputs, partial(transpose_times, sharded=self.sharded), corrected, add)
 
     def _product(
         self,
