@@ -13,6 +13,7 @@ from jaxsketch.linalg.factorization import (
     check_dense_size,
     factorize,
     matrix_root,
+    roughly_condensed,
     suits_half_precision,
 )
 from jaxsketch.linalg.hadamard import hadamard_entries, hadamard_product

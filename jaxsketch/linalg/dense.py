@@ -91,7 +91,7 @@ class Dense(Matrix):
         norms = float(len(ones)) * squares.mean(0)
         sampled = squares @ divide(1.0, norms)
         # A sample cannot size a column that is rarely nonzero, and those columns matter most.
-        rare = jnp.any(jnp.sum(squares > 0, axis=0) < _RARE)
+        rare = jnp.any(jnp.sum(squares > 0, axis=0, dtype=self.dtype) < _RARE)
 
         def measure() -> Array:
             return plain.squares_times(divide(1.0, when(rare, lambda: plain.squares_times(ones, True), norms)))

@@ -68,6 +68,15 @@ def factorize(
     return when(~good, lambda: _by_orthogonal_factors(curvature, fill), factor)
 
 
+def roughly_condensed(curvature: Curvature) -> Curvature:
+    """`curvature.condensed()`, from rows in half precision if the conditioning allows."""
+    if curvature.is_low_rank or not suits_half_precision(curvature):
+        return curvature.condensed()
+    gram, zeros = curvature.to_matrix(jnp.bfloat16), jnp.zeros_like(curvature.diagonal)
+    _, good = _of_gram(gram, 1.0, jnp.bfloat16, zeros.dtype)
+    return when(~good, curvature.condensed, Curvature(zeros, matrices=(gram.astype(zeros.dtype),)))
+
+
 def _underflowed(curvature: Curvature, empty: Array) -> Array:
     """Whether any of these columns is not zero, but only too small to square."""
     dtype = curvature.diagonal.dtype
@@ -78,15 +87,18 @@ def _underflowed(curvature: Curvature, empty: Array) -> Array:
 
 
 def _by_cholesky(curvature: Curvature, fill: Array | float, row_dtype: DTypeLike) -> tuple[Factor, Array]:
-    """The factor of the Gram matrix, and whether rounding the rows to `row_dtype` has left it accurate."""
-    gram = curvature.to_matrix(row_dtype).T  # LAPACK's layout
-    dtype, working = gram.dtype, curvature.diagonal.dtype
+    return _of_gram(curvature.to_matrix(row_dtype), fill, row_dtype, curvature.diagonal.dtype)
+
+
+def _of_gram(gram: Array, fill: Array | float, row_dtype: DTypeLike, working: jnp.dtype) -> tuple[Factor, Array]:
+    """The factor of a Gram matrix, and whether rounding the rows to `row_dtype` has left it accurate."""
+    gram, dtype = gram.T, gram.dtype  # LAPACK's layout
     empty = jnp.diag(gram) == 0
     scale = jnp.sqrt(jnp.where(empty, fill, jnp.diag(gram).astype(working)))
-    inverse, on_diagonal = (1 / scale).astype(dtype), jnp.eye(curvature.width, dtype=bool)
+    inverse, on_diagonal = (1 / scale).astype(dtype), jnp.eye(len(gram), dtype=bool)
     unit = jnp.where(on_diagonal & empty[:, None], 1.0, gram * inverse[:, None] * inverse[None, :])
-    whitener = inverse_cholesky(unit).T
-    norms = jnp.sum(whitener**2, axis=0)
+    rows = inverse_cholesky(unit)
+    whitener, norms = rows.T, jnp.sum(rows**2, axis=1)
     # Rounding perturbs the whitened curvature by about this much. That of the rows enters squared.
     rounding = max(epsilon(gram), float(jnp.finfo(row_dtype).eps) ** 2 / _ROW_ROUNDING)
     good = rounding * jnp.sqrt(norms.sum() * norms.max()) < _CHOLESKY_ERROR

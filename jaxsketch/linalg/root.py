@@ -1,5 +1,6 @@
 """A tall Hessian square root `B`, read through products and blocks of rows."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self, TypeVar
@@ -19,6 +20,7 @@ from jaxsketch.linalg.sums import Sums
 
 T = TypeVar("T")
 _COMPRESSED_ROWS = 4  # Rows for each column up to which compressing them costs more than it saves.
+_SPLIT_WORK = 2**29  # Multiply-adds in a Gram matrix below which using its symmetry does not repay compiling it.
 
 
 @record
@@ -172,11 +174,17 @@ class Root:
         if isinstance(self.design, Sparse) and self._is_sparse:
             return self.design.gram(self.weighting.strengths()[:, 0]).astype(dtype)
 
-        def add(total: Array, rows: Array, _: Array) -> Array:
-            return total + inner(rows.astype(row_dtype), rows.astype(row_dtype), dtype)
+        # By symmetry a quarter of a large product can be left out.
+        edges = [0, self.width // 2, self.width] if self.gram_work > _SPLIT_WORK else [0, self.width]
+        pairs = list(itertools.combinations_with_replacement(map(slice, edges, edges[1:]), 2))
 
-        zeros = jnp.zeros((self.width, self.width), dtype)
-        return self.on_each_shard(lambda root, _: root.fold(add, zeros, root._tall_block())).sum(0)
+        def add(totals: list[Array], rows: Array, _: Array) -> list[Array]:
+            rows = lax.optimization_barrier(rows.astype(row_dtype))  # Or XLA gathers them again for each part.
+            return [total + inner(rows[:, i], rows[:, j], dtype) for total, (i, j) in zip(totals, pairs, strict=True)]
+
+        zeros = [jnp.zeros((i.stop - i.start, j.stop - j.start), dtype) for i, j in pairs]
+        parts = [part.sum(0) for part in self.on_each_shard(lambda root, _: root.fold(add, zeros, root._tall_block()))]
+        return parts[0] if len(parts) == 1 else jnp.block([parts[:2], [parts[1].T, parts[2]]])
 
     def compressed(self) -> Array:
         """A few times `d` rows with the same Gram matrix, by Householder QR: nothing is squared."""

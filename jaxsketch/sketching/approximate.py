@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import divide, epsilon, half_the_digits
-from jaxsketch.linalg import Curvature, Factor, Operator, Root, Woodbury, apply_to_rows, factorize
+from jaxsketch.linalg import Curvature, Factor, Operator, Root, Woodbury, apply_to_rows, factorize, roughly_condensed
 from jaxsketch.sketching.plan import Plan
 
 _TAIL_RANK = 8  # The tail takes the eigenvalue this share (1 in 8) from the bottom; the very least is mostly noise.
@@ -32,7 +32,7 @@ def sketch_and_factor(
             model.condensed() if model.is_low_rank or plan.policy.constrained else model.compressed(), fill, damping
         )
     if plan.policy.constrained:
-        model = model.condensed()
+        model = roughly_condensed(model) if plan.half_precision else model.condensed()
     elif not plan.policy.tuned:
         # The paper's step uses the sketch as it is, wherever an exact part makes up its rank.
         tail = jnp.where(curvature.diagonal > 0, 0.0, tail)

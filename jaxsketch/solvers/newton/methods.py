@@ -21,7 +21,7 @@ from jaxsketch.solvers.newton.stopping import Answer, Online, Stopping
 
 _FLATNESS = 0.05  # What a search leaves of the slope. Less saves steps, and costs trials.
 _NON_CONVEX_FLATNESS = 0.3  # Each trial then runs the model, and an exact search gains less.
-_TUNED_SUBPROBLEM, _PLAIN_SUBPROBLEM = 1e-3, 1e-6  # The share of its decrease that a subproblem may leave.
+_TUNED_SUBPROBLEM, _PLAIN_SUBPROBLEM = 1e-2, 1e-6  # The share of its decrease that a subproblem may leave.
 _UPDATE_ITERATIONS = 100  # Of conjugate gradients in a training step, whose curvature the next batch changes.
 # A curve has few parameters, any of which can run off to a plateau; a network has many that stand in for each other.
 _EXACT_DAMPING = Marquardt(aim=0.7, guard=1.0, reach=1e3)

@@ -15,10 +15,9 @@ from jaxsketch.sketching.reuse import reuse_limits
 from jaxsketch.solvers.newton.records import Model, Progress
 from jaxsketch.solvers.state import NewtonSketchState, step_key
 
-_LEAST_DRIFT, _MOST_DRIFT = (
-    0.005,
-    0.2,
-)  # Changes in the weights below which a new sketch is no better, and above, likely.
+# Changes in the weights below which a new sketch is no better, and above which it likely is. Over a set the limit
+# is lower, as no longer step can make up for curvature that has fallen.
+_LEAST_DRIFT, _MOST_DRIFT, _MOST_DRIFT_OVER_A_SET = 0.005, 0.2, 0.05
 SLOW_CONTRACTION = 0.5
 """A step that leaves this share of the gap calls for more work: a new sketch, or conjugate gradients."""
 
@@ -113,7 +112,7 @@ class Reusing(Sketcher):
         if (limits := reuse_limits(model.curvature, plan)) is None:
             return super().renew(model, old, state, progress)
         drift, staleness = _changes(old, model.curvature)
-        worn = drift > _MOST_DRIFT
+        worn = drift > (_MOST_DRIFT_OVER_A_SET if self.policy.constrained else _MOST_DRIFT)
         if not self.policy.constrained:
             slow = jnp.sum(old.factor.whiten(model.point.gradient) ** 2) / 2 > limits.contraction * progress.gap
             # A sketch too stale to confirm convergence has to go anyway, and the sooner the more steps gain.

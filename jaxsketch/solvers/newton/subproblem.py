@@ -17,10 +17,8 @@ from jaxsketch.solvers.newton.line_search import Line, secant_search
 _MOST_ITERATIONS = 200
 # Updates of the multiplier at full stiffness that may fail to improve before rounding is blamed.
 _PATIENCE = 3
-_STIFFEST, _STIFFEST_POWER = (
-    1e5,
-    -0.4,
-)  # The penalty's cap, and as a power of ε. Stiffer is faster, and magnifies rounding.
+_SOFTEST = 0.01  # The first penalty, and the first pull. Stiffer ones meet the set's faces a few at a time.
+_STIFFEST, _STIFFEST_POWER = 1e5, -0.4  # The cap, and as a power of ε. Stiffer is faster, and magnifies rounding.
 _LAST_LEVEL, _FADING = 12, 1.5  # Updates over which the proximal term fades, and its decades for each.
 _INNER_ACCURACY = 0.01  # For a search and for a multiplier's update. Less saves factorizations only if steps are exact.
 _IMPROVEMENT = 0.9  # An error has to fall to this share to count as progress.
@@ -43,7 +41,7 @@ class Subsolution(NamedTuple):
     error: Array
     """Its duality gap in the sketched model."""
     level: Array
-    """The power of ten that the penalty had reached."""
+    """The decades by which the penalty had grown."""
 
 
 class _Iterate(NamedTuple):
@@ -74,9 +72,10 @@ def solve_subproblem(
     stiffest = min(_STIFFEST, eps**_STIFFEST_POWER)
 
     def iterate(state: _Iterate) -> _Iterate:
-        weights = metric * jnp.minimum(10.0**state.level, stiffest)
+        stiffness = _SOFTEST * 10.0**state.level
+        weights = metric * jnp.minimum(stiffness, stiffest)
         # A fading pull towards the last update keeps the steps short where the sketch is singular.
-        pull = metric * jnp.maximum(10.0 ** (-_FADING * state.level - 1), eps)
+        pull = metric * jnp.maximum(_SOFTEST * 10.0 ** (-_FADING * state.level), eps)
         scaled_multiplier = state.multiplier / weights
 
         def slope_at(shift: Array, curved: Array) -> tuple[Array, Prox]:
@@ -106,11 +105,12 @@ def solve_subproblem(
         change = jnp.sum((prox.multiplier - state.multiplier) ** 2 / weights + pull * (shift - state.anchor) ** 2)
         rounding = clear_of_rounding(x) * eps * jnp.sum(weights * (base + shift) ** 2)
         update = (remaining <= _INNER_ACCURACY * change + rounding) | (step == 0)
-        failed = update & (10.0**state.level >= stiffest) & ~(error < _IMPROVEMENT * state.best.error)
+        failed = update & (stiffness >= stiffest) & ~(error < _IMPROVEMENT * state.best.error)
         failures = jnp.where(update & ~failed, 0, state.failures + failed.astype(jnp.int32))
         return _Iterate(
-            shift=shift,
-            anchor=jnp.where(update, shift, state.anchor),
+            # Under a stiffer penalty, any other point would lie on other faces than those just found.
+            shift=jnp.where(update, move, shift),
+            anchor=jnp.where(update, move, state.anchor),
             multiplier=jnp.where(update, prox.multiplier, state.multiplier),
             level=jnp.where(update, jnp.minimum(state.level + 1, _LAST_LEVEL), state.level),
             best=select(enough | ~(error >= state.best.error), Subsolution(prox, error, state.level), state.best),
