@@ -13,6 +13,7 @@ _PROGRESS, _TRANSIENT_PROGRESS = 16.0, 3.0
 _HALF_PRECISION_GAIN = 5.0
 # These costs are rough, and exact Newton has no bad luck, so a sketch must promise to be this much faster.
 _MARGIN = 1.2
+_LEAST_SAVING = 1e7  # A few milliseconds. Less in a solve does not repay the second that a sketch takes to compile.
 _PER_EXAMPLE = 100  # A loss, a weight and a few trials of the line search; or a hash and a sign.
 _PER_SKETCHED_ENTRY, _PER_GRAM_ENTRY = 12, 3  # To write a row and read it back, apart from the products.
 _PER_SKETCH = 2e5  # The fixed cost of drawing one.
@@ -53,7 +54,8 @@ def cheapest_size(root: Root, transient: bool) -> int | None:
 
     def solve_cost(size: int | None) -> float:
         steps = progress / -math.log(contraction(root, size))
-        return (draw_cost(root, size) + steps * step_cost(root)) * (1 if size is None else _MARGIN)
+        cost = draw_cost(root, size) + steps * step_cost(root)
+        return cost if size is None else _MARGIN * cost + (0 if transient else _LEAST_SAVING)
 
     sizes = [ratio * max(root.width, _NARROWEST) for ratio in _OVERSAMPLING]
     return min([None, *(size for size in sizes if 2 * size <= root.num_examples)], key=solve_cost)

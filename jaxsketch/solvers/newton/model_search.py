@@ -20,7 +20,6 @@ from jaxsketch.solvers.newton.sketcher import Preconditioner
 _LONGEST_STEP = 4.0  # A longer one shows that the damping is too high, which the next step mends.
 _MOST_BEND = 0.5  # Of the step's length. A larger correction shows that the expansion behind it has failed.
 _STEP_COST = 1.5  # In gradients: one, and two values.
-_DECLINE = 2.5  # By how much a step on an ageing sketch is expected to gain less than the last.
 _MEMORY = 10  # Pairs that are kept at most. Each costs three vectors.
 _MOST_STEPS = 50  # For one sketch, however dear it is.
 
@@ -102,15 +101,13 @@ class QuasiNewton(Parabolic):
     ) -> tuple[Array, Move, None]:
         x, first, _ = super().along(model, sketch, direction, verdict, position)
         problem, point, cost = model.problem, model.point, sketch_cost(model.curvature, sketch.plan.sizes) / _STEP_COST
-        if cost + 1 <= _DECLINE:
-            return x, first, None
         # Weight decay earlier in a chain goes on pulling.
         own = problem.point(point.x, point.images).gradient if problem.steering is not None else point.gradient
 
         def pays(path: _Path) -> Array:
             spent = cost + path.steps.astype(x.dtype)
             return (
-                (path.gain * spent > _DECLINE * (point.value - path.value))
+                (path.gain * spent > point.value - path.value)
                 & (path.gain > _noise(model))
                 & (path.steps < _MOST_STEPS)
             )
