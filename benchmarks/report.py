@@ -6,6 +6,7 @@ import platform
 
 import jax
 import matplotlib.pyplot as plt
+import numpy as np
 
 from benchmarks.timing import is_ours
 
@@ -22,6 +23,7 @@ PACKAGES = [
     "cvxpy",
     "fht-cpu",
     "optimistix",
+    "qpax",
 ]
 OWN_COLUMNS = ("jaxsketch", "exact Newton")
 
@@ -64,12 +66,13 @@ def table(results):
 
 
 def plot(results, path):
-    """Each point is a whole solve at one tolerance."""
+    """Each point is a whole solve at one tolerance, at the least time of any solve that was as accurate."""
     figure, axes = plt.subplots(1, len(results), figsize=(4.6 * len(results), 3.9), sharey=True, squeeze=False)
     colors, handles = {}, {}
     for axis, (title, case) in zip(axes[0], results.items(), strict=True):
         for name, result in case["contenders"].items():
-            seconds, gaps = zip(*result["trail"], strict=True)
+            seconds, gaps = zip(*sorted(result["trail"], key=lambda point: -point[1]), strict=True)
+            seconds = np.minimum.accumulate(seconds[::-1])[::-1]
             color = colors.setdefault(name, f"C{len(colors)}")
             (handles[name],) = axis.loglog(seconds, [max(gap, 1e-15) for gap in gaps], "o-", color=color)
         axis.axhline(1e-8, color="gray", linestyle=":")

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 import jaxsketch as js
-from benchmarks import data
+from benchmarks import data, networks
 from benchmarks.timing import best_time, timed
 
 
@@ -39,7 +39,7 @@ def grid(quick):
 
 
 def scale(quick):
-    """Time and workspace as the rows grow tenfold."""
+    """Time and workspace of a fit as the rows grow tenfold, and of one training step on a large network."""
     rows = [["Shape", "Data, MB", "Workspace, MB", "Time, s", "Steps"]]
     for n in [10**4, 10**5] if quick else [10**5, 10**6, 10**7]:
         A = data.rows(n, 64)
@@ -51,7 +51,12 @@ def scale(quick):
         seconds = best_time(lambda compiled=compiled, arguments=arguments: compiled(*arguments), 6.0)
         sizes = np.round([arguments[0].nbytes / 1e6, workspace / 1e6]).astype(int)
         rows.append([f"{n} × 64", *sizes.tolist(), f"{seconds:.3g}", int(solution.num_steps)])
-    return rows
+    loss, params = networks.surface(512, width=30 if quick else 1000)
+    optimizer, size = js.newton_sketch(), sum(leaf.size for leaf in jax.tree.leaves(params))
+    step = jax.jit(lambda p: optimizer.update(jax.grad(loss)(p), optimizer.init(p), p, value_fn=loss))
+    compiled = step.lower(params).compile()
+    workspace, seconds = compiled.memory_analysis().temp_size_in_bytes, best_time(partial(compiled, params))
+    return [*rows, [f"A network of {size} parameters", "", round(workspace / 1e6), f"{seconds:.3g}", 1]]
 
 
 def choosing(quick):

@@ -12,6 +12,7 @@ from jaxsketch.linalg import Curvature, Factor, Operator, Root, Woodbury, apply_
 from jaxsketch.sketching.plan import Plan
 
 _TAIL_RANK = 8  # The tail takes the eigenvalue this share (1 in 8) from the bottom; the very least is mostly noise.
+_SAMPLED_ROWS = 1024  # Enough for a diagonal within a few percent, and too few to cost a pass.
 
 
 class Sketched(NamedTuple):
@@ -37,6 +38,17 @@ def sketch_and_factor(
         # The paper's step uses the sketch as it is, wherever an exact part makes up its rank.
         tail = jnp.where(curvature.diagonal > 0, 0.0, tail)
     return Sketched(factorize(model.shifted(tail), fill, rough=plan.half_precision, dense=plan.dense), model)
+
+
+def sampled_diagonal(curvature: Curvature) -> Factor:
+    """A dense factor of about the diagonal, from rows spread over each root. It leaves out what they all miss."""
+    diagonal = replace(curvature, roots=()).full_diagonal()
+    for root in curvature.roots:
+        # A stride that shares a factor with the outputs would meet only some of them.
+        stride = root.num_rows // _SAMPLED_ROWS // root.num_outputs * root.num_outputs + 1
+        diagonal += stride * jnp.sum(root.take(jnp.arange(0, root.num_rows, stride)) ** 2, axis=0)
+    seen = (diagonal > 0).astype(diagonal.dtype)
+    return Factor(jnp.sqrt(diagonal + (1 - seen)), jnp.zeros(len(seen), bool), seen.sum(), jnp.diag(seen))
 
 
 def _damped(model: Curvature, fill: Array, damping: Operator) -> Sketched:

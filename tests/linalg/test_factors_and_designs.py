@@ -4,13 +4,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+import scipy.linalg
 from helpers import assert_close
 
 import jaxsketch as js
+from jaxsketch.base.platform import equal_batches
 from jaxsketch.linalg.cholesky import inverse_cholesky
 from jaxsketch.linalg.curvature import Curvature
 from jaxsketch.linalg.dense import Dense
-from jaxsketch.linalg.factorization import factorize, suits_half_precision
+from jaxsketch.linalg.factorization import factorize, roughly_condensed, suits_half_precision
+from jaxsketch.linalg.products import transpose_times
 from jaxsketch.linalg.root import Root, Weighting
 
 
@@ -57,6 +60,27 @@ def test_a_rough_factor_falls_back_as_far_as_the_conditioning_needs():
 
     for white in [*map(jax.jit(whitened), roots), *jax.jit(jax.vmap(whitened))(roots)]:
         np.testing.assert_allclose(np.linalg.svd(white, compute_uv=False), 1, atol=0.02)
+
+
+@pytest.mark.parametrize("condition", [10.0, 1e5])
+def test_a_rough_model_is_right_to_a_few_percent_in_every_direction(condition):
+    rows = conditioned(np.random.default_rng(0), 9000, 256, condition)
+    gram = jax.jit(lambda rows: roughly_condensed(Curvature.of(Root.of(rows))).to_matrix())(rows)
+    np.testing.assert_allclose(scipy.linalg.eigvalsh(gram, rows.T @ rows), 1, atol=0.04)
+
+
+@pytest.mark.parametrize("shape", [(300, 7), (9000, 257)])
+def test_a_gram_matrix_is_numpys(shape):
+    rows = np.random.default_rng(0).standard_normal(shape)
+    assert_close(jax.jit(lambda rows: Curvature.of(Root.of(rows)).to_matrix())(rows), rows.T @ rows, 1e-13)
+
+
+@pytest.mark.parametrize(("n", "batched"), [(300, False), (20_000, True), (20_011, False)])
+def test_the_transposed_product_is_numpys_in_batches_or_whole(n, batched):
+    rng = np.random.default_rng(0)
+    values, outputs = rng.standard_normal((n, 60)), rng.standard_normal((n, 1))
+    assert (equal_batches(*values.shape) > 1) == batched
+    assert_close(transpose_times(values, outputs), values.T @ outputs, 1e-13)
 
 
 def test_sums_of_rows_are_read_as_if_stored():

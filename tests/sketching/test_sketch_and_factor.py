@@ -7,7 +7,7 @@ from helpers import correlated
 from jaxsketch.linalg import Curvature, Root
 from jaxsketch.sketches.sampling import Uniform
 from jaxsketch.sketches.signs import SparseSigns
-from jaxsketch.sketching.approximate import sketch_and_factor
+from jaxsketch.sketching.approximate import sampled_diagonal, sketch_and_factor
 from jaxsketch.sketching.plan import Policy, make_plan
 
 
@@ -39,3 +39,10 @@ def test_only_the_tuned_plan_keeps_the_rows_that_alone_carry_a_direction(tuned):
 def test_the_default_sketches_only_where_it_pays(shape, exact):
     curvature = jax.eval_shape(lambda: Curvature.of(Root.of(jnp.zeros(shape), exact=False)))
     assert make_plan(curvature, Policy(None)).is_exact == exact
+
+
+def test_a_sampled_diagonal_is_near_the_true_one_and_leaves_out_what_it_missed():
+    rows = np.random.default_rng(0).standard_normal((20_000, 4)) * [1e-3, 1, 1e3, 0]
+    rows[1, 3] = 1
+    step = sampled_diagonal(Curvature.of(Root.of(jnp.array(rows)))).solve(jnp.ones(4))
+    np.testing.assert_allclose(step * np.sum(rows**2, axis=0), [1, 1, 1, 0], atol=0.15)

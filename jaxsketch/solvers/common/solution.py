@@ -60,7 +60,10 @@ _MESSAGES = {
 
 
 class History(NamedTuple):
-    """The solve after each step, padded with NaN. `x` is None unless `record_iterates=True`."""
+    """The solve after each step, padded with NaN. `x` is None unless `record_iterates=True`.
+
+    No pass over the data follows a solve's last step, so the last `gap` may be an estimate below `Solution.gap`.
+    """
 
     value: Array
     gap: Array

@@ -11,7 +11,7 @@ from jaxsketch.solvers.common.progress import ProgressBar
 from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.common.solution import History, Status, is_status, recorded
 from jaxsketch.solvers.newton.methods import Goal, choose_method
-from jaxsketch.solvers.newton.step import Carry, newton_step
+from jaxsketch.solvers.newton.step import Carry, Info, newton_step
 from jaxsketch.solvers.state import NewtonSketchState, initial_state
 
 _MODEL_STEPS = 1000  # A model's steps are cheap, and its valleys long.
@@ -40,13 +40,13 @@ def run_newton(
     def advance(run: Run) -> Run:
         may_move = (run.state.count < limit) & ~invalid & ~run.finished  # Under `vmap`, lanes that have finished go on.
         state, carry, info = newton_step(method, problem, run.state, run.carry, may_move)
-        gap = info.verdict.gap
-        history = recorded(run.history, run.state.count, info.point.value, gap, run.state.step_size, info.point.x)
+        before, after = _gaps(info, state.step_size, carry.stopping.contraction)
+        history = recorded(run.history, run.state.count, info.point.value, before, run.state.step_size, info.point.x)
         finished = ~is_status(state.status, Status.MAX_STEPS) | ~may_move
         # A step that ends the solve has no next one to record it.
         last = jnp.where(finished & info.verdict.moves, state.count, 0)
-        history = recorded(history, last, info.value, gap, state.step_size, carry.x)
-        bar.show(state.count, gap, finished)
+        history = recorded(history, last, info.value, after, state.step_size, carry.x)
+        bar.show(state.count, info.verdict.gap, finished)
         return Run(state, carry, info.value, info.point.data_magnitude, history, finished)
 
     carry = Carry.at(_starting_point(problem, x), method, problem) if earlier is None else earlier.restarted()
@@ -55,6 +55,15 @@ def run_newton(
     run = lax.while_loop(lambda run: ~run.finished, advance, start)
     status = jnp.where(invalid, jnp.int32(Status.INVALID_INPUT), run.state.status)
     return run._replace(state=run.state._replace(status=status))
+
+
+def _gaps(info: Info, step_size: Array, contraction: Array) -> tuple[Array, Array]:
+    """Before a step and after it. One is measured, and the other differs by what the quadratic model gains."""
+    gap, gain = info.verdict.gap, -step_size * info.direction.slope / 2
+    if info.direction.target is not None:
+        return gap + jnp.where(info.direction.confirmed, gain, 0.0), gap
+    # The model may promise the whole gap, but no method here converges faster than quadratically.
+    return gap, jnp.fmax(gap - gain, jnp.fmax(gap * jnp.minimum(contraction, 1) ** 2, info.verdict.tolerance.floor))
 
 
 def _starting_point(problem: Problem, x: Array) -> Array:

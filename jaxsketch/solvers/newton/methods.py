@@ -15,7 +15,7 @@ from jaxsketch.solvers.newton.damping import Damping, Levenberg, Marquardt, Rewe
 from jaxsketch.solvers.newton.descent import ConjugateDescent, DampedDescent, NewtonDescent, ProximalDescent
 from jaxsketch.solvers.newton.model_search import Geodesic, Parabolic, QuasiNewton
 from jaxsketch.solvers.newton.search import Backtracking, Interior, Secant
-from jaxsketch.solvers.newton.sketcher import Fixed, Reusing, Sketcher
+from jaxsketch.solvers.newton.sketcher import Deferring, Fixed, Reusing, Sketcher
 from jaxsketch.solvers.newton.step import Method
 from jaxsketch.solvers.newton.stopping import Answer, Online, Stopping
 
@@ -70,10 +70,10 @@ def choose_method(
 
     adapts = problem.needs_damping and not fixed_damping and rule is not Stopping
     damping = Levenberg() if adapts else Damping()
-    sketcher = Fixed(policy, factor) if factor is not None else Sketcher(policy) if transient else Reusing(policy)
+    renewing = Sketcher if transient else Deferring if over is None else Reusing
     return Method(
         Reweighting(damping, first_share=0.0) if problem.has_linear_tails else damping,
-        sketcher,
+        renewing(policy) if factor is None else Fixed(policy, factor),
         ConjugateDescent(iterations) if over is None else ProximalDescent(over, _TUNED_SUBPROBLEM, iterations),
         stopping,
         (Interior if goal is Goal.CENTER else Secant)(_FLATNESS if problem.convex else _NON_CONVEX_FLATNESS),

@@ -7,9 +7,9 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.base import divide, when
-from jaxsketch.linalg import Curvature, Factor
+from jaxsketch.linalg import Curvature, Factor, suits_half_precision
 from jaxsketch.sketches.embedding import UNKNOWN_DISTORTION
-from jaxsketch.sketching.approximate import sketch_and_factor
+from jaxsketch.sketching.approximate import sampled_diagonal, sketch_and_factor
 from jaxsketch.sketching.plan import Plan, Policy, make_plan
 from jaxsketch.sketching.reuse import reuse_limits
 from jaxsketch.solvers.newton.records import Model, Progress
@@ -118,13 +118,30 @@ class Reusing(Sketcher):
             # A sketch too stale to confirm convergence has to go anyway, and the sooner the more steps gain.
             worn = (slow & (drift > _LEAST_DRIFT)) | (worn & (staleness > limits.staleness))
         fresh = worn | ~jnp.asarray(old.usable)
-        drawn, staleness = when(fresh, lambda: self.draw(model, plan, state), old), jnp.where(fresh, 1.0, staleness)
+        drawn = self.replaced(old, fresh, model, plan, state)
+        staleness = jnp.where(fresh, jnp.where(jnp.asarray(drawn.usable), 1.0, jnp.inf), staleness)
         distortion = plan.distortion * jnp.minimum(staleness, limits.staleness)
         return Preconditioner(drawn, plan, fresh, distortion, staleness <= limits.staleness)
 
+    def replaced(self, old: Drawn, wanted: Array, model: Model, plan: Plan, state: NewtonSketchState) -> Drawn:
+        return when(wanted, lambda: self.draw(model, plan, state), old)
+
     def keep(self, used: Preconditioner, unwanted: Array, progress: Progress) -> Drawn:
-        spent = unwanted | ((progress.contraction > SLOW_CONTRACTION) & ~used.fresh)
-        return used.drawn if used.drawn.usable is None else used.drawn._replace(usable=~spent)
+        spent, usable = unwanted | ((progress.contraction > SLOW_CONTRACTION) & ~used.fresh), used.drawn.usable
+        return used.drawn if usable is None else used.drawn._replace(usable=usable & ~spent)
+
+
+class Deferring(Reusing):
+    """From a cold start, take one step on the diagonal first: a dear sketch drawn there would be stale at once."""
+
+    def replaced(self, old: Drawn, wanted: Array, model: Model, plan: Plan, state: NewtonSketchState) -> Drawn:
+        curvature = model.curvature
+        local = all(root.num_shards == 1 for root in curvature.roots)
+        if old.factor.whitener.ndim == 2 and local and suits_half_precision(curvature):
+            cold = wanted & (state.count == 0) & (jnp.count_nonzero(model.point.x) <= 1)  # That one is an intercept.
+            old = when(cold, lambda: old._replace(factor=sampled_diagonal(curvature), usable=jnp.array(False)), old)
+            wanted &= ~cold
+        return super().replaced(old, wanted, model, plan, state)
 
 
 def _changes(drawn: Drawn, curvature: Curvature) -> tuple[Array, Array]:

@@ -26,6 +26,16 @@ def test_solution_and_history():
     assert_close(history.value[:steps], [logistic_value(A, y, 1.0, x) for x in np.asarray(history.x[:steps])], 1e-13)
 
 
+@pytest.mark.parametrize("over", [None, js.sets.box(-0.3, 0.3)])
+def test_the_historys_gaps_fall_with_the_true_ones_to_the_last(over):
+    solve = jax.jit(lambda tol: js.minimize(objective, zeros, over=over, tol=tol))
+    least, solution = solve(1e-13).value, solve(1e-3)
+    values, gaps = (np.asarray(column)[: int(solution.num_steps)] for column in solution.history[:2])
+    assert np.all(np.diff(gaps) < 0) and 0 < gaps[-1] <= solution.gap
+    np.testing.assert_allclose(gaps[:-1], values[:-1] - least, rtol=0.5)
+    assert gaps[-1] > (values[-1] - least) / 10
+
+
 def test_float32(float32):
     solution = js.minimize(logistic_objective(A, y), zeros)
     assert solution.x.dtype == jnp.float32

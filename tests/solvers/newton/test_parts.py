@@ -111,6 +111,19 @@ def test_the_paper_sketches_at_each_step_and_the_default_reuses(accelerate):
     assert len(spy.steps) < solution.num_steps if accelerate else len(spy.steps) > solution.num_steps
 
 
+def test_a_large_problem_takes_its_first_step_on_the_diagonal_unless_it_starts_warm():
+    rng = np.random.default_rng(0)
+    A, y = logistic_data(9000, 256, correlation=0.5)
+    A *= 10 ** rng.uniform(-2, 2, 256)
+    solve = jax.jit(lambda x: js.minimize(logistic_objective(A, y), x, record_iterates=True))
+    best, units = logistic_minimizer(A, y), np.sqrt(np.sum(A**2, axis=0) / 4 + 1)
+    for start, diagonal in ((0 * best, True), (best / 100, False)):
+        solution = solve(start)
+        assert_close(solution.x * units, best * units, 1e-6)
+        step, downhill = (solution.history.x[0] - start) * units, (y - 0.5) @ A / units
+        assert (step @ downhill > 0.98 * np.linalg.norm(step) * np.linalg.norm(downhill)) == diagonal
+
+
 def test_conjugate_steps_finish_a_quadratic_in_about_d_steps():
     solution = js.lstsq(A, y, sketch=js.sketches.sparse(30), record_iterates=True)
     assert_close(solution.history.x[5], np.linalg.lstsq(A, y)[0], 1e-5)
