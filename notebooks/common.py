@@ -14,6 +14,8 @@ COLORS = {
     "Newton Sketch": "#d62728",
     "exact Newton": "#000000",
     "tuned default": "#1f77b4",
+    "tuned sketch": "#ff7f0e",
+    "tuned exact Newton": "#1f77b4",
     "growing sketch": "#8c564b",
     "gradient descent": "#7f7f7f",
     "accelerated gradient": "#2ca02c",

@@ -40,9 +40,7 @@ from jaxsketch.solvers.common.settings import Options, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, Status, conclude, with_stall_advice
 from jaxsketch.solvers.newton.minimize import prepare, solve_smooth
 
-_MOST_EXACT = (
-    2048  # Parameters up to which a fit takes the exact Gauss-Newton matrix, which its covariance needs anyway.
-)
+_MOST_EXACT = 2048  # Parameters up to which a fit takes the exact Gauss-Newton matrix, which its covariance needs.
 _PLATEAU = "A parameter whose standard error is infinite may have no influence here: start nearer, or freeze it."
 
 

@@ -24,9 +24,7 @@ from jaxsketch.solvers.newton.methods import Goal, choose_method
 from jaxsketch.solvers.newton.step import Carry, newton_step
 from jaxsketch.solvers.state import NewtonSketchState, initial_state
 
-_ENOUGH_ROOM = (
-    100  # A start may have slacks this far below the margin. More room costs steps here, and saves them later.
-)
+_ENOUGH_ROOM = 100  # A start may have slacks this far below the margin. More room costs steps now, and saves later.
 _MARGIN_FALL = 30  # Between stages. A larger one saves stages, and ends nearer the boundary.
 _PROOF = 1e4  # How far the shortfall must exceed its own gap to prove infeasibility.
 _LEAST_SHORTFALL = 0.6  # And the power of ε, over the slacks' size, below which it may be rounding.

@@ -103,15 +103,20 @@ class SketchedMarquardt(Marquardt):
         return jnp.minimum(jnp.sqrt(self.aim / step_size), _MOST_CHANGE)
 
 
+@dataclass(frozen=True)
 class Reweighting(Damping):
     """Give losses with linear tails a share of reweighted least squares' curvature, which fades with the gap."""
 
-    def __init__(self, inner: Damping, first_share: float) -> None:
-        self.inner, self.first_share = inner, first_share
-        self.adapt = inner.adapt  # type: ignore[method-assign]
+    inner: Damping
+    first_share: float
 
     def model(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Model:
         size = point.magnitude + 2 * progress.tolerance / _NEGLIGIBLE_REWEIGHTING  # An exact fit has no magnitude.
         share = jnp.where(jnp.isfinite(progress.gap), jnp.minimum(divide(progress.gap, size), 1.0), self.first_share)
         model = self.inner.model(problem.reweighted(share), point, state, progress)
         return model._replace(undamped=model.undamped & (share < _NEGLIGIBLE_REWEIGHTING))
+
+    def adapt(
+        self, model: Model, direction: Direction, verdict: Verdict, move: Move, state: NewtonSketchState
+    ) -> Array:
+        return self.inner.adapt(model, direction, verdict, move, state)

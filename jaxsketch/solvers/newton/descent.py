@@ -152,13 +152,9 @@ class ProximalDescent(Descent):
     def direction(
         self, model: Model, sketch: Preconditioner, tolerance: Tolerance, memory: Subsolution, progress: Progress
     ) -> tuple[Direction, Subsolution]:
-        proximal, point, sketched, allowed = (
-            self.proximal,
-            model.point,
-            sketch.drawn.model,
-            tolerance.gap - tolerance.floor,
-        )
+        proximal, point, sketched = self.proximal, model.point, sketch.drawn.model
         assert sketched is not None
+        allowed = tolerance.gap - tolerance.floor
         margin = allowed / _SUBPROBLEM_MARGIN
         found = solve_subproblem(
             sketched, sketch.factor, proximal, point.x, point.gradient, memory, self.accuracy, margin

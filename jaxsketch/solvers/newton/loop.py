@@ -62,8 +62,8 @@ def _gaps(info: Info, step_size: Array, contraction: Array) -> tuple[Array, Arra
     gap, gain = info.verdict.gap, -step_size * info.direction.slope / 2
     if info.direction.target is not None:
         return gap + jnp.where(info.direction.confirmed, gain, 0.0), gap
-    # The model may promise the whole gap, but no method here converges faster than quadratically.
-    return gap, jnp.fmax(gap - gain, jnp.fmax(gap * jnp.minimum(contraction, 1) ** 2, info.verdict.tolerance.floor))
+    # The model may promise the whole gap. An estimate should err on the high side, so it assumes no faster fall.
+    return gap, jnp.fmax(gap - gain, jnp.fmax(gap * jnp.minimum(contraction, 1), info.verdict.tolerance.floor))
 
 
 def _starting_point(problem: Problem, x: Array) -> Array:

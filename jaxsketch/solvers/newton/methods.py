@@ -14,7 +14,7 @@ from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.newton.damping import Damping, Levenberg, Marquardt, Reweighting, SketchedMarquardt
 from jaxsketch.solvers.newton.descent import ConjugateDescent, DampedDescent, NewtonDescent, ProximalDescent
 from jaxsketch.solvers.newton.model_search import Geodesic, Parabolic, QuasiNewton
-from jaxsketch.solvers.newton.search import Backtracking, Interior, Secant
+from jaxsketch.solvers.newton.search import Backtracking, Interior, Search, Secant
 from jaxsketch.solvers.newton.sketcher import Deferring, Fixed, Reusing, Sketcher
 from jaxsketch.solvers.newton.step import Method
 from jaxsketch.solvers.newton.stopping import Answer, Online, Stopping
@@ -84,10 +84,11 @@ def _for_a_model(problem: Problem, x: Array, policy: Policy, stopping: Stopping,
     """Levenberg-Marquardt: on the exact Gauss-Newton matrix if the parameters are few, and else on a small sketch."""
     over, few = problem.proximal, has_few_parameters(jax.eval_shape(lambda: problem.curvature(problem.images(x))))
     sketch = policy.sketch or (Identity() if few else None)
+    search: Search
     if isinstance(sketch, Identity):
         damping, search = _EXACT_DAMPING, Geodesic()
     else:
-        damping, search = _SKETCHED_DAMPING, (Parabolic if over else QuasiNewton)(_SKETCHED_DAMPING.aim)  # type: ignore[assignment]
+        damping, search = _SKETCHED_DAMPING, (Parabolic if over else QuasiNewton)(_SKETCHED_DAMPING.aim)
     return Method(
         # Far from the data a robust loss has no curvature at all, which would leave the damping without units.
         Reweighting(damping, first_share=1.0) if problem.has_linear_tails else damping,

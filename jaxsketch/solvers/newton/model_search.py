@@ -63,9 +63,8 @@ class Parabolic(Search):
     def along(
         self, model: Model, sketch: Preconditioner, direction: Direction, verdict: Verdict, position: None
     ) -> tuple[Array, Move, None]:
-        return *_search(
-            model, direction, verdict, partial(direction.reach, model.point.x), self.first, _noise(model)
-        ), None
+        path = partial(direction.reach, model.point.x)
+        return *_search(model, direction, verdict, path, self.first, _noise(model)), None
 
 
 def _noise(model: Model) -> Array:
@@ -105,12 +104,8 @@ class QuasiNewton(Parabolic):
         own = problem.point(point.x, point.images).gradient if problem.steering is not None else point.gradient
 
         def pays(path: _Path) -> Array:
-            spent = cost + path.steps.astype(x.dtype)
-            return (
-                (path.gain * spent > point.value - path.value)
-                & (path.gain > _noise(model))
-                & (path.steps < _MOST_STEPS)
-            )
+            above_average = path.gain * (cost + path.steps.astype(x.dtype)) > point.value - path.value
+            return above_average & (path.gain > _noise(model)) & (path.steps < _MOST_STEPS)
 
         def advance(path: _Path) -> _Path:
             true = problem.point(path.x, problem.images(path.x)).gradient
@@ -125,15 +120,7 @@ class QuasiNewton(Parabolic):
             )
 
         pairs = Pairs.empty(min(_MEMORY, math.ceil(cost) + 1), x, first.step_size)
-        start = _Path(
-            x,
-            first.value,
-            x - point.x,
-            point.value - first.value,
-            point.gradient,
-            -direction.vector,
-            pairs,
-            jnp.int32(1),
-        )
-        end = lax.while_loop(pays, advance, start._replace(gain=jnp.where(direction.near, 0.0, start.gain)))
+        gain = jnp.where(direction.near, 0.0, point.value - first.value)
+        start = _Path(x, first.value, x - point.x, gain, point.gradient, -direction.vector, pairs, jnp.int32(1))
+        end = lax.while_loop(pays, advance, start)
         return end.x, first._replace(value=end.value), None

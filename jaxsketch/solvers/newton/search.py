@@ -120,7 +120,5 @@ class Interior(Secant):
 
     def find(self, line: Line, longest: float) -> Move:
         move = super().find(line, longest)
-        step_size = move.step_size * jnp.where(
-            -line.slope * move.step_size > _FAR_GAIN, _RETREAT, jnp.ones_like(line.slope)
-        )
-        return move._replace(step_size=step_size)
+        far = -line.slope * move.step_size > _FAR_GAIN
+        return move._replace(step_size=jnp.where(far, _RETREAT * move.step_size, move.step_size))

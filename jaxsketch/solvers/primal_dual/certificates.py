@@ -18,10 +18,8 @@ _TIGHT, _LOOSE, _PROOF = (1e-10, 1e-6), (1e-7, 1e-3), (1e-8, 1e-4)
 _VANISHED = (1e-3, 1e-2)  # The share of its unit that stands for a row's terms when they all tend to zero.
 _SMALLEST = 1e-3  # The share of its unit below which a point or a gradient is not held to its own size.
 _CANCELLATION, _LOOSE_CANCELLATION = 1e-4, 1e-2  # The shares of its terms that stand for an objective near zero.
-_DIVERGED, _FALLEN = (
-    1e4,
-    1e2,
-)  # `κ`, and the fall in cost, over the objective's unit. Less would take a distant optimum for none.
+# `κ`, and the fall in cost, over the objective's unit. Less would take a distant optimum for none.
+_DIVERGED, _FALLEN = 1e4, 1e2
 _FLAT = 10  # In ε: the curvature along a ray, over its terms. More would take a distant vertex for none.
 _SLIGHT = 10  # How far rounding may spoil a proof. More would take a distant feasible point for none.
 _ROUGH_RAY = 0.01  # The error of a ray that is worth a search for a true one.
@@ -99,10 +97,8 @@ def assess(
         near = jnp.maximum(gap / (scale + _LOOSE_CANCELLATION * magnitude), residual) <= loose
     else:
         allowed = jnp.clip(tol / scale, tight, 10 * loose)
-        error, loose = (
-            jnp.maximum(gap / jnp.maximum(tol, eps**2 * scale), residual / allowed),
-            jnp.maximum(allowed, loose),
-        )
+        error = jnp.maximum(gap / jnp.maximum(tol, eps**2 * scale), residual / allowed)
+        loose = jnp.maximum(allowed, loose)
         near = (gap <= tol) & (residual <= loose)
 
     # Farkas: multipliers with `Gᵀz = 0` and `h·z < 0`; or a direction with `G x ≤ 0`, `P x = 0` and `c·x < 0`.
@@ -116,10 +112,8 @@ def assess(
     # The embedding diverges only when there is no solution, and then `κ` outgrows everything else.
     diverged = (kappa > _DIVERGED * units.value) | (descent > _FALLEN * units.value)
     # Rounding can keep a slight shortfall from a full proof. The multipliers then have to cancel to rounding.
-    shown, imperfection = (
-        infeasibility <= _SLIGHT * proof,
-        jnp.where(infeasibility <= proof, proof, clear_of_rounding(x)),
-    )
+    shown = infeasibility <= _SLIGHT * proof
+    imperfection = jnp.where(infeasibility <= proof, proof, clear_of_rounding(x))
     certified = diverged & (shown | (ray <= proof))
 
     def measure() -> _Terms:

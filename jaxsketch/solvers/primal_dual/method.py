@@ -91,10 +91,8 @@ def _iterate(
     kind = MatrixInequality if isinstance(program.constraints[0], Pencil) else Polyhedron
     given, units = kind.of(program).measured(objective, at_origin.gradient)
     slack, dual = given.center(units)
-    first, bar = (
-        Iterate(origin, slack, dual, divide(slack @ dual, given.degree, units.value)),
-        ProgressBar(settings.progress, limit),
-    )
+    first = Iterate(origin, slack, dual, divide(slack @ dual, given.degree, units.value))
+    bar = ProgressBar(settings.progress, limit)
 
     def advance(run: _Run) -> _Run:
         solving, has_ray = run.stage <= _SOLVING, run.stage == _SEEKING_POINT
