@@ -17,9 +17,8 @@ def fit(A, y, sketch=None):
 
 def grid(quick):
     """The default's time over exact Newton's, at default tolerances. "=" marks one and the same program."""
-    heights, widths = (
-        ([100, 10_000], [2, 64]) if quick else ([100, 1000, 10**4, 10**5, 10**6], [2, 8, 32, 128, 512, 2048])
-    )
+    heights = [100, 10_000] if quick else [100, 1000, 10**4, 10**5, 10**6]
+    widths = [2, 64] if quick else [2, 8, 32, 128, 512, 2048]
 
     def ratio(n, d):
         if n * d > 2.1e8:
@@ -74,13 +73,10 @@ def choosing(quick):
         rows.append([title, f"{ours:.3g}", f"{ours / unit:.3g}", f"{first[0]:.1f}", peer])
 
     for name, strengths in list(paths.items())[quick:]:
-        model = glum.GeneralizedLinearRegressor(
-            family="binomial", alpha=strengths / n, alpha_search=True, l1_ratio=float(name == "l1"), gradient_tol=1e-6
-        )
-        path, cold = (
-            partial(f, X, labels, "logistic", **{name: s})
-            for f, s in ((js.glm_path, strengths), (js.fit_glm, strengths[25]))
-        )
+        options = {"alpha": list(strengths / n), "alpha_search": True, "l1_ratio": float(name == "l1")}
+        model = glum.GeneralizedLinearRegressor(family="binomial", gradient_tol=1e-6, **options)
+        path = partial(js.glm_path, X, labels, "logistic", **{name: strengths})
+        cold = partial(js.fit_glm, X, labels, "logistic", **{name: strengths[25]})
         row(f"`glm_path`, `{name}`", path, cold, f"{timed(partial(model.fit, A, y))[0]:.3g}")
     row("`leave_one_out`", partial(fit(X, labels).leave_one_out, X, labels), partial(fit, X, labels), "")
     return rows

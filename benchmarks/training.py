@@ -95,7 +95,8 @@ def race(title, loss, params, seconds, rates, least_squares):
             marquardt = show(trail(levenberg_marquardt_run(loss, params), loss, params, seconds))
     speed_up = min(arrival(lbfgs), arrival(adam)) / arrival(ours)
     losses = (f"{result[2][-1]:.2e}" for result in (lbfgs, adam, ours))
-    return [title, size, *losses, show(ours), f"**{speed_up:.3g}×**", marquardt, f"{ours[0]:.1f}; {lbfgs[0]:.1f}"]
+    verdict = f"**{speed_up:.3g}×**" if speed_up else "A loss"
+    return [title, size, *losses, show(ours), verdict, marquardt, f"{ours[0]:.1f}; {lbfgs[0]:.1f}"]
 
 
 def training(quick):

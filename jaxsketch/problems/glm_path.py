@@ -31,12 +31,14 @@ from jaxsketch.solvers.common.derivatives import gradient_of, on_constants
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, conclude
-from jaxsketch.solvers.newton.loop import run_newton
+from jaxsketch.solvers.newton.continuation import Forecast
+from jaxsketch.solvers.newton.loop import Run, run_newton
 from jaxsketch.solvers.newton.methods import Goal, choose_method
 from jaxsketch.solvers.newton.minimize import solution_of, solve_smooth
 from jaxsketch.solvers.newton.step import Carry
 
 _AUTO_STRENGTHS, _AUTO_RANGE = 50, 1e-3  # Those of `l1="auto"`, and the last over the first.
+_Past = tuple[Carry, Forecast]
 
 
 @record
@@ -80,7 +82,7 @@ def glm_path(
     num_classes: int | None = None,
     **options: Unpack[Options],
 ) -> GLMPath:
-    """One `fit_glm` for each entry of `l1` or `l2`. Each starts from the last, and reuses its sketch.
+    """One `fit_glm` for each entry of `l1` or `l2`. Each starts from the trend of the last, and reuses their sketch.
 
     Give the strengths from large to small, as a vector, or as a matrix with a column for each coefficient. The other
     penalty may be a scalar or have as many entries. `l1="auto"` takes 50 strengths, from the least that zeroes
@@ -147,13 +149,19 @@ def _follow(
         objective = replace(model, l2=strengths[1]).penalized(term, shape)
         return Problem.of(objective, model.start(term, shape), non_smooth_part(model, shape, strengths[0], None))
 
-    def fit(carry: Carry, strengths: tuple[Array | None, Array]) -> tuple[Carry, tuple[Solution, Array, Array]]:
-        problem, _ = stated(strengths)
-        run = on_constants(lambda: run_newton(problem, settings, carry.x, any_flaw(flaws), None, carry))
+    def fit(past: _Past, strengths: tuple[Array | None, Array]) -> tuple[_Past, tuple[Solution, Array, Array]]:
+        (problem, _), (carry, forecast) = stated(strengths), past
+
+        def solve() -> Run:
+            start = forecast.best_start(problem, carry)
+            return run_newton(problem, settings, start.x, any_flaw(flaws), None, start)
+
+        run = on_constants(solve)
         result = reported(solution_of(run, problem, settings), model, problem.objective, term, settings)
-        return select(result[0].converged, run.carry, carry), result
+        return select(result[0].converged, (run.carry, forecast.after(run.carry)), past), result
 
     first, x = stated(jax.tree.map(lambda strengths: strengths[0], (l1, l2)))
     flaws = merge_flaws(glm_flaws(model, term), non_negative(l1=l1, l2=l2), first.flaws(x), settings.flaws())
-    start = on_constants(lambda: Carry.at(x, choose_method(first, x, settings, Goal.ANSWER), first))
+    method = choose_method(first, x, settings, Goal.ANSWER)
+    start = on_constants(lambda: (Carry.at(x, method, first), Forecast.constant(x, first)))
     return lax.scan(fit, start, (l1, l2))[1], flaws

@@ -9,8 +9,8 @@ from jaxsketch.linalg import HALF_PRECISION_WORK, Root, Sparse
 _OVERSAMPLING = (6, 8, 12, 16, 24, 32, 64)
 # The logarithm of the factor by which one sketch typically cuts the gap: if it is reused, and if it is not.
 _PROGRESS, _TRANSIENT_PROGRESS = 16.0, 3.0
-# How much faster a product runs in bfloat16.
-_HALF_PRECISION_GAIN = 5.0
+# How much faster a product runs in bfloat16: between a CPU that has instructions for it and one that has none.
+_HALF_PRECISION_GAIN = 3.5
 # These costs are rough, and exact Newton has no bad luck, so a sketch must promise to be this much faster.
 _MARGIN = 1.2
 _LEAST_SAVING = 1e7  # A few milliseconds. Less in a solve does not repay the second that a sketch takes to compile.

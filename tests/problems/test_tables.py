@@ -135,6 +135,18 @@ def test_a_path_starts_at_zero_and_matches_single_fits():
         assert_close(path[index].predict(X + 3), expected.predict_proba(X)[:, 1], 1e-5)
 
 
+@pytest.mark.parametrize("dtype", ["float64", pytest.param("float32", marks=pytest.mark.slow)])
+def test_an_even_path_starts_each_fit_near_its_end_and_an_uneven_one_is_as_right(dtype):
+    (X, y), even = logistic_data(500, 8, correlation=0.8), np.geomspace(1e3, 1, 40)
+    steps = []
+    for strengths in (even, np.random.default_rng(0).permutation(even)):
+        path = js.glm_path(X.astype(dtype), y, "logistic", l2=strengths, intercept=False)
+        expected = [logistic_minimizer(X, y, l2) for l2 in strengths[-3:]]
+        assert_close(path.coef[-3:], expected, 1e-6 if dtype == "float64" else 1e-3)
+        steps.append(path.solution.num_steps[10:].mean())
+    assert steps[0] < 2.5 < steps[1]
+
+
 @pytest.mark.slow
 def test_a_ridge_path_and_its_derivative():
     (X, y), strengths = logistic_data(3000, 8, correlation=0.8), np.geomspace(1e3, 1, 6)

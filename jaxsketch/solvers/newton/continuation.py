@@ -1,0 +1,39 @@
+"""Where to start each of a sequence of nearby problems: on a polynomial through the last answers."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.solvers.common.problem import Images, Problem
+from jaxsketch.solvers.newton.search import Position
+from jaxsketch.solvers.newton.step import Carry
+
+_DEGREES = 8  # From zero up. A higher one gains on a smooth path, and magnifies the answers' errors.
+
+
+class Forecast(NamedTuple):
+    """The next answer by each degree of polynomial, if the problems are evenly spaced. The degree is the first axis."""
+
+    x: Array
+    images: Images
+
+    @classmethod
+    def constant(cls, x: Array, problem: Problem) -> "Forecast":
+        return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_DEGREES, *leaf.shape)), cls(x, problem.images(x)))
+
+    def after(self, carry: Carry) -> "Forecast":
+        """Newton's backward differences: each is what the degree below it missed."""
+
+        def extend(forecasts: Array, found: Array) -> Array:
+            return jnp.concatenate([found[None], found[None] - forecasts[:-1]]).cumsum(0)
+
+        return jax.tree.map(extend, self, Forecast(carry.x, carry.search.images))
+
+    def best_start(self, problem: Problem, carry: Carry) -> Carry:
+        """`carry`, moved to the forecast of least value. At a kink or an uneven step that is one of low degree."""
+        values = jax.vmap(lambda guess: problem.value(guess.images) + problem.penalty(guess.x))(self)
+        x = self.x[jnp.nanargmin(values)]
+        # Extrapolated images would compound their rounding from one problem to the next.
+        return carry._replace(x=x, search=Position(problem.images(x), jnp.zeros_like(x)))
