@@ -7,6 +7,7 @@ import platform
 import jax
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib import ticker
 
 from benchmarks.timing import is_ours
 
@@ -77,6 +78,7 @@ def plot(results, path):
             (handles[name],) = axis.loglog(seconds, [max(gap, 1e-15) for gap in gaps], "o-", color=color)
         axis.axhline(1e-8, color="gray", linestyle=":")
         axis.set(title=title, xlabel="time, s")
+        axis.xaxis.set(major_locator=ticker.LogLocator(subs=(1, 2, 5)), major_formatter="{x:g}")
         axis.tick_params(axis="x", which="minor", labelbottom=False)
     axes[0, 0].set_ylabel("relative objective gap")
     figure.legend(handles.values(), handles.keys(), loc="lower center", ncols=len(handles), frameon=False)

@@ -162,6 +162,6 @@ def _follow(
 
     first, x = stated(jax.tree.map(lambda strengths: strengths[0], (l1, l2)))
     flaws = merge_flaws(glm_flaws(model, term), non_negative(l1=l1, l2=l2), first.flaws(x), settings.flaws())
-    method = choose_method(first, x, settings, Goal.ANSWER)
+    method = choose_method(first, x, settings, Goal.PATH)
     start = on_constants(lambda: (Carry.at(x, method, first), Forecast.constant(x, first)))
     return lax.scan(fit, start, (l1, l2))[1], flaws

@@ -48,9 +48,9 @@ def contraction(root: Root, size: int | None) -> float:
     return _FASTEST if size is None else min(max(root.width / size, _FASTEST), _SLOWEST)
 
 
-def cheapest_size(root: Root, transient: bool) -> int | None:
-    """The size that should finish a typical solve soonest, or None for the exact Hessian."""
-    progress = _TRANSIENT_PROGRESS if transient else _PROGRESS
+def cheapest_size(root: Root, transient: bool, solves: int = 1) -> int | None:
+    """The size that should finish so many typical solves soonest, or None for the exact Hessian."""
+    progress = _TRANSIENT_PROGRESS if transient else solves * _PROGRESS
 
     def solve_cost(size: int | None) -> float:
         steps = progress / -math.log(contraction(root, size))

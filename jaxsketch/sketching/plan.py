@@ -39,6 +39,8 @@ class Policy(NamedTuple):
     """The sketch is the model of a subproblem over a set, and not just a preconditioner."""
     damped: bool = False
     """Damping will make up the rank of a sketch with few rows."""
+    solves: int = 1
+    """About how many solves one sketch serves."""
 
 
 class Plan(NamedTuple):
@@ -115,7 +117,7 @@ def _choose(root: Root, policy: Policy, dense: bool) -> Embedding | None:
     if named is not None and not root.exact:
         return named.sized(DEFAULT_OVERSAMPLING * root.width if dense else _low_rank_size(root, constrained))
     if dense:
-        size = None if root.exact else cheapest_size(root, policy.transient)
+        size = None if root.exact else cheapest_size(root, policy.transient, policy.solves)
     else:
         stored = isinstance(root.design, Matrix) and entries_read(root) >= root.num_rows * root.width
         small = root.num_rows <= _DENSE_FOR_MATRICES if stored else root.num_rows * root.width <= 2 * _LOW_RANK_ENTRIES

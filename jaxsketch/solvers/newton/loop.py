@@ -35,7 +35,8 @@ def run_newton(
     """
     limit = settings.step_limit() if problem.convex else settings.step_limit(tuned=_MODEL_STEPS)
     bar = ProgressBar(settings.progress, limit)
-    problem, method = problem.measured(), choose_method(problem, x, settings, Goal.ANSWER, factor=factor)
+    goal = Goal.ANSWER if earlier is None else Goal.PATH
+    problem, method = problem.measured(), choose_method(problem, x, settings, goal, factor=factor)
 
     def advance(run: Run) -> Run:
         may_move = (run.state.count < limit) & ~invalid & ~run.finished  # Under `vmap`, lanes that have finished go on.

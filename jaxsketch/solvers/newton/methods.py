@@ -23,6 +23,7 @@ _FLATNESS = 0.05  # What a search leaves of the slope. Less saves steps, and cos
 _NON_CONVEX_FLATNESS = 0.3  # Each trial then runs the model, and an exact search gains less.
 _TUNED_SUBPROBLEM, _PLAIN_SUBPROBLEM = 1e-2, 1e-6  # The share of its decrease that a subproblem may leave.
 _UPDATE_ITERATIONS = 100  # Of conjugate gradients in a training step, whose curvature the next batch changes.
+_SOLVES_ON_A_PATH = 3  # That share one sketch, which repays a larger one. More would suit only a fine path.
 # A curve has few parameters, any of which can run off to a plateau; a network has many that stand in for each other.
 _EXACT_DAMPING = Marquardt(aim=0.7, guard=1.0, reach=1e3)
 _SKETCHED_DAMPING = SketchedMarquardt(aim=0.2, guard=0.1, reach=0.0)
@@ -32,6 +33,7 @@ class Goal(enum.Enum):
     """What a driver takes steps for."""
 
     ANSWER = enum.auto()
+    PATH = enum.auto()
     CENTER = enum.auto()
     INTERIOR_POINT = enum.auto()
     UPDATE = enum.auto()
@@ -48,10 +50,12 @@ def choose_method(
     fixed_damping: bool = False,
 ) -> Method:
     """`factor` is a preconditioner for every step, if the curvature is known never to change."""
-    over, transient = problem.proximal, goal is not Goal.ANSWER
-    policy = Policy(settings.sketch, settings.accelerate, transient, constrained=over is not None)
+    over, transient = problem.proximal, goal not in (Goal.ANSWER, Goal.PATH)
+    solves = _SOLVES_ON_A_PATH if goal is Goal.PATH else 1
+    policy = Policy(settings.sketch, settings.accelerate, transient, constrained=over is not None, solves=solves)
     rule = {
         Goal.ANSWER: Answer,
+        Goal.PATH: Answer,
         Goal.CENTER: Stopping,
         Goal.INTERIOR_POINT: Stopping,
         Goal.UPDATE: Online,
