@@ -35,9 +35,13 @@ def units(rng, count, dtype):
     return 10 ** (sometimes(rng) * (4 if dtype == np.float64 else 3) * rng.uniform(-1, 1, count))
 
 
-def dusted(rng, array):
-    """Half the time, with what `cos(π/2)` leaves, or far less, in place of some or all zeros."""
+def dusted(rng, array, never_alone=None):
+    """Half the time, with what `cos(π/2)` leaves, or far less, in place of some or all zeros.
+
+    Dust alone is an equation or a feature in small units, which changes the answer. `never_alone` is its axis.
+    """
     size = sometimes(rng) * rng.choice([1e-16, 1e-30]) * (rng.random(array.shape) < rng.choice([0.1, 1.0]))
+    size *= True if never_alone is None else array.any(never_alone, keepdims=True)
     return np.where(array == 0, size * rng.uniform(-1, 1, array.shape), array)
 
 

@@ -23,7 +23,7 @@ def design(rng, dtype, rows=ROWS):
     X[:, 1] = X[:, 0] + X[:, 1] * 10 ** rng.uniform(-5 if dtype == np.float64 else -2, 0)
     X[:, -1] = [X[:, -1], X[:, -1], X[:, 2], 0][rng.integers(4)]
     X[: rows // 10] = X[-1] if sometimes(rng) else X[: rows // 10]
-    X[:, :3], scales = dusted(rng, X[:, :3]), units(rng, WIDTH, dtype)
+    X[:, :3], scales = dusted(rng, X[:, :3], never_alone=0), units(rng, WIDTH, dtype)
     return (X * scales[None]).astype(dtype).astype(float), scales
 
 
@@ -74,6 +74,7 @@ def over_a_set(rng, dtype, name, rows=ROWS):
     normal[-1] = normal[2] if np.allclose(unit[:, -1], unit[:, 2]) else 0
     y = (A @ best - np.linalg.lstsq(unit.T, normal, rcond=1e-6)[0]).astype(dtype)
     size = {"box": np.where(sometimes(rng), 1e20, 2 / scales), "l1_ball": np.sum(best)}[name]
+    size = size.astype(dtype) if name == "box" else size  # As the solver will see it, since an answer may lie on it.
     if name == "l1_ball":  # The ball only holds an exact fit, with the answer on its boundary.
         y = (A @ best + orthogonal_noise(rng, A)).astype(dtype)
     right = within_gap(lambda x: (A @ x - y) ** 2 / 2, best * (1 - 1e-7 * (name == "l1_ball")), dtype)

@@ -56,7 +56,7 @@ def polyhedral(rng, dtype, quadratic, interior=False):
         "c": unit * s * dusted(rng, c),
         "A_ub": np.outer(r, s) * dusted(rng, np.r_[A, A[repeated]]),
         "b_ub": r * dusted(rng, np.r_[b, spare_limits]),
-        "A_eq": np.outer(q, s) * dusted(rng, np.r_[E, E[:1]]),
+        "A_eq": np.outer(q, s) * dusted(rng, np.r_[E, E[:1]], never_alone=1),
         "b_eq": q * np.r_[e, e[:1]],
         "bounds": given / s[:, None],
     }

@@ -17,3 +17,17 @@ def test_no_status_is_false_and_nearly_all_are_solved(name, lenient):
     found = outcomes(FAMILIES[name], np.float32, np.arange(200))
     assert not found["false"]
     assert len(found["solved"]) >= 190
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("name", "dtype", "seeds"),
+    [
+        pytest.param("quadprog", np.float64, [2135, 4651], id="a ray that only specks block"),
+        pytest.param("l1 ball", np.float64, [609, 1683], id="a faint slope along dependent columns"),
+        pytest.param("lstsq", np.float32, [3192], id="rounding in a null vector, in small units"),
+        pytest.param("wide box", np.float32, [211], id="rounding in a nearly exact fit's value"),
+    ],
+)
+def test_rare_traps(name, dtype, seeds, lenient):
+    assert not outcomes(FAMILIES[name], dtype, np.array(seeds))["false"]

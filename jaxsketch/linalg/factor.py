@@ -75,6 +75,13 @@ class Factor:
 
         return solve
 
+    def null_part(self, vector: Array, rounding: Array) -> Array:
+        """The largest part beyond `rounding` along any such direction, with the columns scaled to unit length."""
+        if self.whitener.ndim == 1:
+            return jnp.zeros_like(rounding)
+        parts = divide(jnp.abs(self.whiten(vector)), jnp.linalg.norm(self.whitener, axis=0))
+        return jnp.where(self.lifted & (parts > rounding), parts, 0.0).max()
+
     def _corrected(self, correction: Correction) -> Self:
         return replace(self, corrections=(*self.corrections, correction))
 

@@ -17,6 +17,7 @@ from jaxsketch.base import (
     finite,
     non_negative,
     precisely,
+    rank_cutoff,
     safe_sqrt,
     when,
     with_zero_rows,
@@ -136,7 +137,10 @@ def _without_null_space(factor: Factor) -> Factor:
 def _least_norm(factor: Factor, x: Array, descent: Operator) -> Array:
     if factor.whitener.ndim == 1:
         return x
-    null_rows = jnp.where(factor.lifted[:, None], factor.whitener.T / factor.scale[None, :], 0.0)
+    null = jnp.where(factor.lifted[None, :], factor.whitener, 0.0)
+    # Rounding gives every column a part in the null space, which small units would magnify into a long move.
+    parts = jnp.abs(null).max(1, keepdims=True)
+    null_rows = jnp.where(parts > rank_cutoff(x) * parts.max(), null / factor.scale[:, None], 0.0).T
 
     def project() -> Array:
         # Where the columns' units differ, the move is long, and carries the null space's rounding into the residual.

@@ -37,9 +37,7 @@ class Descent(abc.ABC):
     ) -> "Solved":
         """Solve with the factor; and with the true Hessian too, if convergence is `near` or `refine` is set."""
         allowed = tolerance.gap - tolerance.floor
-        # No `x` removes the data's rounding along null directions, so the solve leaves it out.
-        rounding = _GRADIENT_ROUNDING * epsilon(rhs) * jnp.sqrt(model.point.data_magnitude)
-        precondition = sketch.factor.solver_above(rounding)
+        precondition = sketch.factor.solver_above(_null_rounding(model))
         sketched = precondition(rhs)
         near = rhs @ sketched <= 2 * allowed if near is None else near
         iterate = (near & sketch.current) | refine
@@ -77,6 +75,11 @@ class Solved(NamedTuple):
         return Direction(
             vector, model.problem.slope(model.point, vector), self.gap, self.confirmed, self.wants_sketch, self.near
         )
+
+
+def _null_rounding(model: Model) -> Array:
+    """No `x` removes the data's rounding along null directions, so a solve leaves it out."""
+    return _GRADIENT_ROUNDING * epsilon(model.point.x) * jnp.sqrt(model.point.data_magnitude)
 
 
 def _is_singular(sketch: Preconditioner) -> Array:
@@ -173,6 +176,10 @@ class ProximalDescent(Descent):
         near = estimate <= allowed
         residual = point.gradient + normal + when(near, lambda: model.curvature.times(vector), jnp.zeros_like(vector))
         solved = self.solve(model, sketch, tolerance, residual, near, False)
-        gap = jnp.where(solved.confirmed, solved.gap, jnp.maximum(jnp.abs(estimate), jnp.where(near, solved.gap, 0.0)))
+        # Along a null direction a slope never fades, and gains until the set stops it.
+        drift = sketch.factor.null_part(residual, _null_rounding(model)) * jnp.linalg.norm(sketch.scale * point.x)
+        bound = solved.gap + drift
+        confirmed = solved.confirmed & (bound <= allowed)
+        gap = jnp.where(confirmed, bound, jnp.maximum(jnp.abs(estimate), jnp.where(near, bound, 0.0)))
         target, rise = proximal.decode(end), normal @ vector - slack
-        return Direction(vector, slope, gap, solved.confirmed, solved.wants_sketch, near, target, rise), found
+        return Direction(vector, slope, gap, confirmed, solved.wants_sketch, near, target, rise), found

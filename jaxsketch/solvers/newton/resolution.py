@@ -21,7 +21,8 @@ def _hidden_gap(factor: Factor, x: Array, magnitude: Array) -> tuple[Array, Arra
     if factor.whitener.ndim == 1:
         # With fewer rows than columns, a fit that is so nearly exact may well become so.
         nearly_exact = factor.lifted.any() & (magnitude <= (_NEARLY_EXACT * eps) ** 2 * size)
-        return _ROUNDED_X * eps**2 * size + jnp.where(nearly_exact, magnitude, 0.0), jnp.array(False)
+        residual = jnp.sqrt(_ROUNDED_X * size) * eps + jnp.where(nearly_exact, jnp.sqrt(magnitude), 0.0)
+        return residual**2, jnp.array(False)
     inverses = jnp.sum(factor.whitener**2, axis=0)
     dependent = jnp.any(factor.lifted & (inverses > 2))  # An empty column is lifted to 1, and has no rounding.
     amplification, least = inverses.sum(where=~factor.lifted), inverses.min(where=~factor.lifted, initial=jnp.inf)

@@ -54,7 +54,7 @@ class Assessment(NamedTuple):
     infeasible: Array
     ray: Array
     runs_off: Array
-    """Whether the iterate looks like a ray, though it may not hold for every row."""
+    """Whether the iterate looks like a ray, though it may not hold for every row; or has left its units far behind."""
     certificate_error: Array
 
 
@@ -143,6 +143,6 @@ def assess(
         feasible=nearly_feasible & feasible,
         infeasible=diverged & shown & jnp.all(jnp.abs(residuals.normal) <= imperfection * cancelled),
         ray=diverged & (ray <= proof) & flat & jnp.all(outward <= proof * terms.rows),
-        runs_off=diverged & (ray <= _ROUGH_RAY),
+        runs_off=(diverged & (ray <= _ROUGH_RAY)) | ((descent > 0) & (size * eps > 1)),
         certificate_error=jnp.minimum(infeasibility, ray + divide(curved, jnp.maximum(descent, 0.0), jnp.inf)) / proof,
     )

@@ -111,18 +111,20 @@ def _iterate(
             scale < _IMPROVEMENT * run.least_scale
         )
         idle = jnp.where(progress, 0, run.idle + 1)
-        stuck = (idle >= jnp.where(best.acceptable, _SETTLED, _PATIENCE)) | ~jnp.isfinite(verdict.error)
+        stuck = (idle >= jnp.where(best.acceptable & solving, _SETTLED, _PATIENCE)) | ~jnp.isfinite(verdict.error)
         ran_off, far = run.ran_off | verdict.runs_off, run.iterate.kappa * epsilon(origin) ** 2 > units.value
         chilled = (run.stage == _WARM) & ~best.acceptable & (stuck | (run.steps >= _WARM_STEPS))
-        blocked = solving & ran_off & (stuck | far)
-        stuck |= (run.stage == _SEEKING_RAY) & verdict.acceptable
+        no_ray = (run.stage == _SEEKING_RAY) & verdict.acceptable
+        solved = best.acceptable & jnp.where(solving, stuck | (best.error <= 1), no_ray)
+        # What stops iterates that ran off may be specks of rounding, so even an optimum waits for a search for a ray.
+        blocked = solving & ran_off & (stuck | far | solved)
         status = first_status(
             (invalid, Status.INVALID_INPUT),
             ((run.steps == 0) & ~jnp.isfinite(verdict.error), Status.NON_FINITE),
             (has_ray & verdict.feasible, Status.UNBOUNDED),
-            (solving & best.acceptable & ((best.error <= 1) | stuck), Status.CONVERGED),
+            (solved & ~blocked, Status.CONVERGED),
             (verdict.infeasible, Status.INFEASIBLE),
-            (stuck & ~blocked & ~chilled, Status.STALLED),
+            ((stuck | no_ray) & ~blocked & ~chilled, Status.STALLED),
         )
         finished = ~is_status(status, Status.MAX_STEPS) | (run.steps >= limit)
         bar.show(run.steps, verdict.gap, finished)
