@@ -3,15 +3,20 @@
 import inspect
 import json
 import sys
+import typing
 
 import jax.numpy as jnp
 
 import jaxsketch as js
+from jaxsketch import sklearn
 
 
 def arguments(function):
     parameters = inspect.signature(function).parameters.values()
-    return [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters]
+    named = [[p.name, p.kind.name, None if p.default is p.empty else repr(p.default)] for p in parameters]
+    # The keywords that `**options` stands for are those of its annotation.
+    typed = [kind for p in parameters if p.kind is p.VAR_KEYWORD for kind in typing.get_args(p.annotation)]
+    return named + [[name, "OPTION", "optional"] for kind in typed for name in kind.__annotations__]
 
 
 def functions():
@@ -20,6 +25,8 @@ def functions():
         for name in module.__all__:
             thing, prefix = getattr(module, name), module.__name__.split(".")[-1]
             yield f"{prefix}.{name}", arguments(thing) if inspect.isfunction(thing) else []
+    for name in sklearn.__all__:
+        yield f"sklearn.{name}", arguments(getattr(sklearn, name))
 
 
 def objects():
@@ -36,6 +43,10 @@ def objects():
         "set": js.sets.box(0, 1),
         "constraint": js.constraints.bounds(0, 1),
         "sketch": js.sketches.sparse(8),
+        "path": js.glm_path(X, y, "logistic", l2=[2.0, 1.0])[:1],
+        "curve": js.curve_fit(jnp.multiply, X[:, 0], y, 1.0),
+        "family": js.families.tweedie(1.5),
+        "multipliers": js.linprog([1.0], bounds=(1, 2)).dual,
     }
 
 

@@ -1,4 +1,4 @@
-"""What release 513ec43 promised. The files beside this one were written by that commit, and never change."""
+"""What the releases promised. Each file beside this one was written by the commit in its name, and never changes."""
 
 import json
 import pickle
@@ -18,8 +18,9 @@ HERE = Path(__file__).parent
 pytestmark = pytest.mark.usefixtures("float32", "lenient")
 
 
-def test_released_names_and_arguments_are_kept():
-    now, released = describe(), json.loads((HERE / "interface_513ec43.json").read_text())
+@pytest.mark.parametrize("release", ["513ec43", "c4613dd"])
+def test_released_names_and_arguments_are_kept(release):
+    now, released = describe(), json.loads((HERE / f"interface_{release}.json").read_text())
     assert not set(released) - set(now)
     for name, arguments in released.items():
         positional = [argument for argument in arguments if argument[1] == "POSITIONAL_OR_KEYWORD"]
