@@ -73,9 +73,10 @@ class GLMRegressor(RegressorMixin, _GLM):
         tol: Any = None,
         max_steps: int | None = None,
         key: Any = 0,
+        rescue: bool = True,
     ) -> None:
         self.family, self.l2, self.l1, self.intercept, self.over = family, l2, l1, intercept, over
-        self.sketch, self.tol, self.max_steps, self.key = sketch, tol, max_steps, key
+        self.sketch, self.tol, self.max_steps, self.key, self.rescue = sketch, tol, max_steps, key, rescue
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -119,9 +120,10 @@ class GLMClassifier(ClassifierMixin, _GLM):
         tol: Any = None,
         max_steps: int | None = None,
         key: Any = 0,
+        rescue: bool = True,
     ) -> None:
         self.l2, self.l1, self.intercept, self.over = l2, l1, intercept, over
-        self.sketch, self.tol, self.max_steps, self.key = sketch, tol, max_steps, key
+        self.sketch, self.tol, self.max_steps, self.key, self.rescue = sketch, tol, max_steps, key, rescue
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
         """Fit, and return the estimator."""

@@ -23,7 +23,7 @@ class Family(NamedTuple):
     draw: Callable
     """From a random generator and a dtype to a `Case`."""
     solve: Callable
-    """From a case's data, as keywords, to a `Solution`."""
+    """From a case's data and any options, as keywords, to a `Solution`."""
 
 
 def sometimes(rng):
@@ -49,9 +49,9 @@ def sparse_normal(rng, *shape):
     return rng.standard_normal(shape) * (rng.random(shape) < 0.6)
 
 
-def outcomes(family, dtype, seeds, batch=250):
+def outcomes(family, dtype, seeds, batch=250, **options):
     """The seeds that were `solved`, that ended `unsolved` and said so, and that got a `false` status."""
-    solve, found = jax.jit(jax.vmap(lambda data: family.solve(**data))), collections.defaultdict(list)
+    solve, found = jax.jit(jax.vmap(lambda data: family.solve(**data, **options))), collections.defaultdict(list)
     for chosen in np.reshape(seeds, (-1, min(batch, len(seeds)))):
         cases = [family.draw(np.random.default_rng(seed), dtype) for seed in chosen]
         with jax.enable_x64(dtype == np.float64):

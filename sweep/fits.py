@@ -86,8 +86,8 @@ def over_a_set(rng, dtype, name, rows=ROWS):
     return Case({"A": A, "y": y, "size": size}, js.Status.CONVERGED, is_right)
 
 
-def solve_over(make_set, A, y, size):
-    return js.minimize(js.linear_loss(js.losses.squared, A, y), jnp.zeros(WIDTH), over=make_set(size))
+def solve_over(make_set, A, y, size, **options):
+    return js.minimize(js.linear_loss(js.losses.squared, A, y), jnp.zeros(WIDTH), over=make_set(size), **options)
 
 
 def tilted_bowl(rng, dtype):
@@ -104,8 +104,9 @@ def tilted_bowl(rng, dtype):
     return Case(data, js.Status.UNBOUNDED if slope else js.Status.CONVERGED, is_right)
 
 
-def solve_bowl(P, c, constant):
-    return js.minimize(js.quadratic_cost(P) + js.linear_cost(c) + js.smooth(lambda x: constant + 0 * x[0]), 0 * c)
+def solve_bowl(P, c, constant, **options):
+    objective = js.quadratic_cost(P) + js.linear_cost(c) + js.smooth(lambda x: constant + 0 * x[0])
+    return js.minimize(objective, 0 * c, **options)
 
 
 def solve_glm(family, **data):

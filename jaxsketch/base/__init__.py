@@ -1,6 +1,6 @@
 """What every layer uses: input checks, pytrees, rounding, sharding and the platform."""
 
-from jaxsketch.base.compilation import compiled
+from jaxsketch.base.compilation import compiled, is_outermost
 from jaxsketch.base.flaws import Flaws, any_flaw, finite, is_traced, merge_flaws, non_negative, raise_flaws, warn
 from jaxsketch.base.frames import Entries, Schema, check_alignment, encode, is_frame, learn_schema
 from jaxsketch.base.functions import Function, Traced, UserFunction, is_reverse_only, without_functions
@@ -16,7 +16,17 @@ from jaxsketch.base.inputs import (
     no_entries,
     unmasked_runs,
 )
-from jaxsketch.base.numerics import accurate_inner, divide, in_any_lane, inner, safe_sqrt, transpose, when
+from jaxsketch.base.numerics import (
+    accurate_inner,
+    diagonal_of,
+    divide,
+    every,
+    in_any_lane,
+    inner,
+    safe_sqrt,
+    transpose,
+    when,
+)
 from jaxsketch.base.padding import with_zero_rows, with_zero_weights
 from jaxsketch.base.rounding import by_precision, clear_of_rounding, endless, epsilon, half_the_digits, rank_cutoff
 from jaxsketch.base.sharding import Shards, shards_of

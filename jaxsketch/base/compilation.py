@@ -9,11 +9,9 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import PartitionSpec
 
-from jaxsketch.base import platform
 from jaxsketch.base.varying import on_each_device
 
 T = TypeVar("T")
-_SMALL = 2**22  # Entries of data up to which a solve takes far less time than compiling it does.
 
 
 def _on_automatic_axes(function: Callable[..., T], args: tuple[Any, ...]) -> T:
@@ -42,19 +40,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
         with jax.default_matmul_precision("highest"):
             return _on_automatic_axes(functools.partial(on_each_device, functools.partial(function, **static)), args)
 
-    statics = inspect.getfullargspec(function).kwonlyargs
-    thorough = jax.jit(run, static_argnames=statics)
-    quick = functools.cache(
-        lambda: jax.jit(run, static_argnames=statics, compiler_options=platform.quick_compilation())
-    )
-
-    @functools.wraps(function)
-    def call(*args: Any, **static: Any) -> T:
-        # Only the outermost `jit` takes options.
-        small = sum(getattr(leaf, "size", 1) for leaf in jax.tree.leaves(args)) <= _SMALL
-        return (quick() if small and is_outermost() else thorough)(*args, **static)
-
-    return call
+    return jax.jit(run, static_argnames=inspect.getfullargspec(function).kwonlyargs)
 
 
 def is_outermost() -> bool:

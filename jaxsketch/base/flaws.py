@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch.base.numerics import every
 from jaxsketch.base.trees import is_float
 
 Flaws = dict[str, Array]
@@ -49,7 +50,7 @@ def finite(**arrays: Any) -> Flaws:
 
 def non_negative(**arrays: Any) -> Flaws:
     return {
-        f"`{name}` must be finite and not negative.": ~jnp.all(jnp.isfinite(array) & (array >= 0))
+        f"`{name}` must be finite and not negative.": ~every(jnp.isfinite(array) & (array >= 0))
         for name, array in arrays.items()
         if array is not None
     }

@@ -27,6 +27,16 @@ def safe_sqrt(value: Array) -> Array:
     return jnp.where(low, 0.0, jnp.sqrt(jnp.where(low, 1.0, value)))
 
 
+def diagonal_of(matrix: Array) -> Array:
+    """`jnp.diag(matrix)` as a strided slice, which traces and compiles several times faster."""
+    return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
+
+
+def every(flags: Array) -> Array:
+    """`jnp.all(flags)` as a sum, which XLA leaves to a library. Reducing many booleans takes it several kernels."""
+    return jnp.sum(~flags, dtype=jnp.float32) == 0
+
+
 def inner(left: Array, right: Array, dtype: DTypeLike | None = None) -> Array:
     """`leftᵀ right`, contracted in place: given `left.T`, XLA would copy it."""
     return lax.dot_general(left, right, (((0,), (0,)), ((), ())), lax.Precision.HIGHEST, dtype)

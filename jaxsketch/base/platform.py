@@ -1,7 +1,6 @@
 """Every choice that depends on the kind of device."""
 
-import functools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 
@@ -65,22 +64,3 @@ def equal_batches(num_rows: int, width: int) -> int:
     best = max(entries // width, _LEAST_BATCH)
     sizes = (size for size in range(best // 2, _LOOSEST_BATCH * best) if num_rows % size == 0)
     return num_rows // min(sizes, key=lambda size: max(size / best, best / size), default=num_rows)
-
-
-def quick_compilation() -> dict[str, Any] | None:
-    """Compiler options that save a quarter of a CPU's time to compile, if this release of XLA knows them."""
-    return (
-        _known_options()
-        if jax.default_backend() == "cpu" and not jax.config.values["jax_disable_most_optimizations"]
-        else None
-    )
-
-
-@functools.cache
-def _known_options() -> dict[str, Any] | None:
-    options = {"xla_backend_optimization_level": 1}
-    try:
-        jax.jit(lambda: None, compiler_options=options).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return None
-    return options

@@ -6,13 +6,14 @@ from jaxsketch.linalg.columns import Selection
 from jaxsketch.linalg.conversion import as_matrix
 from jaxsketch.linalg.curvature import Curvature, Operator
 from jaxsketch.linalg.dense import Dense
+from jaxsketch.linalg.dense_factor import DenseFactor, RankRevealingFactor
 from jaxsketch.linalg.design import Design
 from jaxsketch.linalg.factor import Correction, Factor, row_space
 from jaxsketch.linalg.factorization import (
     HALF_PRECISION_WORK,
+    by_cholesky,
     check_dense_size,
     factorize,
-    matrix_root,
     roughly_condensed,
     suits_half_precision,
 )
@@ -20,6 +21,7 @@ from jaxsketch.linalg.hadamard import hadamard_entries, hadamard_product
 from jaxsketch.linalg.jacobian import Jacobian, ResidualJacobian
 from jaxsketch.linalg.krylov import MOST_ITERATIONS, conjugate_gradients
 from jaxsketch.linalg.matrix import EntryMap, Matrix
+from jaxsketch.linalg.orthogonal import by_qr, by_qr_or_svd, matrix_root
 from jaxsketch.linalg.root import Root, Weighting
 from jaxsketch.linalg.secant_pairs import Pairs
 from jaxsketch.linalg.sparse import Sparse

@@ -18,22 +18,26 @@ def inverse_cholesky(matrix: Array) -> Array:
     size = -(-order // blocks)
     index = jnp.arange(blocks * size, dtype=jnp.int32)
 
-    def eliminate(work: Array, start: Array) -> tuple[Array, None]:
+    def eliminate(block: Array, work: Array) -> Array:
         """Left of the block, `work` holds the inverse so far; from the block on, the Schur complement."""
+        start = jnp.int32(block * size)
         own, later = (index >= start) & (index < start + size), index >= start + size
-        rows = lax.dynamic_slice_in_dim(work, start, size)
-        lower, inverse = _factor_and_invert(lax.dynamic_slice_in_dim(rows, start, size, axis=1))
+        rows = lax.dynamic_slice_in_dim(work, start, size, allow_negative_indices=False)
+        lower, inverse = _factor_and_invert(
+            lax.dynamic_slice_in_dim(rows, start, size, 1, allow_negative_indices=False)
+        )
         rows = jnp.where(own[None, :], (index[None, :] - start == index[:size, None]).astype(rows.dtype), rows)
         solved = inverse @ rows
         # Refined once, a product with the inverse is as accurate as substitution.
         solved += inverse @ (rows - lower @ solved)
         update = jnp.where(later[None, :], solved, 0.0).T @ solved
         work = jnp.where(own[None, :], 0.0, work) - update
-        return lax.dynamic_update_slice_in_dim(work, jnp.where(later[None, :], 0.0, solved), start, axis=0), None
+        return lax.dynamic_update_slice_in_dim(
+            work, jnp.where(later[None, :], 0.0, solved), start, 0, allow_negative_indices=False
+        )
 
     padded = jnp.pad(matrix, (0, len(index) - order)) + jnp.diag((index >= order).astype(matrix.dtype))
-    # A scan, since the dual of a semidefinite constraint is differentiated through this in reverse.
-    return lax.scan(eliminate, padded, index[::size])[0][:order, :order]
+    return lax.fori_loop(0, blocks, eliminate, padded)[:order, :order]
 
 
 def _factor_and_invert(matrix: Array) -> tuple[Array, Array]:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch.base import record, static, working_dtype
+from jaxsketch.base import diagonal_of, record, static, working_dtype
 from jaxsketch.linalg.batches import apply_to_rows
 from jaxsketch.linalg.columns import Columns, Selection
 from jaxsketch.linalg.matrix import Matrix
@@ -93,7 +93,7 @@ class Curvature:
 
     def full_diagonal(self) -> Array:
         """The diagonal of the roots, the matrices and `diagonal`."""
-        return sum([*(root.column_squares() for root in self.roots), *map(jnp.diag, self.matrices)], self.diagonal)
+        return sum([*(root.column_squares() for root in self.roots), *map(diagonal_of, self.matrices)], self.diagonal)
 
     def stacked_rows(self) -> Array:
         empty = jnp.zeros((0, self.width), self.diagonal.dtype)
@@ -125,6 +125,6 @@ class Curvature:
 
     def strengths(self) -> tuple[Array, ...] | None:
         """Numbers in which the curvature is linear, so that their drift bounds its own; or None."""
-        if self.operators or self.downdates or not all(isinstance(r.design, Matrix) for r in self.roots):
+        if self.operators or self.downdates or any(r.varies or not isinstance(r.design, Matrix) for r in self.roots):
             return None
         return (self.diagonal, *(root.weighting.strengths() for root in self.roots))

@@ -60,6 +60,9 @@ class Dense(Matrix):
         sums = add_round(0, zeros) if rounds == 1 else lax.fori_loop(0, rounds, add_round, zeros)
         return self.append_intercept(sums.reshape(size, -1), coefficients.sum(0))
 
+    def to_dense(self) -> Array:
+        return jnp.pad(self._centered(self.values), ((0, 0), (0, int(self.intercept))), constant_values=1)
+
     def entries_times(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
         entries = function(self._centered(self.values))
         return (entries * vector[:, None]).sum(0) if transpose else (entries * vector[None, :]).sum(1)

@@ -50,14 +50,16 @@ def conjugate_gradients(
     accuracy: Array | float,
     max_iterations: Array | int,
     threshold: Array | float = 0.0,
+    fallback: Array | None = None,
     distortion: Array | float = 1.0,
     first: Array | None = None,
 ) -> Solve:
     """Solve `H x = rhs`, where `times` multiplies by `H`.
 
     It stops once `bound ≤ threshold`, or once `energy` is above `threshold` and has the relative `accuracy`,
-    or at a direction whose curvature is negative or lost in rounding. With no iteration done, `x` is the
-    preconditioned `rhs`, which a caller who has it already passes as `first`.
+    or at a direction whose curvature is negative or lost in rounding. A higher `fallback` takes the place of a
+    threshold that `energy` has passed. With no iteration done, `x` is the preconditioned `rhs`, which a caller who
+    has it already passes as `first`.
     """
     first = precondition(rhs) if first is None else first
     chex.assert_equal_shape([rhs, first])
@@ -92,8 +94,9 @@ def conjugate_gradients(
         )
         # The first steps are tiny if the preconditioner understates a few directions, and say nothing of the rest.
         remaining = jnp.maximum(state.longest_step * state.iterations.astype(rhs.dtype), 1.0) * residual_size
-        accurate = (state.energy > threshold) & (remaining <= accuracy * state.energy)
-        return state._replace(done=state.done | accurate | ~(bound(state) > threshold))
+        wanted = threshold if fallback is None else jnp.where(state.energy > threshold, fallback, threshold)
+        accurate = (state.energy > wanted) & (remaining <= accuracy * state.energy)
+        return state._replace(done=state.done | accurate | ~(bound(state) > wanted))
 
     zero, origin = jnp.zeros_like(size), jnp.zeros_like(rhs)
     start = _Iterate(origin, rhs, first, size, size, zero, zero, zero, origin, size, jnp.int32(0), ~(size > 0))

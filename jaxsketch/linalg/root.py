@@ -19,7 +19,7 @@ from jaxsketch.linalg.sparse import Sparse
 from jaxsketch.linalg.sums import Sums
 
 T = TypeVar("T")
-_COMPRESSED_ROWS = 4  # Rows for each column up to which compressing them costs more than it saves.
+_COMPRESSED_ROWS, _FEW_ROWS = 4, 512  # For each column, or in all: up to these, compressing costs more than it saves.
 _SPLIT_WORK = 2**29  # Multiply-adds in a Gram matrix below which using its symmetry does not repay compiling it.
 
 
@@ -58,6 +58,8 @@ class Root:
     weighting: Weighting
     width: int = static()
     exact: bool = static(default=False)
+    varies: bool = static(default=False)
+    """Whether a stored design's own entries change from point to point, and not just its weighting."""
 
     @classmethod
     def of(cls, rows: Array, exact: bool = True) -> "Root":
@@ -126,9 +128,8 @@ class Root:
         return self.design.rmatvec(self.weighting.transpose(self.weighting.apply(second)))
 
     def to_dense(self) -> Array:
-        design = self.design
-        if isinstance(design, Dense) and self.num_outputs == 1 and design.center is None and not design.intercept:
-            return design.values * self.weighting.transpose(jnp.ones_like(self.weighting.scale))
+        if isinstance(self.design, Dense) and self.num_outputs == 1:
+            return self.design.to_dense() * self.weighting.transpose(jnp.ones_like(self.weighting.scale))
         return self.take(jnp.arange(self.num_rows))
 
     def fold(self, add: Callable[[T, Array, Array], T], initial: T, size: int) -> T:
@@ -137,8 +138,8 @@ class Root:
         def add_block(index: Array, total: T) -> T:
             return add(total, self.take(index * size + jnp.arange(size, dtype=jnp.int32)), index * size)
 
-        if self.num_rows <= size:
-            return add_block(jnp.int32(0), initial)
+        if self.num_rows == size:
+            return add(initial, self.to_dense(), jnp.int32(0))
         blocks = jnp.arange(-(-self.num_rows // size), dtype=jnp.int32)
         # A derivative reads each block again, and does not keep them all.
         return lax.scan(
@@ -188,7 +189,7 @@ class Root:
 
     def compressed(self) -> Array:
         """A few times `d` rows with the same Gram matrix, by Householder QR: nothing is squared."""
-        if self.num_rows <= _COMPRESSED_ROWS * self.width:
+        if self.num_rows <= max(_COMPRESSED_ROWS * self.width, _FEW_ROWS):
             return self.to_dense()
 
         def add(triangle: Array, rows: Array, _: Array) -> Array:

@@ -1,7 +1,5 @@
 """The quick factor of a diagonal plus a few rows, for a diagonal that is large enough to damp them."""
 
-import dataclasses
-
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -14,29 +12,30 @@ _STABILIZER = 0.5  # In ε of the Gram matrix's trace. Less lets Cholesky fail, 
 
 @record
 class Woodbury(Factor):
-    """`P = D + BᵀB`. `whitener` is `D^(−½)` in the units of `scale`, `rows` is `B D^(−½)`, and `L Lᵀ = I + rows rowsᵀ`.
+    """`P = D + BᵀB`. `units` is `D^(−½)`, `rows` is `B D^(−½)`, and `L Lᵀ = I + rows rowsᵀ`.
 
-    A solve reads the rows twice. Where `D` nears the rounding of `BᵀB` it loses every digit, which `Factor.plus`
+    A solve reads the rows twice. Where `D` nears the rounding of `BᵀB` it loses every digit, which `LowRankFactor`
     avoids at several times the cost.
     """
 
-    rows: Array = dataclasses.field(kw_only=True)
-    inverse: Array = dataclasses.field(kw_only=True)
+    units: Array
+    rows: Array
+    inverse: Array
     """`L⁻¹`."""
 
     @classmethod
     def of(cls, diagonal: Array, rows: Array, total: Array) -> "Woodbury":
         """`total` is the diagonal of `P`."""
-        rows = rows * lax.rsqrt(diagonal)[None, :]
+        units = lax.rsqrt(diagonal)
+        rows = rows * units[None, :]
         gram = lax.dot_general(rows, rows, (((1,), (1,)), ((), ())))
         shift = 1 + _STABILIZER * epsilon(gram) * jnp.trace(gram)
         inverse = inverse_cholesky(gram + shift * jnp.eye(len(gram), dtype=gram.dtype))
-        ratios = total / diagonal
-        return cls(jnp.sqrt(total), diagonal == 0, ratios.sum(), jnp.sqrt(ratios), rows=rows, inverse=inverse)
+        return cls(jnp.sqrt(total), jnp.sum(total / diagonal), jnp.array(True), units, rows, inverse)
 
     def solve(self, vector: Array) -> Array:
-        units = self.whitener / self.scale
-        return units * (units * vector - (self.inverse @ (self.rows @ (units * vector))) @ self.inverse @ self.rows)
+        scaled = self.units * vector
+        return self.units * (scaled - (self.inverse @ (self.rows @ scaled)) @ self.inverse @ self.rows)
 
     def _core(self) -> Array:
         """With `C = L⁻ᵀ (L + I)⁻¹`, the matrix `I − rowsᵀ C rows` is a square root of `(I + rowsᵀ rows)⁻¹`."""
@@ -44,7 +43,7 @@ class Woodbury(Factor):
         return self.inverse.T @ lax.linalg.triangular_solve(shifted, self.inverse, left_side=True, lower=True)
 
     def whiten(self, vector: Array) -> Array:
-        return Correction(self.rows, -self._core().T).apply(super().whiten(vector))
+        return Correction(self.rows, -self._core().T).apply(self.units * vector)
 
     def unwhiten(self, vector: Array) -> Array:
-        return super().unwhiten(Correction(self.rows, -self._core()).apply(vector))
+        return self.units * Correction(self.rows, -self._core()).apply(vector)

@@ -19,6 +19,7 @@ from jaxsketch.base import (
     PyTree,
     UserFunction,
     as_vector,
+    every,
     finite,
     is_traced,
     raise_flaws,
@@ -120,7 +121,7 @@ class Linear(Inequality):
         return multipliers if self.lower is None else TwoSided(*jnp.split(multipliers, 2)[::-1])
 
     def flaws(self) -> Flaws:
-        return {f"`{self.rhs_name}` holds NaN or −∞.": ~jnp.all(self.upper > -jnp.inf)}
+        return {f"`{self.rhs_name}` holds NaN or −∞.": ~every(self.upper > -jnp.inf)}
 
 
 @record

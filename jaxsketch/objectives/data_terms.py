@@ -18,6 +18,7 @@ from jaxsketch.base import (
     as_vector,
     cast,
     divide,
+    every,
     finite,
     non_negative,
     record,
@@ -75,7 +76,7 @@ class Examples:
     def flaws(self, name: str, outputs: int | None) -> Flaws:
         flaws = {**self.loss.flaws(self.targets, name, outputs), **non_negative(weights=self.weights)}
         if self.weights is not None:
-            flaws["`weights` must not all be zero."] = jnp.all(self.weights == 0)
+            flaws["`weights` must not all be zero."] = every(self.weights == 0)
         return flaws
 
 

@@ -69,7 +69,8 @@ class QuadraticCost(Term):
 
     def flaws(self, image: PyTree | None) -> Flaws:
         shift = epsilon(self.P) ** _FORGIVEN * jnp.linalg.norm(self.P) + jnp.finfo(self.dtype).tiny
-        factor = jnp.linalg.cholesky(self.P + shift * jnp.eye(len(self.P), dtype=self.dtype))
+        shifted = (self.P + self.P.T) / 2 + shift * jnp.eye(len(self.P), dtype=self.dtype)
+        factor = lax.linalg.cholesky(shifted.T, symmetrize_input=False)
         indefinite = jnp.isnan(factor[-1, -1]) & jnp.isfinite(shift)
         return {**finite(P=self.P), "`P` must be positive semidefinite.": indefinite}
 
@@ -127,7 +128,7 @@ class Smooth(Term):
         vector, rows = ravel(image), jnp.asarray(self.root(image))
         if rows.ndim != 2 or rows.shape[1] != vector.size:
             raise ValueError(f"`hessian_sqrt` must return shape (n, {vector.size}), got {rows.shape}.")
-        return Curvature.of(Root.of(rows.astype(vector.dtype), exact=False))
+        return Curvature.of(replace(Root.of(rows.astype(vector.dtype), exact=False), varies=True))
 
 
 def linear_cost(c: Any) -> Objective:

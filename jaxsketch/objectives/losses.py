@@ -20,6 +20,7 @@ from jaxsketch.base import (
     PyTree,
     UserFunction,
     as_scalar,
+    every,
     finite,
     record,
     safe_sqrt,
@@ -99,7 +100,7 @@ class Entrywise(Loss):
     def flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
         flaws = finite(**{name: targets})
         if rule := self.allows(jnp.asarray(targets, float)):
-            flaws[f"`{name}` must be {rule[0]} for this loss."] = ~jnp.all(rule[1] | jnp.isnan(targets))
+            flaws[f"`{name}` must be {rule[0]} for this loss."] = ~every(rule[1] | jnp.isnan(targets))
         return flaws
 
 
@@ -115,7 +116,8 @@ class Squared(Entrywise):
 def _sigmoids(u: Array) -> tuple[Array, Array]:
     """`σ(u)` and `σ(−u)`, each accurate however near 1 the other is, and so is their derivative."""
     small = jnp.exp(-jnp.abs(u))
-    return jnp.where(u >= 0, 1.0, small) / (1 + small), jnp.where(u >= 0, small, 1.0) / (1 + small)
+    larger = 1 / (1 + small)
+    return jnp.where(u >= 0, larger, small * larger), jnp.where(u >= 0, small * larger, larger)
 
 
 @_sigmoids.defjvp
@@ -139,7 +141,7 @@ def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Arra
 
 def _are_signs(targets: Array) -> Array:
     """All of them must be: −1 beside 0 is a third class."""
-    return jnp.all(jnp.abs(targets) == 1)
+    return every(jnp.abs(targets) == 1)
 
 
 @record

@@ -1,24 +1,26 @@
 """The inverse of an unsketched curvature."""
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.base import epsilon
-from jaxsketch.linalg import Curvature, check_dense_size, factorize
+from jaxsketch.linalg import Curvature, by_qr, by_qr_or_svd, check_dense_size
 
 _UNDETERMINED = 0.25  # The power of ε at which a parameter's share in the null space is more than rounding.
 
 
-def inverse_root(curvature: Curvature) -> tuple[Array, Array]:
-    """Rows whose Gram matrix is the curvature's inverse, and which of them stand for its null space."""
-    check_dense_size(width := curvature.width)
-    identity = jnp.eye(width, dtype=curvature.diagonal.dtype)
-    factor = factorize(curvature, unsquared=True, dense=True)
-    return jax.vmap(factor.unwhiten)(identity), factor.lifted
+def inverse_root(curvature: Curvature, careful: bool = True) -> tuple[Array, Array]:
+    """Rows whose Gram matrix is the curvature's inverse, and which of them stand for its null space.
+
+    Unless it is `careful`, a singular curvature counts as null in every direction.
+    """
+    check_dense_size(curvature.width)
+    factor = by_qr_or_svd(curvature) if careful else by_qr(curvature)
+    rows, null = factor.inverse_root()
+    return jnp.where(factor.accurate, rows, 1.0), null | ~factor.accurate
 
 
-def is_undetermined(rows: Array, lifted: Array) -> Array:
+def is_undetermined(rows: Array, null: Array) -> Array:
     """Which columns of an `inverse_root` reach into the null space."""
-    null, rest = (jnp.sum(rows**2, axis=0, where=chosen[:, None]) for chosen in (lifted, ~lifted))
-    return null > epsilon(rows) ** _UNDETERMINED * rest
+    inside, outside = (jnp.sum(rows**2, axis=0, where=chosen[:, None]) for chosen in (null, ~null))
+    return inside > epsilon(rows) ** _UNDETERMINED * outside

@@ -17,7 +17,8 @@ from jaxsketch.base import (
     as_flag,
     as_floats,
     cast,
-    compiled,
+    clear_of_rounding,
+    diagonal_of,
     finite,
     inner,
     raise_flaws,
@@ -36,9 +37,14 @@ from jaxsketch.objectives.shapes import as_parameters
 from jaxsketch.problems.covariance import inverse_root, is_undetermined
 from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.solvers.common.problem import Problem
+from jaxsketch.solvers.common.rescue import Report, conclude, solver
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
-from jaxsketch.solvers.common.solution import Solution, Status, conclude, with_stall_advice
+from jaxsketch.solvers.common.solution import Solution, with_stall_advice
+from jaxsketch.solvers.common.verdict import Finding, has_answer
 from jaxsketch.solvers.newton.minimize import prepare, solve_smooth
+from jaxsketch.solvers.newton.records import Quadratic
+from jaxsketch.solvers.newton.sketcher import Preconditioner
+from jaxsketch.solvers.newton.tolerances import squared_size
 
 _MOST_EXACT = 2048  # Parameters up to which a fit takes the exact Gauss-Newton matrix, which its covariance needs.
 _PLATEAU = "A parameter whose standard error is infinite may have no influence here: start nearer, or freeze it."
@@ -123,8 +129,8 @@ def curve_fit(
         settings = replace(settings, sketch=Identity())
     objective, proximal = prepare(objective, start, as_proximal(over), settings)
     free, scaled = free_entries(frozen, start), not as_flag(absolute_sigma, "absolute_sigma")
-    solution, covariance, errors, flaws = _fit(objective, start, proximal, free, settings, flaws, scaled=scaled)
-    return CurveFit(solution.x, errors, covariance, conclude(solution, flaws), function)
+    (solution, covariance, errors), report = _fit(settings, objective, start, proximal, free, flaws, scaled=scaled)
+    return CurveFit(solution.x, errors, covariance, conclude(solution, report), function)
 
 
 def _over_sigma(model: Function, params: PyTree, example: tuple[PyTree, Array]) -> Array:
@@ -158,36 +164,36 @@ def _objective(
     return model_loss(loss, jax.tree_util.Partial(_over_sigma, model), (inputs, sigma), targets), flaws
 
 
-@compiled
+def _has_influence(quadratic: Quadratic, sketch: Preconditioner) -> Finding:
+    """Whether the curve depends on every parameter. Where it does not, no step can tell better from worse."""
+    x = quadratic.point.x
+    exact_fit = quadratic.point.value <= clear_of_rounding(x) ** 2 * squared_size(sketch.scale, x)
+    return Finding(holds=sketch.scale.all() | exact_fit)
+
+
+@solver
 def _fit(
+    settings: Settings,
     objective: Objective,
     start: PyTree,
     over: Proximal | None,
     free: Selection | None,
-    settings: Settings,
     flaws: Flaws,
     *,
     scaled: bool,
-) -> tuple[Solution, Array, PyTree, Flaws]:
-    solution, flaws = solve_smooth(objective, start, over, settings, flaws, None, free)
+) -> tuple[tuple[Solution, Array, PyTree], Report]:
+    solution, report = solve_smooth(settings, objective, start, over, free, flaws, [_has_influence])
     problem, x = Problem.of(objective, solution.x, None, free)
     curvature = problem.curvature(problem.images(x))
-    if over is None:
-        # A parameter with no influence at all is on a plateau, where no step could tell better from worse.
-        lost = jnp.any(curvature.full_diagonal() == 0) & solution.converged & (solution.value > solution.gap)
-        solution = replace(solution, status=jnp.where(lost, jnp.int32(Status.STALLED), solution.status))
-    columns, lifted = inverse_root(curvature)
-    covariance = inner(determined := jnp.where(lifted[:, None], 0.0, columns), determined)
+    columns, null = inverse_root(curvature, settings.rescue)
+    covariance = inner(determined := jnp.where(null[:, None], 0.0, columns), determined)
     if scaled:
         freedom = curvature.roots[0].num_rows - x.size
         covariance = covariance * 2 * solution.value / freedom if freedom > 0 else jnp.full_like(covariance, jnp.inf)
-    undetermined = is_undetermined(columns, lifted)
+    undetermined = is_undetermined(columns, null)
     covariance = jnp.where(undetermined[:, None] | undetermined[None, :], jnp.inf, covariance)
     if free is not None:
         covariance = jax.vmap(free.place)(jax.vmap(free.place, out_axes=1)(covariance))
-    return (
-        with_stall_advice(solution, _PLATEAU),
-        covariance,
-        Layout.of(start).unravel(safe_sqrt(jnp.diag(covariance))),
-        flaws,
-    )
+    errors = Layout.of(start).unravel(safe_sqrt(diagonal_of(covariance)))
+    report = report._replace(needs_rescue=report.needs_rescue | (null.any() & has_answer(solution.status)))
+    return (with_stall_advice(solution, _PLATEAU), covariance, errors), report

@@ -14,7 +14,6 @@ from jaxsketch.base import (
     as_flag,
     as_floats,
     check_alignment,
-    compiled,
     encode,
     is_frame,
     is_traced,
@@ -25,7 +24,6 @@ from jaxsketch.base import (
 )
 from jaxsketch.linalg import as_matrix
 from jaxsketch.objectives.data_terms import LinearLoss, linear_term
-from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.proximal import AllButLast, L1Penalty, Proximal
 from jaxsketch.objectives.sets import ConvexSet, as_proximal
 from jaxsketch.problems.families import Family, PublicFamily, as_family
@@ -33,14 +31,15 @@ from jaxsketch.problems.glm_fit import GLMFit
 from jaxsketch.problems.linear_model import (
     LinearFit,
     as_strength,
+    intercept_tests,
     per_coefficient,
     recenter,
     split_intercept,
-    with_rounded_intercept,
 )
 from jaxsketch.problems.specification import Specification, single_class
+from jaxsketch.solvers.common.rescue import Report, conclude, solver
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
-from jaxsketch.solvers.common.solution import Solution, conclude, converted
+from jaxsketch.solvers.common.solution import Solution, converted
 from jaxsketch.solvers.newton.minimize import solve_smooth
 
 
@@ -88,8 +87,8 @@ def fit_glm(
     model, term, l1, proximal = read_glm(X, y, family, l2, l1, weights, offset, intercept, over, num_classes)
     start = None if warm_start is None else as_start(warm_start, model, term)
     # Names have no bearing on the solve, so they must not make it compile again.
-    solution, flaws = _fit(replace(model, schema=None, extras=()), term, l1, proximal, start, settings)
-    return GLMFit(*solution[1:], conclude(solution[0], flaws, X=term.matrix, l2=model.l2), model)
+    (solution, *parts), report = _fit(settings, replace(model, schema=None, extras=()), term, l1, proximal, start)
+    return GLMFit(parts[0], parts[1], conclude(solution, report, X=term.matrix, l2=model.l2), model)
 
 
 def read_glm(
@@ -128,21 +127,20 @@ def read_glm(
     )
 
 
-@compiled
+@solver
 def _fit(
+    settings: Settings,
     model: Specification,
     term: LinearLoss,
     l1: Array | None,
     over: Proximal | None,
     start: Array | None,
-    settings: Settings,
-) -> tuple[tuple[Solution, Array, Array], Flaws]:
+) -> tuple[tuple[Solution, Array, Array], Report]:
     objective, term, shape = model.objective(term)
     x0 = model.start(term, shape) if start is None else recenter(term.matrix, model.balanced(start), +1)
-    solution, flaws = solve_smooth(
-        objective, x0, non_smooth_part(model, shape, l1, over), settings, glm_flaws(model, term)
-    )
-    return reported(solution, model, objective, term, settings), flaws
+    proximal, flaws = non_smooth_part(model, shape, l1, over), glm_flaws(model, term)
+    solution, report = solve_smooth(settings, objective, x0, proximal, None, flaws, intercept_tests(term.matrix))
+    return reported(solution, model, term), report
 
 
 def non_smooth_part(
@@ -157,13 +155,9 @@ def glm_flaws(model: Specification, term: LinearLoss) -> Flaws:
     return {**single_class(model.family, term), **non_negative(l2=model.l2)}
 
 
-def reported(
-    solution: Solution, model: Specification, objective: Objective, term: LinearLoss, settings: Settings
-) -> tuple[Solution, Array, Array]:
+def reported(solution: Solution, model: Specification, term: LinearLoss) -> tuple[Solution, Array, Array]:
     """The solution in the user's units, with its coefficients and its intercept."""
-    solution = converted(
-        with_rounded_intercept(solution, objective, term, settings), partial(model.in_user_units, term)
-    )
+    solution = converted(solution, partial(model.in_user_units, term))
     return solution, *split_intercept(solution.x, model.intercept)
 
 

@@ -10,8 +10,6 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import (
-    Flaws,
-    any_flaw,
     as_floats,
     compiled,
     half_the_digits,
@@ -25,19 +23,20 @@ from jaxsketch.objectives.data_terms import LinearLoss
 from jaxsketch.problems.families import PublicFamily
 from jaxsketch.problems.glm import glm_flaws, non_smooth_part, read_glm, reported
 from jaxsketch.problems.glm_fit import GLMFit
-from jaxsketch.problems.linear_model import LinearFit
+from jaxsketch.problems.linear_model import LinearFit, intercept_tests
 from jaxsketch.problems.specification import Specification
 from jaxsketch.solvers.common.derivatives import gradient_of, on_constants
 from jaxsketch.solvers.common.problem import Problem
+from jaxsketch.solvers.common.rescue import Report, conclude, solver
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
-from jaxsketch.solvers.common.solution import Solution, conclude
+from jaxsketch.solvers.common.solution import Solution
 from jaxsketch.solvers.newton.continuation import Forecast
-from jaxsketch.solvers.newton.loop import Run, run_newton
-from jaxsketch.solvers.newton.methods import Goal, choose_method
-from jaxsketch.solvers.newton.minimize import solution_of, solve_smooth
+from jaxsketch.solvers.newton.loop import blank_carry
+from jaxsketch.solvers.newton.minimize import answer_of, solution_of, solve_smooth
 from jaxsketch.solvers.newton.step import Carry
 
 _AUTO_STRENGTHS, _AUTO_RANGE = 50, 1e-3  # Those of `l1="auto"`, and the last over the first.
+_Fit = tuple[Solution, Array, Array]
 _Past = tuple[Carry, Forecast]
 
 
@@ -102,9 +101,9 @@ def glm_path(
     unnamed = replace(model, schema=None, extras=())
     l1 = _auto(unnamed, term, settings) if isinstance(l1, str) else l1
     l1, l2 = _as_sequences(l1, l2, term.matrix)
-    (solution, coef, offsets), flaws = _follow(unnamed, term, l1, l2, settings)
+    (solution, coef, offsets), report = _follow(settings, unnamed, term, l1, l2)
     model = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(l2), *jnp.shape(leaf))), model)
-    return GLMPath(coef, offsets, conclude(solution, flaws, X=term.matrix), replace(model, l2=l2), l1, l2)
+    return GLMPath(coef, offsets, conclude(solution, report, X=term.matrix), replace(model, l2=l2), l1, l2)
 
 
 def _as_sequences(l1: Any, l2: Any, matrix: Matrix) -> tuple[Array | None, Array]:
@@ -131,17 +130,17 @@ def _auto(model: Specification, term: LinearLoss, settings: Settings) -> Array:
     x, classes = model.start(term, shape), math.prod(shape[1:])
     if model.intercept:
         intercepts = Selection(((x.size - classes, x.size),), x.size)
-        x = solve_smooth(objective, x, None, Settings(settings.key), {}, None, intercepts)[0].x
+        x = solve_smooth(Settings(settings.key, rescue=False), objective, x, free=intercepts)[0].x
     problem, flat = Problem.of(objective, x)
     # The margin keeps the first fit clear of the kink, where rounding would decide what is zero.
     largest = jnp.abs(gradient_of(problem)(flat)[: x.size - model.intercept * classes]).max() * (1 + half_the_digits(x))
     return lax.stop_gradient(largest) * jnp.geomspace(1, _AUTO_RANGE, _AUTO_STRENGTHS, dtype=x.dtype)
 
 
-@compiled
+@solver
 def _follow(
-    model: Specification, term: LinearLoss, l1: Array | None, l2: Array, settings: Settings
-) -> tuple[tuple[Solution, Array, Array], Flaws]:
+    settings: Settings, model: Specification, term: LinearLoss, l1: Array | None, l2: Array
+) -> tuple[_Fit, Report]:
     _, term, shape = model.objective(term)
     term = term.measured()
 
@@ -149,19 +148,16 @@ def _follow(
         objective = replace(model, l2=strengths[1]).penalized(term, shape)
         return Problem.of(objective, model.start(term, shape), non_smooth_part(model, shape, strengths[0], None))
 
-    def fit(past: _Past, strengths: tuple[Array | None, Array]) -> tuple[_Past, tuple[Solution, Array, Array]]:
+    def fit(past: _Past, strengths: tuple[Array | None, Array]) -> tuple[_Past, tuple[_Fit, Array | bool]]:
         (problem, _), (carry, forecast) = stated(strengths), past
-
-        def solve() -> Run:
-            start = forecast.best_start(problem, carry)
-            return run_newton(problem, settings, start.x, any_flaw(flaws), None, start)
-
-        run = on_constants(solve)
-        result = reported(solution_of(run, problem, settings), model, problem.objective, term, settings)
-        return select(result[0].converged, (run.carry, forecast.after(run.carry)), past), result
+        start = on_constants(lambda: forecast.best_start(problem))
+        answer, _ = answer_of(settings, problem, start, flaws, tests=intercept_tests(term.matrix), earlier=carry)
+        result = reported(solution_of(answer, problem), model, term)
+        past = select(result[0].converged, (answer.carry, forecast.after(answer.x, answer.images)), past)
+        return past, (result, answer.needs_rescue)
 
     first, x = stated(jax.tree.map(lambda strengths: strengths[0], (l1, l2)))
     flaws = merge_flaws(glm_flaws(model, term), non_negative(l1=l1, l2=l2), first.flaws(x), settings.flaws())
-    method = choose_method(first, x, settings, Goal.PATH)
-    start = on_constants(lambda: (Carry.at(x, method, first), Forecast.constant(x, first)))
-    return lax.scan(fit, start, (l1, l2))[1], flaws
+    start = on_constants(lambda: (blank_carry(first, settings, x), Forecast.constant(x, first)))
+    fits, needs_rescue = lax.scan(fit, start, (l1, l2))[1]
+    return fits, Report(flaws, jnp.any(needs_rescue))

@@ -5,19 +5,16 @@ from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch.base import (
     Flaws,
     as_floats,
     as_scalar,
     clear_of_rounding,
-    compiled,
-    divide,
     finite,
     non_negative,
     precisely,
-    rank_cutoff,
     safe_sqrt,
     when,
     with_zero_rows,
@@ -27,12 +24,11 @@ from jaxsketch.linalg import (
     Dense,
     Factor,
     Matrix,
-    Operator,
+    RankRevealingFactor,
     Root,
     Weighting,
     as_matrix,
-    factorize,
-    row_space,
+    by_qr_or_svd,
 )
 from jaxsketch.objectives.data_terms import Examples, LinearLoss
 from jaxsketch.objectives.losses import Squared
@@ -41,12 +37,11 @@ from jaxsketch.objectives.penalties import Ridge
 from jaxsketch.sketching.approximate import sketch_and_factor
 from jaxsketch.sketching.plan import Policy, make_plan
 from jaxsketch.solvers.common.derivatives import on_constants
+from jaxsketch.solvers.common.problem import Problem
+from jaxsketch.solvers.common.rescue import Report, conclude, solver
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
-from jaxsketch.solvers.common.solution import History, Solution, conclude, converted
-from jaxsketch.solvers.newton.minimize import solve_smooth
-from jaxsketch.solvers.newton.resolution import within_resolution
-
-_REPAIRS = 3  # Steps that mend the residual after the move to the least norm. Each leaves a sketch's share of it.
+from jaxsketch.solvers.common.solution import History, Solution, converted
+from jaxsketch.solvers.newton.minimize import answer_of, solution_of
 
 
 def lstsq(A: Any, y: Any, *, l2: Any = 0, **options: Unpack[Options]) -> Solution:
@@ -71,89 +66,63 @@ def lstsq(A: Any, y: Any, *, l2: Any = 0, **options: Unpack[Options]) -> Solutio
     y = as_floats(y, "y", matrix.dtype)
     if y.ndim not in (1, 2) or len(y) != matrix.shape[0] or not y.size:
         raise ValueError(f"`y` must have shape ({matrix.shape[0]},) or ({matrix.shape[0]}, k), got {y.shape}.")
-    solution, flaws = _lstsq(matrix, y, as_scalar(l2, "l2", matrix.dtype), replace(settings, to_rounding=True))
-    return conclude(solution, flaws, A=matrix)
+    l2 = as_scalar(l2, "l2", matrix.dtype)
+    return conclude(*_lstsq(replace(settings, to_rounding=True), matrix, y, l2), A=matrix)
 
 
-@compiled
-def _lstsq(matrix: Matrix, y: Array, l2: Array, settings: Settings) -> tuple[Solution, Flaws]:
+@solver
+def _lstsq(settings: Settings, matrix: Matrix, y: Array, l2: Array) -> tuple[Solution, Report]:
     flaws = {**finite(y=y), **non_negative(l2=l2)}
     rows, width = matrix.shape
     if rows >= width or not isinstance(matrix, Dense):
-        return _solve_tall(matrix, y, l2, settings, flaws), flaws
+        solution, needs_rescue = _solve_tall(settings, matrix, y, l2, flaws)
+        return solution, Report(flaws, needs_rescue)
     # With a ridge, `x` and the scaled residual are the least-norm solution of `[A, √l2 I] z = y`. That lies
     # in the row space, which leaves a square problem.
     identity = jnp.eye(rows, dtype=y.dtype)
     basis, triangle = precisely(jnp.linalg.qr, jnp.concatenate([matrix.values.T, safe_sqrt(l2) * identity]))
     # At zero the square root has no derivative, and the ridge of the square problem carries it instead.
-    square = _solve_tall(Dense(triangle.T), y, jnp.where(l2 > 0, 0.0, l2), settings, flaws)
+    square, needs_rescue = _solve_tall(settings, Dense(triangle.T), y, jnp.where(l2 > 0, 0.0, l2), flaws)
     solution = converted(square, lambda z: (basis @ z)[:width])
     residual = matrix.matvec(solution.x).reshape(y.shape) - y
-    return replace(solution, value=(jnp.sum(residual**2) + l2 * jnp.sum(solution.x**2)) / 2), flaws
+    value = (jnp.sum(residual**2) + l2 * jnp.sum(solution.x**2)) / 2
+    return replace(solution, value=value), Report(flaws, needs_rescue)
 
 
-def _solve_tall(matrix: Matrix, y: Array, l2: Array, settings: Settings, flaws: Flaws) -> Solution:
-    factor = on_constants(lambda: _precondition(matrix, l2, settings))
+def _solve_tall(settings: Settings, matrix: Matrix, y: Array, l2: Array, flaws: Flaws) -> tuple[Solution, Array]:
+    """The solution, and whether the careful method might prove more. No step has a part in the null space."""
+    factor, subspace = on_constants(lambda: _precondition(matrix, l2, settings)), None
+    if isinstance(factor, RankRevealingFactor):
+        subspace = None if settings.accelerate else factor.null_projector()
+        factor = when(factor.singular, factor.pseudo_inverse, factor)
     if y.ndim == 2 and settings.tol is not None:
         settings = replace(settings, tol=settings.tol / y.shape[1])
 
-    solving = _without_null_space(factor) if settings.accelerate else None
-
-    def solve(column: Array) -> Solution:
+    def solve(column: Array) -> tuple[Solution, Array | bool]:
         objective = Objective.of(LinearLoss(matrix, Examples(Squared(), column))) + Objective.of(Ridge(l2))
-        x0 = jnp.zeros(matrix.shape[1], y.dtype)
-        solution, _ = solve_smooth(objective, x0, None, settings, flaws, solving)
-        x = _least_norm(factor, solution.x, lambda x: matrix.rmatvec(column[:, None] - matrix.matvec(x)) - l2 * x)
-        return within_resolution(replace(solution, x=x), factor, x, solution.value, settings.tol)
+        problem, x = Problem.of(objective, jnp.zeros(matrix.shape[1], y.dtype))
+        answer, _ = answer_of(settings, replace(problem, subspace=subspace), x, flaws, factor=factor)
+        return solution_of(answer, problem), answer.needs_rescue
 
-    return solve(y) if y.ndim == 1 else _merge(jax.vmap(solve, 1, -1)(y))
+    solution, needs_rescue = solve(y) if y.ndim == 1 else jax.vmap(solve, 1, -1)(y)
+    return solution if y.ndim == 1 else _merge(solution), jnp.any(needs_rescue)
 
 
 def _precondition(matrix: Matrix, l2: Array, settings: Settings) -> Factor:
     rows, width = matrix.shape
     curvature = Curvature.of(Root(matrix, Weighting(jnp.ones((rows, 1), l2.dtype)), width)).shifted(l2)
-    plan = make_plan(curvature, Policy(settings.sketch))
-    factor, model, _ = sketch_and_factor(curvature, plan, settings.key, jnp.int32(0))
-    if plan.is_exact or model.is_low_rank:
+    plan = make_plan(curvature, Policy(settings.sketch, careful=settings.rescue))
+    factor = sketch_and_factor(curvature, plan, settings.key, jnp.int32(0)).factor
+    if plan.is_exact or not isinstance(factor, RankRevealingFactor):
         return factor
 
     # Only `A` itself can tell a null direction of its own from one that the sketch has missed.
     def misses_a_direction() -> Array:
-        null = factor.unwhiten(factor.lifted.astype(l2.dtype))
+        null = factor.unwhiten(factor.null.astype(l2.dtype))
         return jnp.linalg.norm(matrix.matvec(null)) > clear_of_rounding(l2) * jnp.linalg.norm(factor.scale * null)
 
-    missed = when(factor.lifted.any(), misses_a_direction, jnp.array(False))
-    return when(missed, lambda: factorize(curvature, unsquared=True), factor)
-
-
-def _without_null_space(factor: Factor) -> Factor:
-    """Along a true null direction there is only rounding to follow."""
-    if factor.whitener.ndim == 1:
-        return factor
-    whitener = jnp.where(factor.lifted[None, :], 0.0, factor.whitener)
-    return Factor(factor.scale, jnp.zeros_like(factor.lifted), jnp.sum(whitener**2), whitener)
-
-
-def _least_norm(factor: Factor, x: Array, descent: Operator) -> Array:
-    if factor.whitener.ndim == 1:
-        return x
-    null = jnp.where(factor.lifted[None, :], factor.whitener, 0.0)
-    # Rounding gives every column a part in the null space, which small units would magnify into a long move.
-    parts = jnp.abs(null).max(1, keepdims=True)
-    null_rows = jnp.where(parts > rank_cutoff(x) * parts.max(), null / factor.scale[:, None], 0.0).T
-
-    def project() -> Array:
-        # Where the columns' units differ, the move is long, and carries the null space's rounding into the residual.
-        moved = row_space(lax.stop_gradient(null_rows)).apply(x)
-        return lax.fori_loop(0, _REPAIRS, lambda _, x: x + _line_minimum(factor, x, descent), moved)
-
-    return when(factor.lifted.any(), project, x)
-
-
-def _line_minimum(factor: Factor, x: Array, descent: Operator) -> Array:
-    slope = descent(x)
-    step = _without_null_space(factor).solve(slope)
-    return lax.stop_gradient(step * jnp.clip(divide(step @ slope, step @ (slope - descent(x + step))), 0.0, 2.0))
+    missed = when(factor.singular, misses_a_direction, jnp.array(False))
+    return when(missed, lambda: by_qr_or_svd(curvature), factor)
 
 
 def _merge(columns: Solution) -> Solution:

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import as_key, compiled, half_the_digits, lazily, platform, precisely
-from jaxsketch.linalg import Curvature, Root, Weighting, check_dense_size
+from jaxsketch.linalg import Curvature, DenseFactor, Root, Weighting, check_dense_size
 from jaxsketch.objectives.data_terms import LinearLoss
 from jaxsketch.objectives.objective import term_images, total_curvature
 from jaxsketch.problems.linear_model import recenter
@@ -59,7 +59,9 @@ def _whitener(curvature: Curvature, sketch: Embedding) -> Array:
     """`W`, with `W Wᵀ` the inverse of the curvature on its range."""
     plan = make_plan(curvature, Policy(sketch))._replace(dense=True, half_precision=False)
     factor = sketch_and_factor(lax.stop_gradient(curvature), plan, as_key(0), jnp.int32(0)).factor
-    white = jnp.where(factor.lifted[None, :], 0.0, factor.whitener / factor.scale[:, None])
+    assert isinstance(factor, DenseFactor)
+    rows, null = factor.inverse_root()
+    white = jnp.where(null[:, None], 0.0, rows).T
 
     def with_derivative(curvature: Curvature, white: Array) -> Array:
         # The factor's fallbacks have no derivatives. `W (Wᵀ H W)^(−½)` has, and is `W` itself where it is taken.

@@ -6,14 +6,15 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import accurate_inner, as_floats, epsilon, inner, record, when
+from jaxsketch.base import accurate_inner, as_floats, epsilon, inner, record
 from jaxsketch.linalg import Dense, Matrix, as_matrix
 from jaxsketch.objectives.data_terms import Examples, LinearLoss, as_offset
 from jaxsketch.objectives.losses import Squared
-from jaxsketch.objectives.objective import Objective, term_images, total_curvature
-from jaxsketch.solvers.common.derivatives import on_constants
-from jaxsketch.solvers.common.settings import Settings
-from jaxsketch.solvers.common.solution import Solution, limited_by
+from jaxsketch.solvers.common.solution import Solution
+from jaxsketch.solvers.common.verdict import Finding
+from jaxsketch.solvers.newton.certificate import Test
+from jaxsketch.solvers.newton.records import Quadratic
+from jaxsketch.solvers.newton.sketcher import Preconditioner
 
 
 def with_intercept(X: Matrix, intercept: bool, weights: Array | None = None) -> Matrix:
@@ -31,24 +32,21 @@ def recenter(matrix: Matrix, x: Array, sign: int) -> Array:
     return x.at[-1].set(product(jnp.pad(sign * matrix.center.row, (0, 1), constant_values=1), x))
 
 
-def with_rounded_intercept(solution: Solution, objective: Objective, term: LinearLoss, settings: Settings) -> Solution:
-    """With a gap that allows for `recenter`: large centres leave few of float32's digits for the intercept."""
-    center = term.matrix.center if isinstance(term.matrix, Dense) else None
+def intercept_tests(matrix: Matrix) -> list[Test]:
+    """For the certificate, the error that `recenter` will add: large centres leave few of float32's digits."""
+    center = matrix.center if isinstance(matrix, Dense) else None
     if center is None or center.cancels is None:
-        return solution
+        return []
+    row, cancels = center.row, center.cancels
 
-    cancels = center.cancels
-
-    def lost() -> Array:
-        x = solution.x
-        shift = inner(center.row, x[:-1])
+    def rounded_intercept(quadratic: Quadratic, _: Preconditioner) -> Finding:
+        shift = inner(row, quadratic.problem.parameters(quadratic.point.x)[:-1])
         # Half a unit in the last place for `recenter`, and half for balancing the classes.
-        error = epsilon(x) * jnp.maximum(jnp.abs(shift), jnp.abs(shift - shift.mean()))
-        root = total_curvature(objective, term_images(objective, x)).roots[0]
-        return root.weighting.strengths().sum(0) @ error.ravel() ** 2 / 2
+        error = epsilon(shift) * jnp.maximum(jnp.abs(shift), jnp.abs(shift - shift.mean()))
+        strengths = quadratic.curvature.roots[0].weighting.strengths()
+        return Finding(jnp.where(cancels, jnp.sum(strengths * error.reshape(1, -1) ** 2) / 2, 0.0))
 
-    rounding = on_constants(lambda: when(cancels, lost, jnp.zeros_like(solution.gap)))
-    return limited_by(solution, rounding, settings.tol)
+    return [rounded_intercept]
 
 
 def per_coefficient(strength: Array, shape: tuple[int, ...], intercept: bool) -> Array:

@@ -7,15 +7,16 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Flaws, as_flag, as_floats, as_scalar, as_vector, compiled, non_negative
+from jaxsketch.base import as_flag, as_floats, as_scalar, as_vector, non_negative
 from jaxsketch.linalg import Dense, as_matrix
 from jaxsketch.objectives.constraints import Bounds, Equality, Linear, TwoSided
 from jaxsketch.objectives.data_terms import Examples, LinearLoss
 from jaxsketch.objectives.function_terms import LinearCost
 from jaxsketch.objectives.losses import Squared
 from jaxsketch.objectives.objective import Objective
+from jaxsketch.solvers.common.rescue import Report, conclude, solver
 from jaxsketch.solvers.common.settings import LayerOptions, Settings, make_settings
-from jaxsketch.solvers.common.solution import Solution, conclude
+from jaxsketch.solvers.common.solution import Solution
 from jaxsketch.solvers.interior_point import solve_constrained
 from jaxsketch.solvers.primal_dual.warm_start import Guess, as_guess
 
@@ -59,18 +60,18 @@ def portfolio(
     full = as_flag(fully_invested, "fully_invested")
     x = jax.ShapeDtypeStruct(matrix.shape[1:], matrix.dtype)
     guess = as_guess(warm_start, x, _restated, (jax.ShapeDtypeStruct((1,), x.dtype), x, x))
-    solution, flaws = _allocate(matrix, risk_aversion, expected, settings, guess, full=full)
-    return conclude(solution, flaws, returns=matrix, expected=expected)
+    solution, report = _allocate(settings, matrix, risk_aversion, expected, guess, full=full)
+    return conclude(solution, report, returns=matrix, expected=expected)
 
 
 def _restated(dual: PortfolioMultipliers) -> tuple[Any, ...]:
     return jnp.asarray(dual.budget)[None], TwoSided(dual.lower, jnp.zeros_like(dual.lower))
 
 
-@compiled
+@solver
 def _allocate(
-    returns: Dense, risk_aversion: Array, expected: Array | None, settings: Settings, guess: Guess | None, *, full: bool
-) -> tuple[Solution, Flaws]:
+    settings: Settings, returns: Dense, risk_aversion: Array, expected: Array | None, guess: Guess | None, *, full: bool
+) -> tuple[Solution, Report]:
     (count, assets), mean = returns.shape, returns.values.mean(0)
     variance = Objective.of(LinearLoss(returns.less(mean), Examples(Squared(), jnp.zeros(count, mean.dtype))))
     gain = mean if expected is None else expected
@@ -82,7 +83,7 @@ def _allocate(
     ]
     x0 = jnp.full_like(mean, 1 / (assets + (not full)))
     flaws = non_negative(risk_aversion=risk_aversion)
-    solution, flaws = solve_constrained(
-        objective, x0, constraints, settings, flaws, quadratic=True, interior=True, guess=guess
+    solution, report = solve_constrained(
+        settings, objective, x0, constraints, flaws, quadratic=True, interior=True, guess=guess
     )
-    return replace(solution, dual=PortfolioMultipliers(solution.dual[0][0], solution.dual[1].lower)), flaws
+    return replace(solution, dual=PortfolioMultipliers(solution.dual[0][0], solution.dual[1].lower)), report

@@ -9,13 +9,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.base import (
-    Flaws,
     Function,
     as_array,
     as_floats,
     as_scalar,
     as_vector,
-    compiled,
     divide,
     finite,
     non_negative,
@@ -26,8 +24,9 @@ from jaxsketch.objectives.function_terms import LinearCost
 from jaxsketch.objectives.losses import Squared
 from jaxsketch.objectives.model_terms import ModelLoss
 from jaxsketch.objectives.objective import Objective
+from jaxsketch.solvers.common.rescue import Report, conclude, solver
 from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
-from jaxsketch.solvers.common.solution import Solution, conclude, converted
+from jaxsketch.solvers.common.solution import Solution, converted
 from jaxsketch.solvers.interior_point import solve_constrained
 
 
@@ -56,7 +55,7 @@ def metric_learning(
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not pairs.size or not jnp.issubdtype(pairs.dtype, jnp.integer):
         raise ValueError(f"`pairs` must be integers of shape (p, 2), got {pairs.dtype} of shape {pairs.shape}.")
     targets = as_vector(targets, "targets", len(pairs), features.dtype)
-    return conclude(*_learn(features, pairs, targets, as_scalar(strength, "strength", features.dtype), settings))
+    return conclude(*_learn(settings, features, pairs, targets, as_scalar(strength, "strength", features.dtype)))
 
 
 def _symmetric(entries: Array) -> Array:
@@ -70,10 +69,10 @@ def _squared_distance(entries: Array, difference: Array) -> Array:
     return jnp.sum((difference @ _symmetric(entries)) * difference)
 
 
-@compiled
+@solver
 def _learn(
-    features: Array, pairs: Array, targets: Array, strength: Array, settings: Settings
-) -> tuple[Solution, Flaws]:
+    settings: Settings, features: Array, pairs: Array, targets: Array, strength: Array
+) -> tuple[Solution, Report]:
     flaws = {**finite(features=features), **non_negative(strength=strength)}
     flaws["`pairs` must hold indices of rows of `features`."] = jnp.any((pairs < 0) | (pairs >= len(features)))
     differences, order = features[pairs[:, 0]] - features[pairs[:, 1]], features.shape[1]
@@ -87,7 +86,7 @@ def _learn(
     typical = jnp.abs(targets).mean()
     x0 = jnp.where(typical > 0, typical, 1.0) / order * jnp.eye(order, dtype=features.dtype)[upper]
     cone = Semidefinite(Function.of(_symmetric, "fn"), exact=True)
-    solution, flaws = solve_constrained(objective, x0, [cone], settings, flaws, interior=True)
+    solution, report = solve_constrained(settings, objective, x0, [cone], flaws, interior=True)
     scales = jnp.outer(units, units)
     solution = converted(solution, lambda entries: scales * _symmetric(entries))
-    return replace(solution, dual=solution.dual[0] / scales), flaws
+    return replace(solution, dual=solution.dual[0] / scales), report

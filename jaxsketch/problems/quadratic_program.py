@@ -7,26 +7,24 @@ from typing import Any, Unpack
 import jax
 import jax.numpy as jnp
 from jax import Array
-from jax.typing import DTypeLike
 
 from jaxsketch.base import (
-    Flaws,
     as_array,
     as_floats,
     as_vector,
     cast,
-    compiled,
     is_traced,
     with_zero_rows,
     working_dtype,
 )
 from jaxsketch.linalg import Dense, Matrix, as_matrix
-from jaxsketch.objectives.constraints import Bounds, Equality, Linear, TwoSided
+from jaxsketch.objectives.constraints import Bounds, Constraint, Equality, Linear, TwoSided
 from jaxsketch.objectives.function_terms import LinearCost, QuadraticCost, as_square
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.problems.multipliers import Multipliers
+from jaxsketch.solvers.common.rescue import Report, conclude, solver
 from jaxsketch.solvers.common.settings import LayerOptions, Settings, make_settings
-from jaxsketch.solvers.common.solution import Solution, conclude
+from jaxsketch.solvers.common.solution import Solution
 from jaxsketch.solvers.interior_point import solve_constrained
 from jaxsketch.solvers.primal_dual.warm_start import Guess, as_guess
 
@@ -58,8 +56,7 @@ def linprog(
     Array([1., 3.], dtype=float32)
     """
     settings = make_settings(options, LayerOptions)
-    solution, flaws, data = _solve(None, c, A_ub, b_ub, A_eq, b_eq, _as_bounds(bounds, (0, None)), settings, warm_start)
-    return conclude(solution, flaws, **data)
+    return _solve(settings, None, c, A_ub, b_ub, A_eq, b_eq, _as_bounds(bounds, (0, None)), warm_start)
 
 
 def quadprog(
@@ -80,33 +77,25 @@ def quadprog(
     Array([0.5, 0.5], dtype=float32)
     """
     settings = make_settings(options, LayerOptions)
-    solution, flaws, data = _solve(
-        as_square(P, "P"), c, A_ub, b_ub, A_eq, b_eq, _as_bounds(bounds, (None, None)), settings, warm_start
-    )
-    return conclude(solution, flaws, **data)
+    return _solve(settings, as_square(P, "P"), c, A_ub, b_ub, A_eq, b_eq, _as_bounds(bounds, (None, None)), warm_start)
 
 
-def _as_bounds(bounds: Any, default: tuple[Any, Any]) -> tuple[Any, Any]:
-    """Lower and upper limits, each a scalar or a vector."""
+def _as_bounds(bounds: Any, default: tuple[Any, Any]) -> Array | None:
+    """One `(lower, upper)` pair, or a row for each variable, with NaN for no limit. None if the call names no limit."""
     if hasattr(bounds, "lb") and hasattr(bounds, "ub"):
-        return bounds.lb, bounds.ub
+        return jnp.stack(jnp.broadcast_arrays(as_floats(bounds.lb, "bounds"), as_floats(bounds.ub, "bounds")), axis=-1)
     if bounds is None or (isinstance(bounds, list | tuple) and not bounds):
         bounds = default
-    # As in SciPy, None and NaN both mean that there is no bound.
+    if isinstance(bounds, list | tuple) and len(bounds) == 2 and all(limit is None for limit in bounds):
+        return None
     if is_traced(bounds):
-        pairs = as_floats(
-            jax.tree.map(lambda b: jnp.nan if b is None else b, bounds, is_leaf=lambda b: b is None), "bounds"
-        )
-    else:
-        pairs = as_floats(bounds, "bounds")
-    if pairs.shape in ((2,), (2, 1)):
-        pairs = pairs.reshape(1, 2)
-    if pairs.ndim != 2 or pairs.shape[1] != 2:
+        bounds = jax.tree.map(lambda limit: jnp.nan if limit is None else limit, bounds, is_leaf=lambda b: b is None)
+    pairs = as_floats(bounds, "bounds")
+    if pairs.shape not in ((2,), (2, 1)) and (pairs.ndim != 2 or pairs.shape[1] != 2):
         raise ValueError(
             f"`bounds` must be one (lower, upper) pair, or one for each variable; got shape {pairs.shape}."
         )
-    lower, upper = pairs.T
-    return jnp.where(jnp.isnan(lower), -jnp.inf, lower), jnp.where(jnp.isnan(upper), jnp.inf, upper)
+    return pairs
 
 
 def _as_rows(A: Any, b: Any, suffix: str, width: int) -> tuple[Matrix | None, Any]:
@@ -117,69 +106,71 @@ def _as_rows(A: Any, b: Any, suffix: str, width: int) -> tuple[Matrix | None, An
     matrix = as_matrix(A, f"A_{suffix}", may_be_empty=True)
     if matrix.shape[1] != width:
         raise ValueError(f"`A_{suffix}` must have {width} columns, as `c` has entries; got shape {matrix.shape}.")
-    return matrix, as_vector(jnp.atleast_1d(as_array(b, f"b_{suffix}")), f"b_{suffix}", matrix.shape[0], matrix.dtype)
-
-
-def _per_variable(limit: Any, width: int, dtype: DTypeLike) -> Array:
-    limit = as_floats(limit, "bounds", dtype)
-    if limit.shape not in ((), (1,), (width,)):
-        raise ValueError(f"`bounds` must be for 1 or {width} variables, got {len(limit)}.")
-    return jnp.broadcast_to(limit, width)
+    b = as_array(b, f"b_{suffix}")
+    return matrix, as_vector(b if b.ndim else b[None], f"b_{suffix}", matrix.shape[0], matrix.dtype)
 
 
 def _solve(
+    settings: Settings,
     P: Array | None,
     c: Any,
     A_ub: Any,
     b_ub: Any,
     A_eq: Any,
     b_eq: Any,
-    bounds: tuple[Any, Any],
-    settings: Settings,
+    bounds: Array | None,
     warm_start: Any,
-) -> tuple[Solution, Flaws, dict[str, Any]]:
-    c = jnp.atleast_1d(as_array(c, "c").squeeze())
+) -> Solution:
+    c = as_array(c, "c")
+    c = c if c.ndim == 1 else jnp.atleast_1d(c.squeeze())
     if c.ndim != 1 or not c.size or (P is not None and len(P) != len(c)):
         raise ValueError(f"`c` must be a vector{'' if P is None else f' of length {len(P)}'}, got shape {c.shape}.")
+    if bounds is not None and bounds.size not in (2, 2 * len(c)):
+        raise ValueError(f"`bounds` must be for 1 or {len(c)} variables, got {len(bounds)}.")
     given = A_ub
     if settings.accelerate and warm_start is None and b_ub is not None:
         A_ub, b_ub = with_zero_rows(A_ub, b_ub, "b_ub", math.inf)
     count = None if A_ub is given else len(given)
     (A_ub, b_ub), (A_eq, b_eq) = _as_rows(A_ub, b_ub, "ub", len(c)), _as_rows(A_eq, b_eq, "eq", len(c))
-    dtype = working_dtype(*([part.dtype for part in (P, A_ub, A_eq) if part is not None] or [c.dtype]))
-    limits = Bounds(_per_variable(bounds[0], len(c), dtype), _per_variable(bounds[1], len(c), dtype))
-    shapes = [c[:0] if b is None else b for b in (b_ub, b_eq)], limits.lower, limits.upper
+    c = c.astype(working_dtype(*([part.dtype for part in (P, A_ub, A_eq) if part is not None] or [c.dtype])))
+    shapes = [jax.ShapeDtypeStruct((0,), c.dtype) if b is None else b for b in (b_ub, b_eq)], c, c
     guess = as_guess(
-        warm_start,
-        c := c.astype(dtype),
-        lambda dual: (dual.inequality, dual.equality, TwoSided(dual.lower, dual.upper)),
-        shapes,
+        warm_start, c, lambda dual: (dual.inequality, dual.equality, TwoSided(dual.lower, dual.upper)), shapes
     )
-    solution, flaws = _solve_compiled(P, c, A_ub, b_ub, A_eq, b_eq, limits, settings, guess)
+    solution, report = _solve_compiled(settings, P, c, A_ub, b_ub, A_eq, b_eq, bounds, guess)
     if count is not None:
         solution = replace(solution, dual=solution.dual._replace(inequality=solution.dual.inequality[:count]))
-    return solution, flaws, {"A_ub": A_ub, "A_eq": A_eq}
+    return conclude(solution, report, A_ub=A_ub, A_eq=A_eq)
 
 
-@compiled
+@solver
 def _solve_compiled(
+    settings: Settings,
     P: Array | None,
     c: Array,
     A_ub: Any,
     b_ub: Any,
     A_eq: Any,
     b_eq: Any,
-    bounds: Bounds,
-    settings: Settings,
+    bounds: Array | None,
     guess: Guess | None,
-) -> tuple[Solution, Flaws]:
+) -> tuple[Solution, Report]:
     objective = Objective.of(LinearCost(c))
     objective += 0 if P is None else Objective.of(QuadraticCost(P))
-    no_rows = Dense(jnp.zeros((0, len(c)), c.dtype)), c[:0]
-    inequality = Linear(*no_rows) if A_ub is None else Linear(A_ub, b_ub, rhs_name="b_ub")
-    equality = Equality(*no_rows) if A_eq is None else Equality(A_eq, b_eq, rhs_name="b_eq")
-    objective, constraints = cast((objective, (inequality, equality, bounds)), c.dtype)
-    solution, flaws = solve_constrained(
-        objective, jnp.zeros_like(c), constraints, settings, {}, quadratic=True, guess=guess
-    )
-    return replace(solution, dual=Multipliers(*solution.dual[:2], *solution.dual[2])), flaws
+    no_rows, zeros = (Dense(jnp.zeros((0, len(c)), c.dtype)), c[:0]), jnp.zeros_like(c)
+    constraints: list[Constraint] = [
+        Linear(*no_rows) if A_ub is None else Linear(A_ub, b_ub, rhs_name="b_ub"),
+        Equality(*no_rows) if A_eq is None else Equality(A_eq, b_eq, rhs_name="b_eq"),
+    ]
+    # Rows for limits that do not exist would cost each step its time. Only a program with no other rows needs them.
+    if bounds is not None or not any(matrix is not None and matrix.shape[0] for matrix in (A_ub, A_eq)):
+        pairs = jnp.nan if bounds is None else bounds.reshape(-1, 2).astype(c.dtype)
+        lower, upper = jnp.broadcast_to(jnp.asarray(pairs, c.dtype), (len(c), 2)).T
+        constraints.append(
+            Bounds(jnp.where(jnp.isnan(lower), -jnp.inf, lower), jnp.where(jnp.isnan(upper), jnp.inf, upper))
+        )
+    guess = guess and guess._replace(duals=guess.duals[: len(constraints)])
+    objective, constraints = cast((objective, constraints), c.dtype)
+    solution, report = solve_constrained(settings, objective, zeros, constraints, {}, quadratic=True, guess=guess)
+    limits = solution.dual[2] if len(constraints) > 2 else (zeros, zeros)
+    return replace(solution, dual=Multipliers(*solution.dual[:2], *limits)), report

@@ -6,12 +6,13 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Flaws, as_floats, as_vector, compiled, finite, half_the_digits
+from jaxsketch.base import as_floats, as_vector, finite, half_the_digits
 from jaxsketch.objectives.constraints import Pencil
 from jaxsketch.objectives.function_terms import LinearCost
 from jaxsketch.objectives.objective import Objective
+from jaxsketch.solvers.common.rescue import Report, conclude, solver
 from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
-from jaxsketch.solvers.common.solution import Solution, conclude
+from jaxsketch.solvers.common.solution import Solution
 from jaxsketch.solvers.interior_point import solve_constrained
 
 
@@ -33,16 +34,16 @@ def sdp(c: Any, F0: Any, F: Any, **options: Unpack[BarrierOptions]) -> Solution:
     F0 = as_floats(F0, "F0", F.dtype)
     if F0.shape != F.shape[1:]:
         raise ValueError(f"`F0` must have shape {F.shape[1:]}, got {F0.shape}.")
-    return conclude(*_sdp(as_vector(c, "c", len(F), F.dtype), F0, F, settings))
+    return conclude(*_sdp(settings, as_vector(c, "c", len(F), F.dtype), F0, F))
 
 
-@compiled
-def _sdp(c: Array, F0: Array, F: Array, settings: Settings) -> tuple[Solution, Flaws]:
+@solver
+def _sdp(settings: Settings, c: Array, F0: Array, F: Array) -> tuple[Solution, Report]:
     flaws = finite(F0=F0, F=F)
     for name, matrices in {"F0": F0, "F": F}.items():
         skew = jnp.abs(matrices - matrices.mT).max()
         flaws[f"`{name}` must be symmetric."] = skew > half_the_digits(c) * jnp.abs(matrices).max()
     cost, constraint = Objective.of(LinearCost(c)), Pencil.of(F0, F)
     primal_dual = not settings.record_path and settings.barrier_start is None
-    solution, flaws = solve_constrained(cost, jnp.zeros_like(c), [constraint], settings, flaws, quadratic=primal_dual)
-    return replace(solution, dual=solution.dual[0]), flaws
+    solution, report = solve_constrained(settings, cost, jnp.zeros_like(c), [constraint], flaws, quadratic=primal_dual)
+    return replace(solution, dual=solution.dual[0]), report

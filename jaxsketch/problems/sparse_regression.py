@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Flaws, as_scalar, as_vector, compiled, divide, finite, non_negative
+from jaxsketch.base import as_scalar, as_vector, divide, finite, non_negative
 from jaxsketch.linalg import Matrix, as_matrix
 from jaxsketch.objectives.constraints import Linear
 from jaxsketch.objectives.data_terms import Examples, LinearLoss
@@ -15,10 +15,10 @@ from jaxsketch.objectives.losses import Squared
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.penalties import Ridge
 from jaxsketch.objectives.proximal import L1Penalty
-from jaxsketch.problems.duality import as_primal, dual_settings
+from jaxsketch.problems.duality import Recovered, solve_by_dual
+from jaxsketch.solvers.common.rescue import Report, conclude, solver
 from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
-from jaxsketch.solvers.common.solution import Solution, conclude
-from jaxsketch.solvers.interior_point import solve_constrained
+from jaxsketch.solvers.common.solution import Solution
 from jaxsketch.solvers.newton.minimize import solve_smooth
 
 
@@ -34,34 +34,31 @@ def lasso(A: Any, y: Any, strength: Any, **options: Unpack[BarrierOptions]) -> S
     settings = make_settings(options, BarrierOptions)
     matrix = as_matrix(A, "A")
     y = as_vector(y, "y", matrix.shape[0], matrix.dtype)
-    return conclude(*_lasso(matrix, y, as_scalar(strength, "strength", matrix.dtype), settings), A=matrix)
+    return conclude(*_lasso(settings, matrix, y, as_scalar(strength, "strength", matrix.dtype)), A=matrix)
 
 
-@compiled
-def _lasso(matrix: Matrix, y: Array, strength: Array, settings: Settings) -> tuple[Solution, Flaws]:
+@solver
+def _lasso(settings: Settings, matrix: Matrix, y: Array, strength: Array) -> tuple[Solution, Report]:
     rows, width = matrix.shape
     flaws = {**finite(y=y), **non_negative(strength=strength)}
     if rows >= width:
         objective = Objective.of(LinearLoss(matrix, Examples(Squared(), y)))
-        solution, flaws = solve_smooth(objective, jnp.zeros(width, y.dtype), L1Penalty(strength), settings, flaws)
-        return replace(solution, dual=y - matrix.matvec(solution.x)[:, 0]), flaws
+        solution, report = solve_smooth(
+            settings, objective, jnp.zeros(width, y.dtype), L1Penalty(strength), None, flaws
+        )
+        return replace(solution, dual=y - matrix.matvec(solution.x)[:, 0]), report
 
     # Maximize `y·w − ½ ‖w‖²` subject to `|Aᵀw| ≤ strength`. The multipliers are the parts of `x`.
     objective = Objective.of(Ridge(jnp.ones_like(strength))) + Objective.of(LinearCost(-y))
     limit, transposed = jnp.full(width, strength), matrix.transposed()
-    dual, flaws = solve_constrained(
-        objective,
-        jnp.zeros_like(y),
-        [Linear(transposed, limit, -limit)],
-        dual_settings(settings),
-        flaws,
-        quadratic=True,
-        interior=True,
-    )
-    x, correlations = dual.dual[0].upper - dual.dual[0].lower, jnp.abs(transposed.matvec(dual.x)[:, 0])
-    # An entry is zero if a coordinate step from here would make it so.
-    squares = matrix.squares_times(jnp.ones_like(y), transpose=True)
-    x = jnp.where(jnp.abs(x) * squares > strength - correlations, x, 0.0)
-    value = jnp.sum((matrix.matvec(x)[:, 0] - y) ** 2) / 2 + strength * jnp.abs(x).sum()
-    feasible = dual.x * jnp.minimum(1.0, divide(strength, correlations.max(), 1.0))
-    return as_primal(dual, x, value, (y - feasible / 2) @ feasible, settings), flaws
+
+    def recover(point: Array, multipliers: tuple[Any, ...]) -> Recovered:
+        x, correlations = multipliers[0].upper - multipliers[0].lower, jnp.abs(transposed.matvec(point)[:, 0])
+        # An entry is zero if a coordinate step from here would make it so.
+        squares = matrix.squares_times(jnp.ones_like(y), transpose=True)
+        x = jnp.where(jnp.abs(x) * squares > strength - correlations, x, 0.0)
+        value = jnp.sum((matrix.matvec(x)[:, 0] - y) ** 2) / 2 + strength * jnp.abs(x).sum()
+        feasible = point * jnp.minimum(1.0, divide(strength, correlations.max(), 1.0))
+        return Recovered(x, value, (y - feasible / 2) @ feasible)
+
+    return solve_by_dual(settings, objective, jnp.zeros_like(y), [Linear(transposed, limit, -limit)], flaws, recover)

@@ -57,9 +57,9 @@ def _standard_errors(model: Specification, term: LinearLoss, x: Array, *, sandwi
         expected = replace(term.examples, targets=model.family.mean(jnp.where(weights > 0, predictions, 0.0)))
         curvature = replace(curvature, roots=(expected.root(predictions, term.matrix, x.size),))
         information = divide(curvature.roots[0].weighting.strengths()[:, 0], weights)
-    columns, lifted = inverse_root(curvature)
+    columns, null = inverse_root(curvature)
     reported = jax.vmap(lambda column: model.in_user_units(term, column.reshape(x.shape)).ravel())(columns)
-    spread = jnp.where(lifted[:, None], 0.0, reported)
+    spread = jnp.where(null[:, None], 0.0, reported)
     if sandwich:
         scale = jnp.broadcast_to(
             (weights if precision else safe_sqrt(weights))[:, None] / scores.shape[1] ** 0.5, scores.shape
@@ -70,8 +70,8 @@ def _standard_errors(model: Specification, term: LinearLoss, x: Array, *, sandwi
         variance = jnp.sum(spread**2, axis=0)
         if model.family.has_dispersion:
             count = jnp.sum(weights > 0).astype(x.dtype) if precision else weights.sum()
-            variance *= weights @ divide(scores[:, 0] ** 2, information) / (count - jnp.sum(~lifted).astype(x.dtype))
-    return jnp.where(is_undetermined(reported, lifted), jnp.inf, jnp.sqrt(variance)).reshape(x.shape)
+            variance *= weights @ divide(scores[:, 0] ** 2, information) / (count - jnp.sum(~null).astype(x.dtype))
+    return jnp.where(is_undetermined(reported, null), jnp.inf, jnp.sqrt(variance)).reshape(x.shape)
 
 
 class Summary(NamedTuple):

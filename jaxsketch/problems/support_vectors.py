@@ -6,7 +6,7 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Flaws, as_array, as_flag, as_scalar, as_vector, compiled, record
+from jaxsketch.base import Flaws, as_array, as_flag, as_scalar, as_vector, record
 from jaxsketch.linalg import Dense, Matrix, as_matrix
 from jaxsketch.objectives.constraints import Bounds, Constraint, Equality
 from jaxsketch.objectives.data_terms import Examples, LinearLoss
@@ -14,19 +14,19 @@ from jaxsketch.objectives.function_terms import LinearCost
 from jaxsketch.objectives.losses import Squared, SquaredHinge
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.penalties import Ridge
-from jaxsketch.problems.duality import as_primal, dual_settings
+from jaxsketch.problems.duality import Recovered, solve_by_dual
 from jaxsketch.problems.linear_model import (
     LinearFit,
+    intercept_tests,
     linear_predictor,
     per_coefficient,
     recenter,
     split_intercept,
     with_intercept,
-    with_rounded_intercept,
 )
+from jaxsketch.solvers.common.rescue import Report, conclude, solver
 from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
-from jaxsketch.solvers.common.solution import Solution, conclude, converted
-from jaxsketch.solvers.interior_point import solve_constrained
+from jaxsketch.solvers.common.solution import Solution, converted
 from jaxsketch.solvers.newton.minimize import solve_smooth
 
 
@@ -60,39 +60,38 @@ def svm(X: Any, y: Any, C: Any = 1.0, *, intercept: bool = True, **options: Unpa
     settings = make_settings(options, BarrierOptions)
     matrix, y = as_matrix(X, "X"), as_array(y, "y")
     as_vector(y, "y", matrix.shape[0])
-    fit, flaws = _fit(
-        matrix, y.ravel(), as_scalar(C, "C", matrix.dtype), settings, intercept=as_flag(intercept, "intercept")
-    )
-    conclude(fit.solution, flaws, X=matrix)
+    C = as_scalar(C, "C", matrix.dtype)
+    fit, report = _fit(settings, matrix, y.ravel(), C, intercept=as_flag(intercept, "intercept"))
+    conclude(fit.solution, report, X=matrix)
     return fit
 
 
-@compiled
-def _fit(matrix: Matrix, y: Array, C: Array, settings: Settings, *, intercept: bool) -> tuple[SVMFit, Flaws]:
+@solver
+def _fit(settings: Settings, matrix: Matrix, y: Array, C: Array, *, intercept: bool) -> tuple[SVMFit, Report]:
     signs = jnp.where(y.astype(C.dtype) > 0, 1.0, -jnp.ones_like(C))
     flaws = {**SquaredHinge().flaws(y, "y", None), "`C` must be positive and finite.": ~((C > 0) & (jnp.inf > C))}
     flaws["`y` must hold more than one class."] = jnp.all(signs == signs[0]) & intercept
     solve = _solve_primal if matrix.shape[0] >= matrix.shape[1] else _solve_dual
-    solution, flaws = solve(matrix, signs, C, intercept, settings, flaws)
+    solution, report = solve(matrix, signs, C, intercept, settings, flaws)
     labels = jnp.stack([jnp.minimum(y.min(), jnp.zeros_like(y[0])), jnp.ones_like(y[0])])
-    return SVMFit(*split_intercept(solution.x, intercept), solution, labels), flaws
+    return SVMFit(*split_intercept(solution.x, intercept), solution, labels), report
 
 
 def _solve_primal(
     matrix: Matrix, signs: Array, C: Array, intercept: bool, settings: Settings, flaws: Flaws
-) -> tuple[Solution, Flaws]:
+) -> tuple[Solution, Report]:
     term = LinearLoss(with_intercept(matrix, intercept), Examples(SquaredHinge(), signs))
     shape = term.matrix.shape[1:]
     objective = C * Objective.of(term) + Objective.of(Ridge(per_coefficient(jnp.ones_like(C), shape, intercept)))
-    solution, flaws = solve_smooth(objective, jnp.zeros(shape, C.dtype), None, settings, flaws)
-    solution = with_rounded_intercept(solution, objective, term, settings)
+    start, tests = jnp.zeros(shape, C.dtype), intercept_tests(term.matrix)
+    solution, report = solve_smooth(settings, objective, start, flaws=flaws, tests=tests)
     solution = replace(solution, dual=2 * C * signs * jnp.maximum(1 - signs * term.image(solution.x), 0.0))
-    return converted(solution, lambda x: recenter(term.matrix, x, -1)), flaws
+    return converted(solution, lambda x: recenter(term.matrix, x, -1)), report
 
 
 def _solve_dual(
     matrix: Matrix, signs: Array, C: Array, intercept: bool, settings: Settings, flaws: Flaws
-) -> tuple[Solution, Flaws]:
+) -> tuple[Solution, Report]:
     """Minimize `½ ‖Xᵀβ‖² + ‖β‖² / 4C − y·β` over `yᵢβᵢ ≥ 0`. The intercept is the multiplier of `Σ β = 0`."""
     features = LinearLoss(matrix.transposed(), Examples(Squared(), jnp.zeros(matrix.shape[1], C.dtype)))
     objective = Objective.of(features) + Objective.of(Ridge(1 / (2 * C))) + Objective.of(LinearCost(-signs))
@@ -102,10 +101,10 @@ def _solve_dual(
     ]
     if intercept:
         constraints.append(Equality(Dense(jnp.ones_like(signs)[None, :]), zeros[:1]))
-    x0 = signs / (len(signs) + signs * signs.sum())
-    dual, flaws = solve_constrained(
-        objective, x0, constraints, dual_settings(settings), flaws, quadratic=True, interior=True
-    )
-    coef, offset = features.image(dual.x), dual.dual[1] if intercept else zeros[:0]
-    value = coef @ coef / 2 + C * SquaredHinge()(matrix.matvec(coef)[:, 0] + offset.sum(), signs)
-    return as_primal(dual, jnp.concatenate([coef, offset]), value, -dual.value, settings), flaws
+
+    def recover(point: Array, multipliers: tuple[Any, ...]) -> Recovered:
+        coef, offset = features.image(point), multipliers[1] if intercept else zeros[:0]
+        value = coef @ coef / 2 + C * SquaredHinge()(matrix.matvec(coef)[:, 0] + offset.sum(), signs)
+        return Recovered(jnp.concatenate([coef, offset]), value, (signs - point / (4 * C)) @ point - coef @ coef / 2)
+
+    return solve_by_dual(settings, objective, signs / (len(signs) + signs * signs.sum()), constraints, flaws, recover)

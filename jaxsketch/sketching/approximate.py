@@ -8,7 +8,18 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import divide, epsilon, half_the_digits
-from jaxsketch.linalg import Curvature, Factor, Operator, Root, Woodbury, apply_to_rows, factorize, roughly_condensed
+from jaxsketch.linalg import (
+    Curvature,
+    Factor,
+    Operator,
+    Root,
+    Woodbury,
+    apply_to_rows,
+    by_qr,
+    by_qr_or_svd,
+    factorize,
+    roughly_condensed,
+)
 from jaxsketch.sketching.plan import Plan
 
 _TAIL_RANK = 8  # The tail takes the eigenvalue this share (1 in 8) from the bottom; the very least is mostly noise.
@@ -17,51 +28,57 @@ _SAMPLED_ROWS = 1024  # Enough for a diagonal within a few percent, and too few 
 
 class Sketched(NamedTuple):
     factor: Factor
-    model: Curvature
+    curvature: Curvature
     """The sketched curvature of the paper."""
-    diagonal: Array | None = None
-    """If the sketch was damped, its diagonal before that."""
+    scale: Array
+    """The root of its diagonal before any damping: the units of the parameters."""
 
 
 def sketch_and_factor(
     curvature: Curvature, plan: Plan, key: Array, step: Array, fill: Any = 1.0, damping: Operator | None = None
 ) -> Sketched:
     """`fill` is the curvature to assume where there is none. `damping` maps the sketch's diagonal to what is added."""
-    model, tail = _sketch(curvature, plan, key, step)
+    sketched, tail = _sketch(curvature, plan, key, step)
     if damping is not None:
-        return _damped(
-            model.condensed() if model.is_low_rank or plan.policy.constrained else model.compressed(), fill, damping
-        )
+        return _damped(sketched, plan, fill, damping)
     if plan.policy.constrained:
-        model = roughly_condensed(model) if plan.half_precision else model.condensed()
+        sketched = roughly_condensed(sketched) if plan.half_precision else sketched.condensed()
     elif not plan.policy.tuned:
         # The paper's step uses the sketch as it is, wherever an exact part makes up its rank.
         tail = jnp.where(curvature.diagonal > 0, 0.0, tail)
-    return Sketched(factorize(model.shifted(tail), fill, rough=plan.half_precision, dense=plan.dense), model)
+    careful, lift = plan.policy.careful, plan.policy.lift
+    factor = factorize(
+        sketched.shifted(tail), fill, careful=careful, lift=lift, rough=plan.half_precision, dense=plan.dense
+    )
+    return Sketched(factor, sketched, factor.scale)
 
 
-def sampled_diagonal(curvature: Curvature) -> Factor:
-    """A dense factor of about the diagonal, from rows spread over each root. It leaves out what they all miss."""
+def sampled_diagonal(curvature: Curvature) -> Array:
+    """About the diagonal, from rows spread over each root. It is zero for a column that they all miss."""
     diagonal = replace(curvature, roots=()).full_diagonal()
     for root in curvature.roots:
         # A stride that shares a factor with the outputs would meet only some of them.
         stride = root.num_rows // _SAMPLED_ROWS // root.num_outputs * root.num_outputs + 1
         diagonal += stride * jnp.sum(root.take(jnp.arange(0, root.num_rows, stride)) ** 2, axis=0)
-    seen = (diagonal > 0).astype(diagonal.dtype)
-    return Factor(jnp.sqrt(diagonal + (1 - seen)), jnp.zeros(len(seen), bool), seen.sum(), jnp.diag(seen))
+    return diagonal
 
 
-def _damped(model: Curvature, fill: Array, damping: Operator) -> Sketched:
-    diagonal = model.full_diagonal()
+def _damped(sketched: Curvature, plan: Plan, fill: Array, damping: Operator) -> Sketched:
+    # A model's rows are dear to compute, so they are stored before they are read twice.
+    sketched = sketched.condensed() if sketched.is_low_rank or plan.policy.constrained else sketched.compressed()
+    diagonal = sketched.full_diagonal()
     added = damping(diagonal)
-    added = jnp.where(added + model.diagonal > 0, added, fill)
-    model = model.shifted(added)
-    quick = model.is_low_rank and not model.downdates
-    return Sketched(
-        Woodbury.of(model.diagonal, model.stacked_rows(), diagonal + added) if quick else factorize(model),
-        model,
-        diagonal,
-    )
+    added = jnp.where(added + sketched.diagonal > 0, added, fill)
+    sketched = sketched.shifted(added)
+    factor: Factor
+    if sketched.is_low_rank and not sketched.downdates:
+        factor = Woodbury.of(sketched.diagonal, sketched.stacked_rows(), diagonal + added)
+    elif plan.is_exact and not sketched.matrices:
+        # A curve's Jacobian is small, and too often ill-conditioned for its Gram matrix.
+        factor = by_qr_or_svd(sketched) if plan.policy.careful else by_qr(sketched)
+    else:
+        factor = factorize(sketched, careful=plan.policy.careful)
+    return Sketched(factor, sketched, jnp.sqrt(diagonal))
 
 
 def _sketch(curvature: Curvature, plan: Plan, key: Array, step: Array) -> tuple[Curvature, Array]:

@@ -41,6 +41,10 @@ class Policy(NamedTuple):
     """Damping will make up the rank of a sketch with few rows."""
     solves: int = 1
     """About how many solves one sketch serves."""
+    careful: bool = True
+    """Whether the factor has to bear a singular or badly conditioned curvature."""
+    lift: float = 0.0
+    """The share of its own diagonal that a factor which is not careful adds to the curvature."""
 
 
 class Plan(NamedTuple):
@@ -61,6 +65,8 @@ class Plan(NamedTuple):
     """Whether a large Gram matrix is first tried from rounded rows."""
     dense: bool = False
     """Whether to take a `d × d` factor even of few rows."""
+    faithful: bool = False
+    """Whether the factor is a `d × d` one of the curvature itself, so that conjugate gradients have nothing to add."""
 
     @property
     def is_exact(self) -> bool:
@@ -95,9 +101,9 @@ def make_plan(curvature: Curvature, policy: Policy) -> Plan:
     if nystrom_rank or any(sketch.fewest_rows < width for _, sketch in sketched):
         distortions.append(_LOW_RANK_DISTORTION)
     rough = bool(nystrom_rank) or any(sketch.fewest_rows < 2 * width for _, sketch in sketched)
-    return Plan(
-        policy, sketches, kept, nystrom_rank, max([2.0, *distortions]), rough, sizes, policy.tuned and not policy.damped
-    )
+    distortion, half_precision = max([2.0, *distortions]), policy.tuned and not policy.damped
+    plan = Plan(policy, sketches, kept, nystrom_rank, distortion, rough, sizes, half_precision)
+    return plan._replace(faithful=plan.is_exact and not policy.damped and not curvature.is_low_rank)
 
 
 def _suits_dense_factor(root: Root) -> bool:

@@ -19,7 +19,7 @@ class Reuse(NamedTuple):
     contraction: float
     """Of the gap, in one step."""
     staleness: float
-    """Of the old sketch, for confirming convergence."""
+    """The factor by which the old sketch may overstate the curvature."""
 
 
 def reuse_limits(curvature: Curvature, plan: Plan) -> Reuse | None:

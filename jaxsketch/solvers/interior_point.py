@@ -3,43 +3,46 @@
 from collections.abc import Sequence
 from typing import Any, Unpack
 
-from jaxsketch.base import Flaws, PyTree, compiled, merge_flaws, unwrap
+from jaxsketch.base import Flaws, PyTree, any_flaw, merge_flaws, unwrap
 from jaxsketch.objectives.constraints import Constraint, PublicConstraint
 from jaxsketch.objectives.function_terms import as_objective
 from jaxsketch.objectives.objective import Objective, traced_at
 from jaxsketch.objectives.shapes import as_parameters, in_dtype
 from jaxsketch.solvers.barrier.method import barrier_method
-from jaxsketch.solvers.common.program import Program, program_dtype
+from jaxsketch.solvers.common.program import Program, ProgramTest, program_dtype
+from jaxsketch.solvers.common.rescue import Report, conclude, solver
 from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
-from jaxsketch.solvers.common.solution import Solution, conclude
+from jaxsketch.solvers.common.solution import Solution
 from jaxsketch.solvers.primal_dual.method import primal_dual_method
 from jaxsketch.solvers.primal_dual.warm_start import Guess
 
 
 def solve_constrained(
+    settings: Settings,
     objective: Objective,
     x0: PyTree,
     constraints: Sequence[Constraint],
-    settings: Settings,
     flaws: Flaws,
     *,
     quadratic: bool = False,
     interior: bool = False,
     guess: Guess | None = None,
-) -> tuple[Solution, Flaws]:
+    tests: Sequence[ProgramTest] = (),
+) -> tuple[Solution, Report]:
     """`quadratic` promises a quadratic program, and `interior` a strictly feasible `x0`."""
     program, x = Program.of(objective, x0, constraints)
     flaws = merge_flaws(flaws, program.flaws(x), settings.flaws())
     if not (quadratic and settings.accelerate):
         if settings.smoothing is not None:
             raise ValueError("`smoothing` is for the primal-dual method: leave `accelerate` as it is.")
-        return barrier_method(program, settings, x, flaws, interior=interior), flaws
+        return barrier_method(program, settings, x, any_flaw(flaws), tests, interior), Report(flaws)
     if settings.record_path:
         raise ValueError("`record_path` is for the barrier method: pass `accelerate=False` too.")
-    return primal_dual_method(program, settings, x, flaws, guess), flaws
+    solution, needs_rescue = primal_dual_method(program, settings, x, any_flaw(flaws), tests, guess)
+    return solution, Report(flaws, needs_rescue)
 
 
-_solve_compiled = compiled(solve_constrained)
+_solve = solver(solve_constrained)
 
 
 def interior_point(objective: Any, x0: Any, constraints: Any, **options: Unpack[BarrierOptions]) -> Solution:
@@ -69,4 +72,4 @@ def interior_point(objective: Any, x0: Any, constraints: Any, **options: Unpack[
     objective, x0 = as_objective(objective), as_parameters(x0, "x0")
     dtype = program_dtype(objective, x0, constraints := list(map(unwrap, constraints)))
     constraints = tuple(constraint.traced(in_dtype(x0, dtype), dtype) for constraint in constraints)
-    return conclude(*_solve_compiled(traced_at(objective, in_dtype(x0, dtype), dtype), x0, constraints, settings, {}))
+    return conclude(*_solve(settings, traced_at(objective, in_dtype(x0, dtype), dtype), x0, constraints, {}))

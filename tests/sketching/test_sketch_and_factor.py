@@ -44,5 +44,5 @@ def test_the_default_sketches_only_where_it_pays(shape, exact):
 def test_a_sampled_diagonal_is_near_the_true_one_and_leaves_out_what_it_missed():
     rows = np.random.default_rng(0).standard_normal((20_000, 4)) * [1e-3, 1, 1e3, 0]
     rows[1, 3] = 1
-    step = sampled_diagonal(Curvature.of(Root.of(jnp.array(rows)))).solve(jnp.ones(4))
-    np.testing.assert_allclose(step * np.sum(rows**2, axis=0), [1, 1, 1, 0], atol=0.15)
+    diagonal = sampled_diagonal(Curvature.of(Root.of(jnp.array(rows))))
+    np.testing.assert_allclose(diagonal / np.sum(rows**2, axis=0), [1, 1, 1, 0], atol=0.15)

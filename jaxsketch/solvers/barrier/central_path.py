@@ -1,33 +1,20 @@
-"""The central path: the problem whose minimizer is a centre, what a centre proves, and its derivatives."""
+"""The central path: the problems whose minimizers are the centres, and a point on its way along them."""
 
-from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
-from jaxsketch.base import divide, epsilon, half_the_digits, with_derivative_of
-from jaxsketch.linalg import MOST_ITERATIONS, conjugate_gradients
-from jaxsketch.objectives.barriers import Charge
+from jaxsketch.base import divide, epsilon, half_the_digits
+from jaxsketch.linalg import Factor
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.penalties import Ridge
-from jaxsketch.solvers.barrier.feasibility import Affine, charges, slack_of
-from jaxsketch.solvers.common.derivatives import as_root, gradient_of, on_constants, solve_fully
-from jaxsketch.solvers.common.problem import Problem
-from jaxsketch.solvers.common.program import Program
-from jaxsketch.solvers.newton.step import Carry
+from jaxsketch.solvers.common.problem import Images, Problem
 
-_Pair = tuple[Array, Array]
-_LEVERS = (3.0, 10.0, 30.0, 100.0, 300.0)  # How far to try extrapolating the multipliers. Each costs a pass.
-_PREDICTOR_ACCURACY = 1e-6  # Squared. A coarser tangent would spoil the longest lever.
 RIDGE_POWER = 0.35
 """The ridge's strength is this power of ε. A weaker one distorts the path less, and lets `x` drift further."""
 _RIDGE_FALL = 100  # By how much a ridge that binds is weakened. More would send the next centre far away.
-RAY_POWER = 0.4
-"""The power of ε to which a direction must keep off the constraints to count as a ray."""
 
 
 class Path(NamedTuple):
@@ -60,9 +47,19 @@ class Path(NamedTuple):
         """On the path it is `products` over `τ`. The rest allows for a squared Newton `decrement`."""
         return (products + 2 * jnp.sqrt(decrement * count) + decrement + self.ridge_term(x)) / self.weight
 
-    def ridge_decrement(self, carry: Carry) -> Array:
+
+class Center(NamedTuple):
+    """A centre, or a point on the way to one."""
+
+    x: Array
+    images: Images
+    factor: Factor
+    """Of the barrier problem's sketched Hessian, one step earlier."""
+    path: Path
+
+    def ridge_decrement(self) -> Array:
         """The squared Newton decrement that dropping the ridge would leave, at the least."""
-        return jnp.sum(carry.sketcher.factor.whiten(self.ridge * (carry.x - self.anchor)) ** 2)
+        return jnp.sum(self.factor.whiten(self.path.ridge * (self.x - self.path.anchor)) ** 2)
 
 
 def _reach(x: Array) -> Array:
@@ -76,77 +73,6 @@ def linear_range(problem: Problem, x: Array) -> Array:
 
 
 def objective_range(problem: Problem, x: Array) -> Array:
-    """The same with its curvature, so that it does not vanish at a minimum of zero."""
+    """About how far the objective ranges within the reach of `x`. It does not vanish at a minimum of zero."""
     beyond = jnp.abs(problem.value_at(x + _reach(x)) - problem.value_at(x))
     return linear_range(problem, x) + jnp.nan_to_num(beyond, nan=jnp.inf)
-
-
-def escapes(program: Program, before: Array, after: Array) -> Array:
-    """Whether no constraint draws nearer as the centres run off, so that only the ridge holds them back."""
-    change = jnp.nan_to_num(slack_of(program, after) - slack_of(program, before), nan=0.0)
-    return change.min(initial=0.0) >= -(epsilon(after) ** RAY_POWER) * jnp.abs(change).max(initial=0.0)
-
-
-def extrapolated_bound(program: Program, problem: Problem, carry: Carry, path: Path, count: Array) -> Array:
-    """A lower bound on the minimum that spares the constraints far from active, which float32 cannot drive down.
-
-    A Newton step `Δ` towards the centre at `(1 + β) τ` gives multipliers that balance the gradient. They are valid
-    if `x − Δ` is feasible, and those of the inactive constraints are less by `1 + β`.
-    """
-    x, images = carry.x, carry.search.images
-    solve = partial(
-        conjugate_gradients,
-        problem.curvature(images).times,
-        precondition=carry.sketcher.factor.solve,
-        accuracy=_PREDICTOR_ACCURACY,
-        max_iterations=MOST_ITERATIONS,
-    )
-    steps = lax.map(
-        solve, -jnp.stack([problem.point(x, images).gradient, path.weight * gradient_of(program.problem)(x)])
-    )
-    (centering, tangent), (decrement, active), levers = steps.x, steps.energy, jnp.array(_LEVERS, x.dtype)
-    # Twice the step and twice the active share leave room for the solves' error.
-    valid = lax.map(lambda lever: jnp.all(slack_of(program, x - 2 * (centering + lever * tangent)) > 0), levers)
-    gap = path.gap(x, count / (1 + jnp.where(valid, levers, 0.0).max()) + 2 * active, decrement, count)
-    value = program.problem.value_at(x)
-    return jnp.where(valid.any(), value - gap - epsilon(x) * jnp.abs(value), -jnp.inf)
-
-
-def differentiable_center(
-    program: Program, affine: Affine | None, carry: Carry, path: Path, status: Array
-) -> tuple[Array, tuple]:
-    """The last centre and its multipliers, as a root of the barrier problem's optimality conditions."""
-    factor, problem = carry.sketcher.factor, path.problem(program.problem, charges(program, Charge()))
-    gradient = gradient_of(problem)
-    rows, rhs = Affine.stacked(program, carry.x)
-
-    def conditions(unknowns: _Pair) -> _Pair:
-        x, multiplier = unknowns
-        return gradient(x) + multiplier @ rows, rows @ x - rhs
-
-    def solve(times: Callable[[_Pair], _Pair], residuals: _Pair) -> _Pair:
-        def hessian(vector: Array) -> Array:
-            return times((vector, jnp.zeros_like(rhs)))[0]
-
-        if affine is None:
-            return solve_fully(hessian, residuals[0], factor.solve), residuals[1]
-        # Left in the residual, the large part that the multipliers balance would swamp the rest.
-        along, across = affine.projector.apply, affine.inverse @ residuals[1]
-        x = across + solve_fully(lambda v: along(hessian(v)), along(residuals[0] - hessian(across)), factor.solve)
-        return x, (residuals[0] - hessian(x)) @ affine.inverse
-
-    def duals_at(x: Array) -> list:
-        return [constraint.dual(problem.layout.unravel(x)) for constraint in program.inequalities]
-
-    def polish() -> tuple[Array, Array, list]:
-        """A last Newton step. Taken to first order, it makes the multipliers balance the gradient exactly."""
-        residuals, times = jax.linearize(conditions, (carry.x, jnp.zeros_like(rhs)))
-        step, multiplier = jax.tree.map(jnp.nan_to_num, solve(times, (-residuals[0], jnp.zeros_like(rhs))))
-        x = jnp.where(jnp.all(slack_of(program, carry.x + step) > 0), carry.x + step, carry.x)
-        return x, multiplier, jax.tree.map(jnp.add, *jax.jvp(duals_at, (carry.x,), (step,)))
-
-    x, multiplier, duals = on_constants(polish)
-    x, multiplier = as_root(conditions, (x, multiplier), status, solve)
-    duals = with_derivative_of(duals_at(x), duals)
-    duals = jax.tree.map(lambda dual: dual / path.weight, program.in_order(duals, multiplier))
-    return with_derivative_of(x, carry.x), duals

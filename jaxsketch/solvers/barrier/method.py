@@ -1,5 +1,6 @@
 """The barrier method, Algorithm 3: Newton Sketch steps on `τ f + barrier`, with `τ` raised at each centre."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -7,88 +8,72 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import Flaws, any_flaw, by_precision, endless, epsilon, select, when
+from jaxsketch.base import epsilon, select, when
 from jaxsketch.objectives.barriers import Charge
-from jaxsketch.solvers.barrier.central_path import (
-    RAY_POWER,
-    RIDGE_POWER,
-    Path,
-    differentiable_center,
-    escapes,
-    extrapolated_bound,
-    objective_range,
-)
-from jaxsketch.solvers.barrier.feasibility import Affine, charges, find_start, slack_of
+from jaxsketch.solvers.barrier.central_path import RIDGE_POWER, Center, Path
+from jaxsketch.solvers.barrier.certificate import extrapolated_bound, is_optimal, is_unbounded, objective_size
+from jaxsketch.solvers.barrier.constraints import Affine, charges, slack_of
+from jaxsketch.solvers.barrier.derivatives import differentiable_center
+from jaxsketch.solvers.barrier.feasibility import find_start
 from jaxsketch.solvers.common.derivatives import on_constants
-from jaxsketch.solvers.common.program import Program
+from jaxsketch.solvers.common.program import Program, ProgramTest
 from jaxsketch.solvers.common.progress import ProgressBar
 from jaxsketch.solvers.common.settings import Settings
-from jaxsketch.solvers.common.solution import (
-    History,
-    Solution,
-    Status,
-    converted,
-    first_status,
-    is_status,
-    recorded,
-    with_stall_advice,
-)
+from jaxsketch.solvers.common.solution import Log, Solution, converted, with_stall_advice
+from jaxsketch.solvers.common.verdict import Verdict, has_answer
+from jaxsketch.solvers.newton.certificate import certify_step
 from jaxsketch.solvers.newton.methods import Goal, choose_method
 from jaxsketch.solvers.newton.step import Carry, newton_step
+from jaxsketch.solvers.newton.stopping import STALLED
 from jaxsketch.solvers.state import NewtonSketchState
 
 # Half the squared Newton decrement at which a point counts as a centre, and as one to show. Less costs steps.
 _CENTERED, _CENTERED_TO_SHOW = 1e-3, 1e-6
 _MOST_CENTERS = 100
 _TUNED_STEPS, _PLAIN_STEPS = 500, 5000
-# The default gap over the objective, in float64 and float32, and what will do once rounding has stopped progress.
-_TIGHT, _LOOSE = (1e-8, 1e-4), (1e-6, 3e-3)
-_RANGE_SHARE = 1e-6  # Of the objective's range, which stands for its size when the minimum is near zero.
 _BINDING_GROWTH = 4  # Of the ridge's decrement between centres. Less would take a slow drift for the objective's pull.
+# After so many idle steps, a point with this decrement counts as a centre. With a larger one the gap's bound fails.
+_SETTLED, _ROUGHLY_CENTERED = 3, 0.1
 _NO_INTERIOR = (
     "The barrier method also needs a strict interior: a point that meets every inequality with room to spare."
 )
-_VALUE_ROUNDING = 4  # In ε of the value, which the gap cannot go below.
-_SETTLED, _ROUGHLY_CENTERED = 3, 0.1  # After so many idle steps this will do. With more, the gap's bound would fail.
 
 
 class _Run(NamedTuple):
     state: NewtonSketchState
     carry: Carry
     path: Path
-    best: tuple[Carry, Path]
-    """The last centre."""
+    best: Center
+    """The last centre, or until there is one, the current point."""
     lower_bound: Array
-    scale: Array
+    size: Array
     """What the default tolerance is relative to."""
     ridge_decrement: Array
-    history: History
+    log: Log
     centers: Array | None
     num_centers: Array
-    status: Array
+    verdict: Verdict
+    stalled: Array
     finished: Array
 
 
-def barrier_method(program: Program, settings: Settings, x: Array, flaws: Flaws, *, interior: bool = False) -> Solution:
-    """Solve from the flat `x`, which is trusted to be strictly feasible if `interior` is set."""
-    limit = settings.step_limit(_TUNED_STEPS, _PLAIN_STEPS)
-    settings = replace(settings, max_steps=limit)
-    run, affine = on_constants(lambda: _follow_path(program, settings, x, any_flaw(flaws), interior))
-    carry, path = run.best
-    x, duals = differentiable_center(program, affine, carry, path, run.status)
-    problem = program.problem
-    value = problem.value(problem.images(x))
-    solution = Solution(
-        x=x,
-        value=value,
-        gap=jnp.where(jnp.isfinite(run.lower_bound), lax.stop_gradient(value) - run.lower_bound, jnp.inf),
-        status=run.status,
-        num_steps=run.state.count,
-        history=run.history,
-        dual=duals,
-        path=run.centers,
-    )
-    return converted(with_stall_advice(solution, _NO_INTERIOR), problem.layout.unravel)
+def barrier_method(
+    program: Program, settings: Settings, x: Array, invalid: Array, tests: Sequence[ProgramTest], interior: bool
+) -> Solution:
+    """Solve from the flat `x`, which is trusted to be strictly feasible if `interior` is set.
+
+    A barrier's Hessian is always badly conditioned near the end, so this method has no lean form.
+    """
+    settings = replace(settings, max_steps=settings.step_limit(_TUNED_STEPS, _PLAIN_STEPS), rescue=True)
+    run, affine = on_constants(lambda: _follow_path(program, settings, x, invalid, interior))
+    verdict = run.verdict
+    x, duals = differentiable_center(program, affine, run.best, has_answer(verdict.status(invalid, ~run.stalled)))
+    value = program.problem.value_at(x)
+    for test in tests:
+        verdict = verdict.subject_to(on_constants(lambda test=test: test(x, duals, run.verdict.gap)), settings.tol)  # type: ignore[misc]
+    status = verdict.status(invalid, ~run.stalled & ~run.verdict.optimal)
+    solution = Solution(x, value, verdict.gap, status, run.state.count, run.log.history(), duals, run.centers)
+    return converted(with_stall_advice(solution, _NO_INTERIOR), program.problem.layout.unravel)
 
 
 def _follow_path(
@@ -99,99 +84,86 @@ def _follow_path(
     affine = Affine.of(program, x)
     start = find_start(program, affine, settings, x, invalid, bar, interior)
     count = jnp.sum(slack_of(program, start.x) < jnp.inf).astype(x.dtype)
-    tight, loose = by_precision(x, *_TIGHT), by_precision(x, *_LOOSE)
     first = Path.starting_at(start.x, problem, count, settings.barrier_start)
     base = replace(problem, subspace=affine.projector if affine else None).measured()
     barrier = replace(problem, objective=charges(program, Charge())).measured().objective
-
     centering = replace(settings, tol=_CENTERED_TO_SHOW if settings.record_path else _CENTERED)
     method = choose_method(first.problem(base, barrier), x, centering, Goal.CENTER)
 
-    def value_at(carry: Carry) -> Array:
-        return problem.value(carry.search.images[: len(problem.objective.terms)])
+    def point_of(carry: Carry, path: Path) -> Center:
+        images = method.search.images(path.problem(base, barrier), carry.x, carry.search)
+        return Center(carry.x, images, method.sketcher.last(carry.sketcher).factor, path)
 
-    def scale_at(x: Array, value: Array) -> Array:
-        span = objective_range(problem, x)
-        first_span = jnp.minimum(span, (count + 1) / first.weight)
-        # A constant in the objective must not loosen the tolerance beyond its own rounding.
-        size = jnp.minimum(jnp.abs(value), span + _VALUE_ROUNDING * eps / tight * jnp.abs(value))
-        return jnp.maximum(size, _RANGE_SHARE * jnp.where(first_span > 0, first_span, 1.0))
+    def value_at(point: Center) -> Array:
+        return problem.value(point.images[: len(problem.objective.terms)])
 
     def advance(run: _Run) -> _Run:
-        may_move = run.state.count < limit
-        state, carry, info = newton_step(method, run.path.problem(base, barrier), run.state, run.carry, may_move)
-        settled = (carry.stopping.idle >= _SETTLED) & (info.verdict.gap <= _ROUGHLY_CENTERED)
-        centered, value = is_status(state.status, Status.CONVERGED) | settled, value_at(carry)
+        stated, may_move = run.path.problem(base, barrier), run.state.count < limit
+        state, carry, info = newton_step(method, stated, run.state, run.carry, may_move)
+        stage, idle, point = certify_step(stated, info, centering.tol), carry.progress.idle, point_of(carry, run.path)
+        decrement, value = 2 * carry.progress.gap, value_at(point)
+        centered = stage.finite & (stage.optimal | ((idle >= _SETTLED) & (decrement <= 2 * _ROUGHLY_CENTERED)))
+        stuck = ~centered & (~stage.finite | stage.unbounded | (idle >= STALLED))
 
-        ridge_term, ridge_decrement = run.path.ridge_term(carry.x), run.path.ridge_decrement(carry)
-        gap = run.path.gap(carry.x, count, 2 * info.verdict.gap, count)
         # A decrement that grows with τ is the objective's pull, which may lead anywhere once the ridge is gone.
-        ridge_binds = centered & (
-            ridge_decrement > jnp.maximum(_BINDING_GROWTH * run.ridge_decrement, eps**RIDGE_POWER)
-        )
-        gap = jnp.where(ridge_binds, jnp.inf, gap)
+        pull = point.ridge_decrement()
+        ridge_binds = centered & (pull > jnp.maximum(_BINDING_GROWTH * run.ridge_decrement, eps**RIDGE_POWER))
+        gap = jnp.where(ridge_binds, jnp.inf, run.path.gap(point.x, count, decrement, count))
         lower_bound = jnp.where(centered, value - gap - eps * jnp.abs(value), run.lower_bound)
-        scale = when(centered, lambda: scale_at(carry.x, value), run.scale)
-        best = select(centered | ~jnp.isfinite(lower_bound), (carry, run.path), run.best)
-
-        stuck = ~centered & ~is_status(state.status, Status.MAX_STEPS)
-        wanted = jnp.where(stuck, loose, tight) * scale if settings.tol is None else settings.tol
-        far = ridge_term / (count + 1) > jnp.where(centered, endless(x), jnp.where(stuck, eps**-RAY_POWER, jnp.inf))
-        status = first_status(
-            (far & escapes(program, run.path.anchor, carry.x), Status.UNBOUNDED),
-            ((centered | stuck) & (value_at(best[0]) - lower_bound <= wanted), Status.CONVERGED),
-            (is_status(state.status, Status.NON_FINITE) & (run.num_centers == 0), Status.NON_FINITE),
-            (stuck | (run.num_centers >= _MOST_CENTERS), Status.STALLED),
+        size = when(centered, lambda: objective_size(problem, point.x, value, (count + 1) / first.weight), run.size)
+        best = select(centered | ~jnp.isfinite(lower_bound), point, run.best)
+        gap = jnp.where(jnp.isfinite(lower_bound), value_at(best) - lower_bound, jnp.inf)
+        verdict = run.verdict._replace(
+            gap=gap,
+            optimal=(centered | stuck) & is_optimal(gap, size, settings.tol, stuck),
+            unbounded=(unbounded := is_unbounded(program, point, count, centered, stuck)),
+            finite=stage.finite | (run.num_centers > 0) | unbounded,
         )
-        finished = ~is_status(status, Status.MAX_STEPS) | ~may_move
+        stalled = stuck | (run.num_centers >= _MOST_CENTERS)
+        finished = verdict.optimal | unbounded | stalled | ~may_move
+
         bar.show(state.count, value - lower_bound, finished)
-        step_size = jnp.where(info.verdict.moves, state.step_size, run.history.step_size[state.count - 1])
+        state = state._replace(step_size=jnp.where(info.moved, state.step_size, run.state.step_size))
         slot = jnp.where(centered, run.num_centers, _MOST_CENTERS)
-        next_path = run.path.advanced(carry.x, settings.barrier_growth, count, ridge_binds)
         return _Run(
             state=state,
             carry=select(centered, carry.restarted(), carry),
-            path=select(centered, next_path, run.path),
+            path=select(centered, run.path.advanced(point.x, settings.barrier_growth, count, ridge_binds), run.path),
             best=best,
             lower_bound=lower_bound,
-            scale=scale,
-            ridge_decrement=jnp.where(centered, ridge_decrement, run.ridge_decrement),
-            history=recorded(run.history, state.count, value, value - lower_bound, step_size, carry.x),
-            centers=None if run.centers is None else run.centers.at[slot].set(carry.x, mode="drop"),
+            size=size,
+            ridge_decrement=jnp.where(centered, pull, run.ridge_decrement),
+            log=run.log.recorded(state.count, value, value - lower_bound, state.step_size, point.x),
+            centers=None if run.centers is None else run.centers.at[slot].set(point.x, mode="drop"),
             num_centers=run.num_centers + centered.astype(jnp.int32),
-            status=status,
+            verdict=verdict,
+            stalled=stalled,
             finished=finished,
         )
 
-    carry = Carry.at(start.x, method, first.problem(base, barrier))
-    centers = jnp.full((_MOST_CENTERS, x.size), jnp.nan, x.dtype) if settings.record_path else None
-    failed = ~is_status(start.status, Status.CONVERGED)
+    carry = Carry.at(start.x, method, first.problem(base, barrier), start.state)
     run = _Run(
         state=start.state,
         carry=carry,
         path=first,
-        best=(carry, first),
-        lower_bound=-carry.stopping.gap,
-        scale=0 * count,
+        best=point_of(carry, first),
+        lower_bound=-start.verdict.gap,
+        size=0 * count,
         ridge_decrement=0 * count,
-        history=start.history,
-        centers=centers,
+        log=start.log,
+        centers=jnp.full((_MOST_CENTERS, x.size), jnp.nan, x.dtype) if settings.record_path else None,
         num_centers=jnp.int32(0),
-        status=start.status,
-        finished=failed,
+        verdict=start.verdict,
+        stalled=start.stalled,
+        finished=~start.inside,
     )
     run = lax.while_loop(lambda run: ~run.finished, advance, run)
 
-    def better_bound() -> Array:
-        def bound(end: tuple[Carry, Path]) -> Array:
-            return extrapolated_bound(program, end[1].problem(base, barrier), *end, count)
+    def extrapolated() -> Verdict:
+        ends = jax.tree.map(lambda *leaves: jnp.stack(leaves), run.best, point_of(run.carry, run.path))
+        bounds = lax.map(lambda end: extrapolated_bound(program, end.path.problem(base, barrier), end, count), ends)
+        gap = value_at(run.best) - jnp.fmax(run.lower_bound, jnp.nanmax(bounds))
+        return run.verdict._replace(gap=gap, optimal=is_optimal(gap, run.size, settings.tol, stuck=True))
 
-        ends = jax.tree.map(lambda *leaves: jnp.stack(leaves), run.best, (run.carry, run.path))
-        return jnp.fmax(run.lower_bound, jnp.nanmax(lax.map(bound, ends)))
-
-    stalled = is_status(run.status, Status.STALLED) & jnp.isfinite(run.lower_bound)
-    bound = when(stalled, better_bound, run.lower_bound)
-    enough = value_at(run.best[0]) - bound <= (loose * run.scale if settings.tol is None else settings.tol)
-    return run._replace(
-        lower_bound=bound, status=jnp.where(stalled & enough, jnp.int32(Status.CONVERGED), run.status)
-    ), affine
+    unproven = run.stalled & ~run.verdict.optimal & ~run.verdict.unbounded & jnp.isfinite(run.lower_bound)
+    return run._replace(verdict=when(unproven, extrapolated, run.verdict)), affine

@@ -14,7 +14,6 @@ from jax import Array, lax
 from jaxsketch.base import epsilon, select
 from jaxsketch.linalg import Operator, conjugate_gradients
 from jaxsketch.solvers.common.problem import Problem
-from jaxsketch.solvers.common.solution import Status
 
 T = TypeVar("T")
 LinearSolver = Callable[[Callable[[T], T], T], T]
@@ -32,13 +31,12 @@ def on_constants(function: Callable[[], T]) -> T:
 
 
 def as_root(
-    conditions: Callable[[T], T], root: T, status: Array, solve: LinearSolver, transposed: LinearSolver | None = None
+    conditions: Callable[[T], T], root: T, answered: Array, solve: LinearSolver, transposed: LinearSolver | None = None
 ) -> T:
     """`root`, differentiable as a zero of `conditions`. Without `transposed`, their Jacobian is symmetric.
 
-    A solve that found no answer gets the derivative zero, so that it spoils no gradient that a batch shares.
+    A solve that has not `answered` gets the derivative zero, so that it spoils no gradient that a batch shares.
     """
-    answered = status <= int(Status.STALLED)
 
     def guarded(solver: LinearSolver) -> LinearSolver:
         return lambda times, rhs: select(answered, solver(times, rhs), jax.tree.map(jnp.zeros_like, rhs))

@@ -8,11 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Flaws, Layout, PyTree, cast, divide, merge_flaws, non_negative, ravel, record
+from jaxsketch.base import Flaws, Layout, PyTree, cast, merge_flaws, non_negative, ravel, record
 from jaxsketch.linalg import Correction, Curvature, Selection
 from jaxsketch.objectives.frozen import Frozen, PartlyFrozen
 from jaxsketch.objectives.objective import (
-    KinkedTerm,
     Objective,
     solver_dtype,
     term_images,
@@ -20,6 +19,7 @@ from jaxsketch.objectives.objective import (
     total_curvature,
 )
 from jaxsketch.objectives.proximal import Proximal
+from jaxsketch.objectives.traits import Traits
 
 Images = tuple[PyTree, ...]
 
@@ -68,10 +68,6 @@ class Problem:
         terms = tuple(term.measured() for term in self.objective.terms)
         return replace(self, objective=replace(self.objective, terms=terms))
 
-    @property
-    def has_linear_tails(self) -> bool:
-        return any(term.has_linear_tails for term in self.objective.terms)
-
     def reweighted(self, reweighting: Array) -> Self:
         terms = tuple(term.reweighted(reweighting) if term.has_linear_tails else term for term in self.objective.terms)
         return replace(self, objective=replace(self.objective, terms=terms))
@@ -101,60 +97,11 @@ class Problem:
         return total_curvature(self.objective, images)
 
     @property
-    def convex(self) -> bool:
-        return all(term.convex for term in self.objective.terms)
-
-    @property
-    def bounded_below(self) -> bool:
-        return all(term.bounded_below for term in self.objective.terms)
-
-    @property
-    def non_negative(self) -> bool:
-        return all(term.non_negative for term in self.objective.terms)
-
-    def unsettled(self, changes: Images) -> Array:
-        pairs = zip(self.objective.terms, changes, strict=True)
-        return jnp.array([term.unsettled(change) for term, change in pairs]).any()
-
-    @property
-    def needs_damping(self) -> bool:
-        return any(term.damped for term in self.objective.terms)
-
-    @property
-    def reverse_only(self) -> bool:
-        return any(term.reverse_only for term in self.objective.terms)
-
-    @property
-    def has_kink(self) -> bool:
-        return any(isinstance(term, KinkedTerm) for term in self.objective.terms)
-
-    def _kinks(self) -> list[tuple[KinkedTerm, Array]]:
-        pairs = zip(self.objective.terms, self.objective.scales, strict=True)
-        return [(term, scale) for term, scale in pairs if isinstance(term, KinkedTerm)]
-
-    def steered(self, point: Point) -> Point:
-        """The point with the gradient that chooses the direction: at a kink, the subgradient nearest to zero."""
-        if self.steering is not None:
-            point = point._replace(gradient=self.steering)
-        for term, scale in self._kinks():
-            least = term.least_subgradient(point.gradient, scale)
-            point = point._replace(gradient=jnp.where(point.x.any(), point.gradient, least))
-        return point
-
-    def way_down(self, point: Point, vector: Array) -> Array:
-        """`vector`; or at a kink, from where it may climb, the steepest way down at the same slope."""
-        for term, _ in self._kinks()[:1]:
-            steepest = term.steepest(point.gradient)
-            steepest *= divide(point.gradient @ vector, point.gradient @ steepest)
-            vector = jnp.where(point.x.any(), vector, steepest)
-        return vector
-
-    def slope(self, point: Point, vector: Array) -> Array:
-        stands_in = self.steering is not None and not self.has_kink
-        return (self.point(point.x, point.images) if stands_in else point).gradient @ vector
+    def traits(self) -> Traits:
+        return Traits.of(self.objective)
 
     def flaws(self, x: Array) -> Flaws:
-        shapes = jax.tree.map(jnp.zeros_like, jax.eval_shape(self.images, x))
-        of_terms = (term.flaws(image) for term, image in zip(self.objective.terms, shapes, strict=True))
+        # The terms read only the images' shapes, so the compiler drops the products.
+        of_terms = (term.flaws(image) for term, image in zip(self.objective.terms, self.images(x), strict=True))
         of_set = self.proximal.flaws() if self.proximal else {}
         return merge_flaws(non_negative(factor=jnp.array(self.objective.scales)), *of_terms, of_set)

@@ -1,6 +1,6 @@
 """An objective under constraints, as both interior-point methods take it."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +11,10 @@ from jaxsketch.base import Flaws, PyTree, cast, merge_flaws
 from jaxsketch.objectives.constraints import Constraint, Equality, Inequality
 from jaxsketch.objectives.objective import Objective, solver_dtype
 from jaxsketch.solvers.common.problem import Problem
+from jaxsketch.solvers.common.verdict import Finding
+
+ProgramTest = Callable[[Array, tuple[Any, ...], Array], Finding]
+"""A further test of the flat `x`, each constraint's multipliers and the gap, which a ready-made problem adds."""
 
 
 def _is_empty(constraint: Constraint) -> bool:

@@ -20,7 +20,7 @@ class ProgressBar:
                 raise ImportError("`progress=True` needs tqdm: install it, or the `progress` extra.") from error
             self.open_bar = tqdm
 
-    def show(self, count: Array, gap: Array, finished: Array) -> None:
+    def show(self, count: Array, gap: Array, finished: Array | bool) -> None:
         if self.open_bar is not None:
             jax.debug.callback(self._show, count, gap, finished)
 

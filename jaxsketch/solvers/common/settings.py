@@ -18,6 +18,7 @@ class Options(TypedDict, total=False):
     sketch: Sketch | None
     accelerate: bool
     tol: Any
+    rescue: bool
     key: Any
     max_steps: int | None
     progress: bool
@@ -51,6 +52,10 @@ class Settings:
     smoothing: Any = None
     sketch: Embedding | None = static(default=None)
     accelerate: bool = static(default=True)
+    rescue: bool = static(default=True)
+    """Whether to compile the careful method."""
+    lean_failed: bool = static(default=False)
+    """Whether the lean method has been run already, by a program of its own, and has proved nothing."""
     max_steps: int | None = static(default=None)
     progress: bool = static(default=False)
     record_iterates: bool = static(default=False)
@@ -74,7 +79,7 @@ _RANGES: dict[str, tuple[str, Any]] = {
     "barrier_start": ("positive", lambda value: value > 0),
     "barrier_growth": ("above 1", lambda value: value > 1),
 }
-_FLAGS = ("accelerate", "progress", "record_iterates", "record_path")
+_FLAGS = ("accelerate", "rescue", "progress", "record_iterates", "record_path")
 
 
 def _range_message(name: str) -> str:

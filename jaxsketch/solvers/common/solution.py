@@ -1,4 +1,4 @@
-"""What a solver returns, and how a failure is reported."""
+"""What a solver returns."""
 
 import enum
 from collections.abc import Callable
@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
-from jaxsketch.base import Flaws, PyTree, finite, is_traced, raise_flaws, record, static, warn
+from jaxsketch.base import PyTree, is_traced, record, static
 
 
 class Status(enum.IntEnum):
@@ -22,18 +22,6 @@ class Status(enum.IntEnum):
     INVALID_INPUT = 4
     INFEASIBLE = 5
     UNBOUNDED = 6
-
-
-def first_status(*cases: tuple[Array, Status]) -> Array:
-    """The status of the first case that holds. If none does, it is `MAX_STEPS`: more steps are needed."""
-    status = jnp.int32(Status.MAX_STEPS)
-    for flag, candidate in reversed(cases):
-        status = jnp.where(flag, jnp.int32(candidate), status)
-    return status
-
-
-def is_status(status: Array, candidate: Status) -> Array:
-    return status == int(candidate)
 
 
 class ConvergenceWarning(UserWarning):
@@ -62,7 +50,7 @@ _MESSAGES = {
 class History(NamedTuple):
     """The solve after each step, padded with NaN. `x` is None unless `record_iterates=True`.
 
-    No pass over the data follows a solve's last step, so the last `gap` may be an estimate below `Solution.gap`.
+    Each `gap` is an estimate, where `Solution.gap` is a bound, so the last one may be the lower of the two.
     """
 
     value: Array
@@ -71,16 +59,32 @@ class History(NamedTuple):
     x: PyTree = None
 
     @classmethod
-    def empty(cls, length: int, x: Array, record_iterates: bool) -> "History":
-        blank = jnp.full(max(length, 1), jnp.nan, x.dtype)
-        return cls(blank, blank, blank, jnp.full((len(blank), x.size), jnp.nan, x.dtype) if record_iterates else None)
+    def empty(cls, steps: int, x: Array, record_iterates: bool) -> "History":
+        """A history with room for so many steps from the flat `x`, and none taken."""
+        return Log.empty(steps, x, record_iterates).history()
 
 
-def recorded(history: History, count: Array, value: Array, gap: Array, step_size: Array, x: Array) -> History:
-    """With the entry for step number `count` filled in. Step 0, the start, has none."""
-    entry = History(value, gap, step_size, None if history.x is None else x)
-    index = jnp.where(count > 0, count - 1, len(history.value))
-    return jax.tree.map(lambda rows, row: rows.at[index].set(row, mode="drop"), history, entry)
+class Log(NamedTuple):
+    """A `History` while a loop writes it. Row `k` is for the point after `k` steps."""
+
+    numbers: Array
+    x: Array | None
+
+    @classmethod
+    def empty(cls, steps: int, x: Array, record_iterates: bool) -> "Log":
+        rows = max(steps, 1) + 1
+        return cls(
+            jnp.full((rows, 3), jnp.nan, x.dtype),
+            jnp.full((rows, x.size), jnp.nan, x.dtype) if record_iterates else None,
+        )
+
+    def recorded(self, count: Array, value: Array, gap: Array, step_size: Array, x: Array) -> "Log":
+        entry = Log(jnp.stack([value, gap, step_size]), None if self.x is None else x)
+        return jax.tree.map(lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, count, 0), self, entry)
+
+    def history(self) -> History:
+        value, gap, step_size = self.numbers[1:].T
+        return History(value, gap, step_size, None if self.x is None else self.x[1:])
 
 
 @record
@@ -111,7 +115,7 @@ class Solution:
     @property
     def converged(self) -> Array:
         """Whether `gap` is confirmed to be within the tolerance."""
-        return is_status(self.status, Status.CONVERGED)
+        return self.status == int(Status.CONVERGED)
 
     @property
     def message(self) -> str:
@@ -137,22 +141,6 @@ def converted(solution: Solution, convert: Callable[[PyTree], PyTree]) -> Soluti
     return replace(solution, x=convert(solution.x), history=solution.history._replace(x=iterates), path=path)
 
 
-def limited_by(solution: Solution, rounding: Array, tol: Any) -> Solution:
-    """With a gap no less than `rounding`, the error that the solver could not see."""
-    missed = solution.converged & (rounding > jnp.asarray(jnp.inf if tol is None else tol, rounding.dtype))
-    status = jnp.where(missed, jnp.int32(Status.STALLED), solution.status)
-    return replace(solution, gap=jnp.fmax(solution.gap, rounding), status=status)
-
-
 def with_stall_advice(solution: Solution, advice: str) -> Solution:
-    return replace(solution, _stall_advice=advice)
-
-
-def conclude(solution: Solution, flaws: Flaws, **data: Any) -> Solution:
-    """Outside `jit`, turn a failure into an error or a warning. Only then is `data` searched for NaN."""
-    if is_traced(solution.status) or not jax.device_get(solution.status).any():  # Only `CONVERGED` is zero.
-        return solution
-    raise_flaws(finite(**data))
-    raise_flaws(flaws)
-    warn(solution.message, ConvergenceWarning)
-    return solution
+    """With more for `message` to say if the solve has stalled or run out of steps."""
+    return replace(solution, _stall_advice=f"{solution._stall_advice} {advice}".strip())

@@ -7,8 +7,6 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.solvers.common.problem import Images, Problem
-from jaxsketch.solvers.newton.search import Position
-from jaxsketch.solvers.newton.step import Carry
 
 _DEGREES = 8  # From zero up. A higher one gains on a smooth path, and magnifies the answers' errors.
 
@@ -23,17 +21,15 @@ class Forecast(NamedTuple):
     def constant(cls, x: Array, problem: Problem) -> "Forecast":
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_DEGREES, *leaf.shape)), cls(x, problem.images(x)))
 
-    def after(self, carry: Carry) -> "Forecast":
+    def after(self, x: Array, images: Images) -> "Forecast":
         """Newton's backward differences: each is what the degree below it missed."""
 
         def extend(forecasts: Array, found: Array) -> Array:
             return jnp.concatenate([found[None], found[None] - forecasts[:-1]]).cumsum(0)
 
-        return jax.tree.map(extend, self, Forecast(carry.x, carry.search.images))
+        return jax.tree.map(extend, self, Forecast(x, images))
 
-    def best_start(self, problem: Problem, carry: Carry) -> Carry:
-        """`carry`, moved to the forecast of least value. At a kink or an uneven step that is one of low degree."""
+    def best_start(self, problem: Problem) -> Array:
+        """The forecast of least value. At a kink or an uneven step that is one of low degree."""
         values = jax.vmap(lambda guess: problem.value(guess.images) + problem.penalty(guess.x))(self)
-        x = self.x[jnp.nanargmin(values)]
-        # Extrapolated images would compound their rounding from one problem to the next.
-        return carry._replace(x=x, search=Position(problem.images(x), jnp.zeros_like(x)))
+        return self.x[jnp.nanargmin(values)]

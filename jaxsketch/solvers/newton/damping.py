@@ -7,14 +7,15 @@ from jax import Array
 
 from jaxsketch.base import divide, epsilon, half_the_digits
 from jaxsketch.solvers.common.problem import Point, Problem
-from jaxsketch.solvers.newton.records import Direction, Model, Move, Progress, Verdict
+from jaxsketch.solvers.newton.records import Direction, Move, Progress, Quadratic
 from jaxsketch.solvers.state import NewtonSketchState
 
 _FIRST_SHARE = 0.01  # Of the curvature along the gradient. Undamped, a first step can saturate a network for good.
 _SHORT_STEP, _LONG_STEP = 0.4, 0.7  # Below the first the damping rises, and above the second it falls.
 _RISE, _FALL = 3, 4  # By these factors. Larger ones adapt sooner, and overshoot.
 _LACKING_SHARE, _SHORTEST_STEP = 0.1, 0.01  # How far one short step may raise it beyond that.
-_NEGLIGIBLE_REWEIGHTING = 1e-3  # Below this the decrement still measures the gap.
+NEGLIGIBLE_REWEIGHTING = 1e-3
+"""The share of reweighted least squares' curvature below which the decrement still measures the gap."""
 # Marquardt's damping starts as large as the curvature, and changes by at most these factors in a step.
 _MOST_CHANGE, _MOST_RISE = 3, 10
 
@@ -22,36 +23,31 @@ _MOST_CHANGE, _MOST_RISE = 3, 10
 class Damping:
     """Add `state.damping` times the identity, and leave it as it is: zero, or what the user named."""
 
-    def model(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Model:
-        return Model(
-            problem, point, problem.curvature(point.images).shifted(state.damping), state.damping, state.damping == 0
-        )
+    def quadratic(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Quadratic:
+        curvature = problem.curvature(point.images).shifted(state.damping)
+        return Quadratic(problem, point, curvature, state.damping, inflated=state.damping > 0)
 
-    def adapt(
-        self, model: Model, direction: Direction, verdict: Verdict, move: Move, state: NewtonSketchState
-    ) -> Array:
+    def adapt(self, quadratic: Quadratic, direction: Direction, move: Move, state: NewtonSketchState) -> Array:
         return state.damping
 
 
 class Levenberg(Damping):
-    """A short step shows how much curvature the model lacked along the direction."""
+    """A short step shows how much curvature the quadratic lacked along the direction."""
 
-    def model(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Model:
-        if not problem.convex:
+    def quadratic(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Quadratic:
+        if not problem.traits.convex:
             first = _FIRST_SHARE * divide(point.gradient @ point.gradient, point.magnitude)
             state = state._replace(damping=jnp.where(state.count == 0, first, state.damping))
-        return super().model(problem, point, state, progress)
+        return super().quadratic(problem, point, state, progress)
 
-    def adapt(
-        self, model: Model, direction: Direction, verdict: Verdict, move: Move, state: NewtonSketchState
-    ) -> Array:
+    def adapt(self, quadratic: Quadratic, direction: Direction, move: Move, state: NewtonSketchState) -> Array:
         assumed = divide(jnp.abs(direction.slope), direction.vector @ direction.vector)
         lacking = assumed * (1 / jnp.maximum(move.step_size, _SHORTEST_STEP) - 1)
-        raised = jnp.maximum(_RISE * model.shift, _LACKING_SHARE * lacking)
-        lowered = jnp.where(move.step_size > _LONG_STEP, model.shift / _FALL, model.shift)
+        raised = jnp.maximum(_RISE * quadratic.shift, _LACKING_SHARE * lacking)
+        lowered = jnp.where(move.step_size > _LONG_STEP, quadratic.shift / _FALL, quadratic.shift)
         adapted = jnp.where(move.step_size < _SHORT_STEP, raised, lowered)
         # Damping shrinks the decrement, which then bounds nothing, so the last step has to go without.
-        return jnp.where(verdict.finite, jnp.where(direction.gap <= verdict.tolerance.gap, 0.0, adapted), state.damping)
+        return jnp.where(direction.near, 0.0, adapted)
 
 
 @dataclass(frozen=True)
@@ -69,7 +65,7 @@ class Marquardt(Damping):
     reach: float
     """How far it may exceed the curvature of a small parameter, which has to be able to pass through zero."""
 
-    def model(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Model:
+    def quadratic(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Quadratic:
         level, squares = self._level(state), point.x**2
 
         def damping(diagonal: Array) -> Array:
@@ -78,19 +74,16 @@ class Marquardt(Damping):
             influence += self.guard * point.magnitude / len(squares)
             return level * (diagonal + jnp.minimum(divide(influence, squares, jnp.inf), most))
 
-        return Model(problem, point, problem.curvature(point.images), 0 * level, jnp.array(True), damping)
+        return Quadratic(problem, point, problem.curvature(point.images), sketch_damping=damping)
 
     def _level(self, state: NewtonSketchState) -> Array:
         return jnp.where(state.damping > 0, state.damping, 1.0)
 
-    def adapt(
-        self, model: Model, direction: Direction, verdict: Verdict, move: Move, state: NewtonSketchState
-    ) -> Array:
+    def adapt(self, quadratic: Quadratic, direction: Direction, move: Move, state: NewtonSketchState) -> Array:
         change = jnp.clip(self.change(move.step_size), 1 / _MOST_CHANGE, _MOST_RISE)
         # A gap that looks closed may be the damping's doing.
         level = self._level(state) * jnp.where(direction.near, 1 / _MOST_RISE, change)
-        level = jnp.clip(level, epsilon(level) ** 2, 1 / half_the_digits(level))
-        return jnp.where(verdict.moves, level, state.damping)
+        return jnp.clip(level, epsilon(level) ** 2, 1 / half_the_digits(level))
 
     def change(self, step_size: Array) -> Array:
         return jnp.where(step_size >= self.aim, 0.0, jnp.sqrt(self.aim / step_size))
@@ -110,13 +103,11 @@ class Reweighting(Damping):
     inner: Damping
     first_share: float
 
-    def model(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Model:
-        size = point.magnitude + 2 * progress.tolerance / _NEGLIGIBLE_REWEIGHTING  # An exact fit has no magnitude.
+    def quadratic(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Quadratic:
+        size = point.magnitude + 2 * progress.tolerance / NEGLIGIBLE_REWEIGHTING  # An exact fit has no magnitude.
         share = jnp.where(jnp.isfinite(progress.gap), jnp.minimum(divide(progress.gap, size), 1.0), self.first_share)
-        model = self.inner.model(problem.reweighted(share), point, state, progress)
-        return model._replace(undamped=model.undamped & (share < _NEGLIGIBLE_REWEIGHTING))
+        quadratic = self.inner.quadratic(problem.reweighted(share), point, state, progress)
+        return quadratic._replace(inflated=quadratic.inflated | (share >= NEGLIGIBLE_REWEIGHTING))
 
-    def adapt(
-        self, model: Model, direction: Direction, verdict: Verdict, move: Move, state: NewtonSketchState
-    ) -> Array:
-        return self.inner.adapt(model, direction, verdict, move, state)
+    def adapt(self, quadratic: Quadratic, direction: Direction, move: Move, state: NewtonSketchState) -> Array:
+        return self.inner.adapt(quadratic, direction, move, state)

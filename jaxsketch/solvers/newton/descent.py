@@ -1,4 +1,4 @@
-"""Descents: the direction and the gap, from the factored sketch."""
+"""Descents: the direction of a step, from the factored sketch."""
 
 import abc
 from dataclasses import dataclass
@@ -7,21 +7,23 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import divide, epsilon, transpose, when
-from jaxsketch.linalg import MOST_ITERATIONS, conjugate_gradients
+from jaxsketch.base import divide, when
 from jaxsketch.objectives.proximal import Prox, Proximal
-from jaxsketch.solvers.newton.records import Direction, Model, Progress, Tolerance
+from jaxsketch.solvers.newton.decrement import Decrement, Tangent, by_sketch, null_gain, refined
+from jaxsketch.solvers.newton.records import Chord, Direction, Progress, Quadratic, Tolerance
 from jaxsketch.solvers.newton.sketcher import SLOW_CONTRACTION, Preconditioner
+from jaxsketch.solvers.newton.steering import true_slope, way_down
 from jaxsketch.solvers.newton.subproblem import Subsolution, solve_subproblem
 
-_FORCING = 1e-2  # The share of a step's decrease that a solve may leave. Less saves steps, and costs iterations.
-_GRADIENT_ROUNDING = 10  # In ε. More would hide a real slope along a null direction.
-_SLACK_ROUNDING = 8  # In ε: what a projection and two sums can leave between points on one face.
 _SUBPROBLEM_MARGIN = 100  # By how much a subproblem beats the tolerance, so that its error never decides the status.
 
 
+@dataclass(frozen=True)
 class Descent(abc.ABC):
-    iterations: int = MOST_ITERATIONS
+    iterations: int
+    """The most conjugate-gradient iterations in one step."""
+    bounds_gap: bool
+    """Whether to iterate near the end for a bound on the gap. A driver that has no certificate to run needs one."""
 
     def start(self, x: Array) -> Any:
         """Its share of the carry."""
@@ -29,86 +31,57 @@ class Descent(abc.ABC):
 
     @abc.abstractmethod
     def direction(
-        self, model: Model, sketch: Preconditioner, tolerance: Tolerance, memory: Any, progress: Progress
-    ) -> tuple[Direction, Any]: ...
+        self, quadratic: Quadratic, sketch: Preconditioner, tolerance: Tolerance, memory: Any, progress: Progress
+    ) -> tuple[Direction, Any]:
+        """The direction, and the new share of the carry."""
 
-    def solve(
-        self, model: Model, sketch: Preconditioner, tolerance: Tolerance, rhs: Array, near: Any, refine: Any
-    ) -> "Solved":
-        """Solve with the factor; and with the true Hessian too, if convergence is `near` or `refine` is set."""
-        allowed = tolerance.gap - tolerance.floor
-        precondition = sketch.factor.solver_above(_null_rounding(model))
-        sketched = precondition(rhs)
-        near = rhs @ sketched <= 2 * allowed if near is None else near
-        iterate = (near & sketch.current) | refine
-        # Over a set only the bound is wanted, and iterating on one that holds would chase rounding.
-        settled = (sketch.distortion * (rhs @ sketched) <= 2 * allowed) & sketch.plan.policy.constrained
-        solve = conjugate_gradients(
-            model.curvature.times,
-            rhs,
-            precondition,
-            first=sketched,
-            accuracy=_FORCING,
-            max_iterations=jnp.where(iterate & ~settled, self.iterations, 0),
-            threshold=2 * jnp.maximum(allowed, 0.0),
-            distortion=sketch.distortion,
-        )
-        confirmed = iterate & sketch.current & (solve.bound <= 2 * allowed)
-        gap = jnp.where(confirmed, solve.bound, solve.energy) / 2
-        if sketch.drawn.diagonal is not None:
-            # Damping can hide a parameter of faint influence from the solve, but not from a step along it alone.
-            alone = jnp.max(divide(rhs, sketch.scale) ** 2) / 2
-            confirmed, gap = confirmed & (alone <= allowed), jnp.maximum(gap, alone)
-        return Solved(sketched, solve.x, gap, near, confirmed, near & ~sketch.current)
+    def contact(self, memory: Any) -> Prox | None:
+        """Over a set, the last step's multiplier and the point at which it holds."""
+        return None
+
+    def _refined(
+        self, quadratic: Quadratic, sketch: Preconditioner, tolerance: Tolerance, rough: Decrement, wanted: Array | bool
+    ) -> Decrement:
+        """`rough`, refined if that is `wanted`, or is needed for a bound. With `False` neither may be compiled."""
+        if self.bounds_gap:
+            wanted |= rough.gap <= tolerance.above_floor
+        if wanted is False:
+            return rough
+        iterations = jnp.where(wanted, self.iterations, 0)
+        return refined(quadratic, sketch, quadratic.point.gradient, rough, iterations, tolerance.above_floor)
+
+    def _ray(self, quadratic: Quadratic, vector: Array, near: Array, decrement: Decrement) -> Direction:
+        vector = way_down(quadratic.problem, quadratic.point, vector)
+        bound = jnp.where(quadratic.inflated, jnp.inf, decrement.bound) if self.bounds_gap else jnp.inf
+        return Direction(vector, true_slope(quadratic.problem, quadratic.point, vector), decrement.gap, near, bound)
 
 
-class Solved(NamedTuple):
-    sketched: Array
-    refined: Array
-    gap: Array
-    near: Array
-    confirmed: Array
-    wants_sketch: Array
-
-    def direction(self, model: Model, vector: Array) -> Direction:
-        vector = model.problem.way_down(model.point, vector)
-        return Direction(
-            vector, model.problem.slope(model.point, vector), self.gap, self.confirmed, self.wants_sketch, self.near
-        )
-
-
-def _null_rounding(model: Model) -> Array:
-    """No `x` removes the data's rounding along null directions, so a solve leaves it out."""
-    return _GRADIENT_ROUNDING * epsilon(model.point.x) * jnp.sqrt(model.point.data_magnitude)
-
-
-def _is_singular(sketch: Preconditioner) -> Array:
-    """The paper's step is then not defined, and the true Hessian has to decide."""
-    return (jnp.any(sketch.factor.lifted) & (not sketch.plan.is_exact)) | (sketch.plan.nystrom_rank > 0)
+def _misses_directions(sketch: Preconditioner) -> Array | bool:
+    """Whether the sketch may be singular where the Hessian is not. The paper's step is then not defined."""
+    return sketch.plan.nystrom_rank > 0 or (not sketch.plan.is_exact and sketch.factor.singular)
 
 
 class NewtonDescent(Descent):
     """The paper's step: minus the sketched Hessian's inverse times the gradient."""
 
     def direction(
-        self, model: Model, sketch: Preconditioner, tolerance: Tolerance, memory: None, progress: Progress
+        self, quadratic: Quadratic, sketch: Preconditioner, tolerance: Tolerance, memory: None, progress: Progress
     ) -> tuple[Direction, None]:
-        singular = _is_singular(sketch)
-        solved = self.solve(model, sketch, tolerance, model.point.gradient, None, singular)
-        return solved.direction(model, -jnp.where(singular, solved.refined, solved.sketched)), None
+        rough, singular = by_sketch(quadratic, sketch, quadratic.point.gradient), _misses_directions(sketch)
+        fine = self._refined(quadratic, sketch, tolerance, rough, singular)
+        vector = -jnp.where(singular, fine.solved, rough.solved)
+        return self._ray(quadratic, vector, rough.gap <= tolerance.above_floor, fine), None
 
 
-@dataclass(frozen=True)
 class DampedDescent(Descent):
-    """The step of the damped sketch. Once that has little to gain, the undamped one, whose gap is the true one."""
-
-    iterations: int
+    """The step of a damped sketch. Once that has little to gain, conjugate gradients may undo the damping."""
 
     def direction(
-        self, model: Model, sketch: Preconditioner, tolerance: Tolerance, memory: None, progress: Progress
+        self, quadratic: Quadratic, sketch: Preconditioner, tolerance: Tolerance, memory: None, progress: Progress
     ) -> tuple[Direction, None]:
-        solved = self.solve(model, sketch, tolerance, model.point.gradient, None, False)
-        return solved.direction(model, -solved.refined), None
+        rough = by_sketch(quadratic, sketch, quadratic.point.gradient)
+        fine = self._refined(quadratic, sketch, tolerance, rough, False)
+        return self._ray(quadratic, -fine.solved, rough.gap <= tolerance.above_floor, fine), None
 
 
 class _LastStep(NamedTuple):
@@ -116,70 +89,67 @@ class _LastStep(NamedTuple):
     vector: Array
 
 
-@dataclass(frozen=True)
 class ConjugateDescent(Descent):
-    """That step made conjugate to the last one while a sketch is reused, and refined where progress is slow."""
-
-    iterations: int
+    """The paper's step, made conjugate to the last one while a sketch is reused, and refined where progress is slow."""
 
     def start(self, x: Array) -> _LastStep:
         return _LastStep(jnp.zeros_like(x), jnp.zeros_like(x))
 
     def direction(
-        self, model: Model, sketch: Preconditioner, tolerance: Tolerance, memory: _LastStep, progress: Progress
+        self, quadratic: Quadratic, sketch: Preconditioner, tolerance: Tolerance, memory: _LastStep, progress: Progress
     ) -> tuple[Direction, _LastStep]:
-        gradient, plan, refine = model.point.gradient, sketch.plan, _is_singular(sketch)
+        gradient, plan, refine = quadratic.point.gradient, sketch.plan, _misses_directions(sketch)
         if not plan.is_exact:
             refine |= (progress.contraction > SLOW_CONTRACTION) | plan.rough | plan.policy.transient
-        solved = self.solve(model, sketch, tolerance, gradient, None, refine)
-        change = gradient - memory.gradient
-        momentum = jnp.maximum(divide(solved.sketched @ change, memory.vector @ change), 0.0)
-        conjugate = momentum * memory.vector - solved.sketched
-        usable = ~sketch.fresh & ~solved.near & ~refine & (gradient @ conjugate < 0)
-        direction = solved.direction(model, jnp.where(usable, conjugate, -solved.refined))
+        rough = by_sketch(quadratic, sketch, gradient)
+        fine, near = self._refined(quadratic, sketch, tolerance, rough, refine), rough.gap <= tolerance.above_floor
+        vector = -fine.solved
+        if sketch.fresh is not True:
+            change = gradient - memory.gradient
+            momentum = jnp.maximum(divide(rough.solved @ change, memory.vector @ change), 0.0)
+            conjugate = momentum * memory.vector - rough.solved
+            vector = jnp.where(~(sketch.fresh | near | refine) & (gradient @ conjugate < 0), conjugate, vector)
+        direction = self._ray(quadratic, vector, near, fine)
         return direction, _LastStep(gradient, direction.vector)
 
 
 @dataclass(frozen=True)
 class ProximalDescent(Descent):
-    """The step to the sketched model's minimizer over a set. A confirmed gap is that of the step's end."""
+    """The step to the minimizer of the sketched quadratic over a set."""
 
     proximal: Proximal
     accuracy: float
-    iterations: int = MOST_ITERATIONS
 
     def start(self, x: Array) -> Subsolution:
         zero = jnp.zeros((), x.dtype)
         return Subsolution(Prox(jnp.zeros_like(x), jnp.zeros_like(x)), zero, zero)
 
+    def contact(self, memory: Subsolution) -> Prox:
+        return memory.prox
+
     def direction(
-        self, model: Model, sketch: Preconditioner, tolerance: Tolerance, memory: Subsolution, progress: Progress
+        self,
+        quadratic: Quadratic,
+        sketch: Preconditioner,
+        tolerance: Tolerance,
+        memory: Subsolution,
+        progress: Progress,
     ) -> tuple[Direction, Subsolution]:
-        proximal, point, sketched = self.proximal, model.point, sketch.drawn.model
-        assert sketched is not None
-        allowed = tolerance.gap - tolerance.floor
-        margin = allowed / _SUBPROBLEM_MARGIN
-        found = solve_subproblem(
-            sketched, sketch.factor, proximal, point.x, point.gradient, memory, self.accuracy, margin
-        )
-        start, (end, multiplier) = proximal.encode(point.x), found.prox
-        vector, normal = proximal.decode(end - start), transpose(proximal.encode, multiplier)
-
-        # By how much `h` at `x` exceeds its tangent at the end: zero, but for rounding, if the two share a face.
-        slack = proximal.penalty(start) - proximal.penalty(end) + multiplier @ (end - start)
-        sizes = jnp.abs(start) + jnp.abs(end) + (jnp.abs(point.x) if proximal.has_coordinates else 0.0)
-        slack = jnp.where(slack > _SLACK_ROUNDING * epsilon(slack) * jnp.abs(multiplier) @ sizes, slack, 0.0)
+        proximal, point, allowed = self.proximal, quadratic.point, tolerance.above_floor
+        found = solve_subproblem(sketch, proximal, point, memory, self.accuracy, allowed / _SUBPROBLEM_MARGIN)
+        normal, slack = Tangent.of(proximal, found.prox, point.x)
+        vector = proximal.decode(found.prox.point - proximal.encode(point.x))
         slope = (point.gradient + normal) @ vector - slack
-        estimate = (slack - slope) / 2 + found.error
+        gap = (slack - slope) / 2 + found.error
 
-        # The true model's duality gap at the end, for this multiplier.
-        near = estimate <= allowed
-        residual = point.gradient + normal + when(near, lambda: model.curvature.times(vector), jnp.zeros_like(vector))
-        solved = self.solve(model, sketch, tolerance, residual, near, False)
-        # Along a null direction a slope never fades, and gains until the set stops it.
-        drift = sketch.factor.null_part(residual, _null_rounding(model)) * jnp.linalg.norm(sketch.scale * point.x)
-        bound = solved.gap + drift
-        confirmed = solved.confirmed & (bound <= allowed)
-        gap = jnp.where(confirmed, bound, jnp.maximum(jnp.abs(estimate), jnp.where(near, bound, 0.0)))
-        target, rise = proximal.decode(end), normal @ vector - slack
-        return Direction(vector, slope, gap, confirmed, solved.wants_sketch, near, target, rise), found
+        def bound_at_end() -> Array:
+            """The duality gap there of the unsketched quadratic, for the subproblem's multiplier."""
+            residual = point.gradient + normal + quadratic.curvature.times(vector)
+            rough = by_sketch(quadratic, sketch, residual)
+            iterations = jnp.where(rough.bound <= allowed, 0, self.iterations)
+            fine = refined(quadratic, sketch, residual, rough, iterations, allowed)
+            return jnp.where(quadratic.inflated, jnp.inf, fine.bound + null_gain(quadratic, sketch, residual))
+
+        bound = when(self.bounds_gap and gap <= allowed, bound_at_end, jnp.full_like(gap, jnp.inf))
+        end, rise = proximal.decode(found.prox.point), normal @ vector - slack
+        return Chord(vector, slope, jnp.abs(gap), gap <= allowed, bound, end, rise), found

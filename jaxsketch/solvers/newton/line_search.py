@@ -51,7 +51,7 @@ class _Bracket(NamedTuple):
 
 
 def no_move(value: Array) -> Move:
-    return Move(jnp.zeros_like(value), value, jnp.array(False), jnp.array(False))
+    return Move(jnp.zeros_like(value), value, jnp.array(False))
 
 
 def _repeat(attempt: Callable[[_Bracket], _Bracket], line: Line, most: int) -> Move:
@@ -83,6 +83,8 @@ def secant_search(line: Line, flatness: float, longest: float = math.inf) -> Mov
         short = acceptable & (slope < 0)
         linear = short & (slope < _LINEAR * line.slope)
         better = acceptable & (short | (value <= bracket.best.value + line.noise))
+        # Without the barrier, XLA would compile these tests again for each field of the bracket.
+        acceptable, short, linear, better = lax.optimization_barrier((acceptable, short, linear, better))
         best = select(better, Move(step, value, linear & (step >= endless(step))), bracket.best)
 
         (low, low_slope), (high, high_slope) = ends = select(

@@ -1,70 +1,162 @@
-"""Repeat the step on one objective until it ends: Algorithms 1 and 2."""
+"""Iterate, then certify: the paper's Algorithms 1 and 2 on one objective."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch.base import epsilon, select
 from jaxsketch.linalg import Factor
-from jaxsketch.solvers.common.problem import Problem
+from jaxsketch.objectives.proximal import Prox
+from jaxsketch.solvers.common.problem import Images, Problem
 from jaxsketch.solvers.common.progress import ProgressBar
 from jaxsketch.solvers.common.settings import Settings
-from jaxsketch.solvers.common.solution import History, Status, is_status, recorded
+from jaxsketch.solvers.common.solution import History, Log
+from jaxsketch.solvers.common.verdict import Verdict, has_stalled
+from jaxsketch.solvers.newton.certificate import Evidence, Test, certify, read
 from jaxsketch.solvers.newton.methods import Goal, choose_method
+from jaxsketch.solvers.newton.sketcher import Preconditioner
+from jaxsketch.solvers.newton.steering import start_below_kinks
 from jaxsketch.solvers.newton.step import Carry, Info, newton_step
+from jaxsketch.solvers.newton.stopping import SETTLED, STALLED
 from jaxsketch.solvers.state import NewtonSketchState, initial_state
 
 _MODEL_STEPS = 1000  # A model's steps are cheap, and its valleys long.
+_LATE, _FAR = 8, 1e-3  # After so many steps, so large a relative gap repays a test for unboundedness.
 
 
-class Run(NamedTuple):
+class Answer(NamedTuple):
+    x: Array
+    images: Images
+    value: Array
+    gap: Array
+    status: Array
+    num_steps: Array
+    history: History
+    needs_rescue: Array | bool
+    sketch: Preconditioner
+    """The last one, for the derivatives."""
+    contact: Prox | None
+    carry: Carry
+    """For a further solve on the same data."""
+
+
+class _Steps(NamedTuple):
     state: NewtonSketchState
     carry: Carry
+    log: Log
+    step_size: Array
+    """Of the last step that was taken."""
+    ray: Array | None
+    """As in `Evidence`."""
+    paused: Array
+    """Whether the point should go to the certificate."""
+    blocked: Array
+    """Whether no further step can be taken."""
+
+
+class _Round(NamedTuple):
+    """Some steps, and a certificate of where they ended."""
+
+    steps: _Steps
     value: Array
-    data_magnitude: Array
-    history: History
+    magnitude: Array
+    verdict: Verdict
     finished: Array
 
 
 def run_newton(
-    problem: Problem, settings: Settings, x: Array, invalid: Array, factor: Factor | None, earlier: Carry | None = None
-) -> Run:
+    problem: Problem,
+    settings: Settings,
+    x: Array,
+    invalid: Array,
+    *,
+    factor: Factor | None = None,
+    tests: Sequence[Test] = (),
+    earlier: Carry | None = None,
+) -> Answer:
     """Solve from `x`. Nothing here is differentiable; `sensitivity` adds that to the result.
 
-    `earlier` is the end of a solve on the same data, whose sketch and images then serve this one too.
+    Steps go on until they expect to have arrived. If the certificate does not agree, they resume from its reading.
+    `earlier` is the end of a solve on the same data, whose sketch then serves this one too.
     """
-    limit = settings.step_limit() if problem.convex else settings.step_limit(tuned=_MODEL_STEPS)
-    bar = ProgressBar(settings.progress, limit)
-    goal = Goal.ANSWER if earlier is None else Goal.PATH
-    problem, method = problem.measured(), choose_method(problem, x, settings, goal, factor=factor)
+    limit = settings.step_limit() if problem.traits.convex else settings.step_limit(tuned=_MODEL_STEPS)
+    bar, state = ProgressBar(settings.progress, limit), initial_state(settings.key, x.dtype)
+    problem, zero, no, yes = problem.measured(), jnp.zeros((), x.dtype), jnp.array(False), jnp.array(True)
+    method = choose_method(problem, x, settings, Goal.ANSWER if earlier is None else Goal.PATH, factor=factor)
 
-    def advance(run: Run) -> Run:
-        may_move = (run.state.count < limit) & ~invalid & ~run.finished  # Under `vmap`, lanes that have finished go on.
-        state, carry, info = newton_step(method, problem, run.state, run.carry, may_move)
-        before, after = _gaps(info, state.step_size, carry.stopping.contraction)
-        history = recorded(run.history, run.state.count, info.point.value, before, run.state.step_size, info.point.x)
-        finished = ~is_status(state.status, Status.MAX_STEPS) | ~may_move
-        # A step that ends the solve has no next one to record it.
-        last = jnp.where(finished & info.verdict.moves, state.count, 0)
-        history = recorded(history, last, info.value, after, state.step_size, carry.x)
-        bar.show(state.count, info.verdict.gap, finished)
-        return Run(state, carry, info.value, info.point.data_magnitude, history, finished)
+    def step(steps: _Steps, last_magnitude: Array) -> _Steps:
+        count = steps.state.count
+        may_move = (count < limit) & ~invalid & ~steps.paused  # Under `vmap`, lanes that have paused go on.
+        state, carry, info = newton_step(method, problem, steps.state, steps.carry, may_move)
+        log = steps.log.recorded(count, info.point.value, carry.progress.gap, steps.step_size, info.point.x)
+        bar.show(state.count, carry.progress.gap, False)
+        arrived = method.stopping.expects_end(info.direction, info.tolerance, info.sketch.distortion, carry.progress)
+        blocked = ~info.finite | ~info.sketch.factor.accurate | (state.count >= limit) | invalid
+        paused = arrived | blocked | (carry.progress.idle >= SETTLED) | _may_be_unbounded(info, count, last_magnitude)
+        after = _Steps(
+            state, carry, log, jnp.where(info.moved, state.step_size, steps.step_size), steps.ray, paused, blocked
+        )
+        if steps.ray is None:
+            return after
+        # At the far end of a ray, rounding would hide its slope from the certificate.
+        stay = steps._replace(
+            carry=carry._replace(x=info.point.x), ray=info.direction.vector, log=log, paused=yes, blocked=yes
+        )
+        return select(info.move.endless, stay, after)
 
-    carry = Carry.at(_starting_point(problem, x), method, problem) if earlier is None else earlier.restarted()
-    history, unknown = History.empty(limit, x, settings.record_iterates), carry.stopping.gap
-    start = Run(initial_state(settings.key, x.dtype), carry, unknown, unknown, history, jnp.array(False))
-    run = lax.while_loop(lambda run: ~run.finished, advance, start)
-    status = jnp.where(invalid, jnp.int32(Status.INVALID_INPUT), run.state.status)
-    return run._replace(state=run.state._replace(status=status))
+    def iterate_and_certify(last: _Round) -> _Round:
+        steps = last.steps._replace(paused=last.finished)
+        steps = lax.while_loop(lambda steps: ~steps.paused, lambda steps: step(steps, last.magnitude), steps)
+
+        carry, idle, quadratic = steps.carry, steps.carry.progress.idle, read(problem, steps.carry.x)
+        sketch, kept = method.sketcher.at_answer(quadratic, carry.sketcher)
+        iterates = settings.rescue or not method.sketcher.is_faithful(kept)
+        evidence, point = Evidence(sketch, method.descent.contact(carry.descent), steps.ray), quadratic.point
+        verdict, estimate, within_aim = certify(quadratic, evidence, method.stopping.accuracy, tests, iterates=iterates)
+
+        done = (verdict.optimal & (within_aim | (idle >= SETTLED))) | verdict.unbounded | ~verdict.finite
+        steps = steps._replace(
+            carry=carry._replace(sketcher=kept, search=method.search.resumed(point.images)),
+            log=steps.log.recorded(steps.state.count, point.value, estimate, steps.step_size, point.x),
+        )
+        return _Round(steps, point.value, point.magnitude, verdict, done | steps.blocked | (idle >= STALLED))
+
+    if earlier is None:
+        carry = Carry.at(_starting_point(problem, x), method, problem, state)
+    else:
+        carry = earlier.restarted()._replace(x=x, search=method.search.start(problem, x))
+    ray = None if problem.traits.bounded_below or problem.proximal is not None else jnp.zeros_like(x)
+    steps = _Steps(state, carry, Log.empty(limit, x, settings.record_iterates), zero, ray, no, no)
+    first = _Round(steps, zero, zero, Verdict.unproven(x), no)
+    steps, value, _, verdict, _ = lax.while_loop(lambda last: ~last.finished, iterate_and_certify, first)
+
+    carry, count, sketch = steps.carry, steps.state.count, method.sketcher.last(steps.carry.sketcher)
+    bar.show(count, verdict.gap, True)
+    status = verdict.status(invalid, (count >= limit) & (carry.progress.idle < STALLED))
+    # A small damped sketch is factored in one way only, so for it the careful method is the lean one.
+    needs_rescue = has_stalled(status) & (
+        sketch.plan.is_exact or not sketch.plan.policy.damped or ~sketch.factor.accurate
+    )
+    contact, images = method.descent.contact(carry.descent), method.search.images(problem, carry.x, carry.search)
+    history = steps.log.history()
+    return Answer(carry.x, images, value, verdict.gap, status, count, history, needs_rescue, sketch, contact, carry)
 
 
-def _gaps(info: Info, step_size: Array, contraction: Array) -> tuple[Array, Array]:
-    """Before a step and after it. One is measured, and the other differs by what the quadratic model gains."""
-    gap, gain = info.verdict.gap, -step_size * info.direction.slope / 2
-    if info.direction.target is not None:
-        return gap + jnp.where(info.direction.confirmed, gain, 0.0), gap
-    # The model may promise the whole gap. An estimate should err on the high side, so it assumes no faster fall.
-    return gap, jnp.fmax(gap - gain, jnp.fmax(gap * jnp.minimum(contraction, 1), info.verdict.tolerance.floor))
+def blank_carry(problem: Problem, settings: Settings, x: Array) -> Carry:
+    """The `earlier` of the first solve on a path. It holds no sketch yet."""
+    return Carry.at(x, choose_method(problem, x, settings, Goal.PATH), problem, initial_state(settings.key, x.dtype))
+
+
+def _may_be_unbounded(info: Info, count: Array, last_magnitude: Array) -> Array:
+    """Whether steps that are still far from an end should pause, so that the certificate can look for a ray.
+
+    They do so each time that their count doubles, and before a fading loss can underflow.
+    """
+    far = (info.direction.gap > _FAR * info.point.magnitude) | info.sketch.factor.singular
+    due = (count & (count - 1) == 0) | (info.point.magnitude < epsilon(last_magnitude) * last_magnitude)
+    return (count >= _LATE) & far & due
 
 
 def _starting_point(problem: Problem, x: Array) -> Array:
@@ -73,9 +165,4 @@ def _starting_point(problem: Problem, x: Array) -> Array:
             return x
         return jnp.where(jnp.isfinite(x).all(), problem.proximal.nearest(x), x)
 
-    x = feasible(x)
-    if not problem.has_kink:
-        return x
-    # Descent from below the value at a kink can never be trapped by it.
-    origin = feasible(jnp.zeros_like(x))
-    return jnp.where(problem.value(problem.images(origin)) <= problem.value(problem.images(x)), origin, x)
+    return start_below_kinks(problem, feasible(x), feasible(jnp.zeros_like(x)))

@@ -1,10 +1,11 @@
-"""The choice of a method's parts. No other module reads the switches that decide it."""
+"""The recipes that make a method from five parts, and the choice among them."""
 
 import enum
 
 import jax
 from jax import Array
 
+from jaxsketch.base import epsilon
 from jaxsketch.linalg import MOST_ITERATIONS, Factor
 from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.sketching.plan import Policy
@@ -12,12 +13,13 @@ from jaxsketch.sketching.training import has_few_parameters
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.newton.damping import Damping, Levenberg, Marquardt, Reweighting, SketchedMarquardt
-from jaxsketch.solvers.newton.descent import ConjugateDescent, DampedDescent, NewtonDescent, ProximalDescent
+from jaxsketch.solvers.newton.descent import ConjugateDescent, DampedDescent, Descent, NewtonDescent, ProximalDescent
 from jaxsketch.solvers.newton.model_search import Geodesic, Parabolic, QuasiNewton
-from jaxsketch.solvers.newton.search import Backtracking, Interior, Search, Secant
-from jaxsketch.solvers.newton.sketcher import Deferring, Fixed, Reusing, Sketcher
+from jaxsketch.solvers.newton.search import Backtracking, Interior, Secant
+from jaxsketch.solvers.newton.sketcher import Deferring, Fixed, Reusing, Sketcher, Undamping
 from jaxsketch.solvers.newton.step import Method
-from jaxsketch.solvers.newton.stopping import Answer, Online, Stopping
+from jaxsketch.solvers.newton.stopping import Predicting, Stopping
+from jaxsketch.solvers.newton.tolerances import Accuracy
 
 _FLATNESS = 0.05  # What a search leaves of the slope. Less saves steps, and costs trials.
 _NON_CONVEX_FLATNESS = 0.3  # Each trial then runs the model, and an exact search gains less.
@@ -39,6 +41,16 @@ class Goal(enum.Enum):
     UPDATE = enum.auto()
     DIRECTION = enum.auto()
 
+    @property
+    def is_certified(self) -> bool:
+        """Whether a certificate follows the steps. If none does, the steps have to bound the gap themselves."""
+        return self in (Goal.ANSWER, Goal.PATH)
+
+    @property
+    def is_online(self) -> bool:
+        """Whether each step may see a new objective, which need not be convex."""
+        return self in (Goal.UPDATE, Goal.DIRECTION)
+
 
 def choose_method(
     problem: Problem,
@@ -49,55 +61,85 @@ def choose_method(
     factor: Factor | None = None,
     fixed_damping: bool = False,
 ) -> Method:
-    """`factor` is a preconditioner for every step, if the curvature is known never to change."""
-    over, transient = problem.proximal, goal not in (Goal.ANSWER, Goal.PATH)
-    solves = _SOLVES_ON_A_PATH if goal is Goal.PATH else 1
-    policy = Policy(settings.sketch, settings.accelerate, transient, constrained=over is not None, solves=solves)
-    rule = {
-        Goal.ANSWER: Answer,
-        Goal.PATH: Answer,
-        Goal.CENTER: Stopping,
-        Goal.INTERIOR_POINT: Stopping,
-        Goal.UPDATE: Online,
-        Goal.DIRECTION: Online,
-    }[goal]
-    stopping = rule(settings.tol, settings.to_rounding, takes_last_step=settings.accelerate or over is not None)
+    """`factor` is a preconditioner for every step, if the curvature is known never to change.
 
+    With `settings.rescue` the method is the careful one: the same parts, with factors that bear any conditioning.
+    """
+    policy = Policy(
+        settings.sketch,
+        tuned=settings.accelerate,
+        transient=not goal.is_certified,
+        constrained=problem.proximal is not None,
+        solves=_SOLVES_ON_A_PATH if goal is Goal.PATH else 1,
+        careful=settings.rescue,
+    )
+    accuracy = Accuracy(settings.tol, settings.to_rounding, resolution=epsilon(x) ** 2 * x)
+    rule = Predicting if settings.accelerate or policy.constrained else Stopping
+    stopping = rule(accuracy, problem.traits.convex and not goal.is_online)
     if not settings.accelerate:
-        step = NewtonDescent() if over is None else ProximalDescent(over, _PLAIN_SUBPROBLEM)
-        a, b = settings.sufficient_decrease, settings.backtrack
-        return Method(Damping(), Sketcher(policy), step, stopping, Backtracking(a, b))  # Algorithms 1 and 2
+        return _newton_sketch(problem, settings, policy, stopping)
+    if problem.traits.convex or fixed_damping or goal not in (Goal.ANSWER, Goal.UPDATE):
+        return _accelerated_newton_sketch(problem, goal, policy, stopping, factor, fixed_damping)
+    curvature = jax.eval_shape(lambda: problem.curvature(problem.images(x)))
+    if isinstance(policy.sketch, Identity) or (policy.sketch is None and has_few_parameters(curvature)):
+        return _levenberg_marquardt(problem, goal, policy, stopping, tall=not curvature.is_low_rank)
+    return _sketched_levenberg_marquardt(problem, goal, policy, stopping)
 
-    iterations = _UPDATE_ITERATIONS if rule is Online else MOST_ITERATIONS
-    if not problem.convex and not fixed_damping and goal in (Goal.ANSWER, Goal.UPDATE):
-        return _for_a_model(problem, x, policy, stopping, iterations)
 
-    adapts = problem.needs_damping and not fixed_damping and rule is not Stopping
+def _newton_sketch(problem: Problem, settings: Settings, policy: Policy, stopping: Stopping) -> Method:
+    """The paper's Algorithms 1 and 2."""
+    descent: Descent = NewtonDescent(MOST_ITERATIONS, bounds_gap=True)
+    if problem.proximal is not None:
+        descent = ProximalDescent(MOST_ITERATIONS, False, problem.proximal, _PLAIN_SUBPROBLEM)
+    search = Backtracking(settings.sufficient_decrease, settings.backtrack)
+    return Method(Damping(), Sketcher(policy), descent, stopping, search)
+
+
+def _accelerated_newton_sketch(
+    problem: Problem, goal: Goal, policy: Policy, stopping: Stopping, factor: Factor | None, fixed_damping: bool
+) -> Method:
+    """Conjugate steps on a sketch that is reused, with a nearly exact search."""
+    adapts = problem.traits.damped and not fixed_damping and (goal.is_certified or goal.is_online)
     damping = Levenberg() if adapts else Damping()
-    renewing = Sketcher if transient else Deferring if over is None else Reusing
+    renewing = Sketcher if policy.transient else Reusing if policy.constrained else Deferring
     return Method(
-        Reweighting(damping, first_share=0.0) if problem.has_linear_tails else damping,
+        Reweighting(damping, first_share=0.0) if problem.traits.has_linear_tails else damping,
         renewing(policy) if factor is None else Fixed(policy, factor),
-        ConjugateDescent(iterations) if over is None else ProximalDescent(over, _TUNED_SUBPROBLEM, iterations),
+        _descent(ConjugateDescent, problem, goal, bounds_gap=not goal.is_certified),
         stopping,
-        (Interior if goal is Goal.CENTER else Secant)(_FLATNESS if problem.convex else _NON_CONVEX_FLATNESS),
+        (Interior if goal is Goal.CENTER else Secant)(_FLATNESS if problem.traits.convex else _NON_CONVEX_FLATNESS),
     )
 
 
-def _for_a_model(problem: Problem, x: Array, policy: Policy, stopping: Stopping, iterations: int) -> Method:
-    """Levenberg-Marquardt: on the exact Gauss-Newton matrix if the parameters are few, and else on a small sketch."""
-    over, few = problem.proximal, has_few_parameters(jax.eval_shape(lambda: problem.curvature(problem.images(x))))
-    sketch = policy.sketch or (Identity() if few else None)
-    search: Search
-    if isinstance(sketch, Identity):
-        damping, search = _EXACT_DAMPING, Geodesic()
-    else:
-        damping, search = _SKETCHED_DAMPING, (Parabolic if over else QuasiNewton)(_SKETCHED_DAMPING.aim)
+def _levenberg_marquardt(problem: Problem, goal: Goal, policy: Policy, stopping: Stopping, tall: bool) -> Method:
+    """For a model with few parameters: the exact Gauss-Newton matrix, and steps that bend with the valley."""
     return Method(
-        # Far from the data a robust loss has no curvature at all, which would leave the damping without units.
-        Reweighting(damping, first_share=1.0) if problem.has_linear_tails else damping,
-        Sketcher(policy._replace(sketch=sketch, damped=True)),
-        DampedDescent(iterations) if over is None else ProximalDescent(over, _TUNED_SUBPROBLEM, iterations),
+        _robust(_EXACT_DAMPING, problem),
+        (Undamping if tall else Sketcher)(policy._replace(sketch=Identity(), damped=True)),
+        _descent(DampedDescent, problem, goal, bounds_gap=policy.careful or not tall),
         stopping,
-        search,
+        Geodesic(),
     )
+
+
+def _sketched_levenberg_marquardt(problem: Problem, goal: Goal, policy: Policy, stopping: Stopping) -> Method:
+    """For a network: a small damped sketch, and quasi-Newton steps from it."""
+    return Method(
+        _robust(_SKETCHED_DAMPING, problem),
+        Sketcher(policy._replace(damped=True)),
+        _descent(DampedDescent, problem, goal, bounds_gap=True),
+        stopping,
+        (Parabolic if policy.constrained else QuasiNewton)(_SKETCHED_DAMPING.aim),
+    )
+
+
+def _descent(unconstrained: type[Descent], problem: Problem, goal: Goal, bounds_gap: bool) -> Descent:
+    iterations = _UPDATE_ITERATIONS if goal.is_online else MOST_ITERATIONS
+    if problem.proximal is None:
+        return unconstrained(iterations, bounds_gap)
+    return ProximalDescent(iterations, not goal.is_certified, problem.proximal, _TUNED_SUBPROBLEM)
+
+
+def _robust(damping: Damping, problem: Problem) -> Damping:
+    """Far from the data a robust loss has no curvature at all, which would leave Marquardt's damping without units."""
+    return Reweighting(damping, first_share=1.0) if problem.traits.has_linear_tails else damping

@@ -1,9 +1,12 @@
 """`minimize`: the Newton Sketch as one compiled loop."""
 
+from collections.abc import Sequence
 from typing import Any
 
-from jaxsketch.base import Flaws, PyTree, any_flaw, compiled, lazily, merge_flaws
-from jaxsketch.linalg import Factor, Selection
+from jax import Array
+
+from jaxsketch.base import Flaws, PyTree, any_flaw, lazily, merge_flaws
+from jaxsketch.linalg import Selection
 from jaxsketch.objectives.frozen import free_entries
 from jaxsketch.objectives.function_terms import as_objective
 from jaxsketch.objectives.objective import Objective, solver_dtype, traced_at
@@ -14,10 +17,12 @@ from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.solvers.common.derivatives import on_constants
 from jaxsketch.solvers.common.problem import Problem
+from jaxsketch.solvers.common.rescue import Report, conclude, solver
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
-from jaxsketch.solvers.common.solution import Solution, conclude, converted
-from jaxsketch.solvers.newton.loop import Run, run_newton
-from jaxsketch.solvers.newton.resolution import within_resolution
+from jaxsketch.solvers.common.solution import Solution, converted
+from jaxsketch.solvers.common.verdict import has_answer
+from jaxsketch.solvers.newton.certificate import Test
+from jaxsketch.solvers.newton.loop import Answer, run_newton
 from jaxsketch.solvers.newton.sensitivity import differentiable
 
 
@@ -35,33 +40,37 @@ def prepare(
 
 
 def solve_smooth(
+    settings: Settings,
     objective: Objective,
     x0: PyTree,
-    proximal: Proximal | None,
-    settings: Settings,
-    flaws: Flaws,
-    factor: Factor | None = None,
+    proximal: Proximal | None = None,
     free: Selection | None = None,
-) -> tuple[Solution, Flaws]:
-    """The differentiable solution, and all the flaws of which any one makes it `INVALID_INPUT`."""
+    flaws: Flaws | None = None,
+    tests: Sequence[Test] = (),
+) -> tuple[Solution, Report]:
+    """The differentiable solution. `flaws` and `tests` are the caller's own, beside those of the objective."""
     problem, x = Problem.of(objective, x0, proximal, free)
+    answer, report = answer_of(settings, problem, x, flaws or {}, tests=tests)
+    return solution_of(answer, problem), report
+
+
+def answer_of(settings: Settings, problem: Problem, x: Array, flaws: Flaws, **options: Any) -> tuple[Answer, Report]:
+    """`run_newton` on constants, with any one flaw making the status `INVALID_INPUT`."""
     flaws = merge_flaws(problem.flaws(x), settings.flaws(), flaws)
-    return solution_of(
-        on_constants(lambda: run_newton(problem, settings, x, any_flaw(flaws), factor)), problem, settings
-    ), flaws
+    answer = on_constants(lambda: run_newton(problem, settings, x, any_flaw(flaws), **options))
+    return answer, Report(flaws, answer.needs_rescue)
 
 
-def solution_of(run: Run, problem: Problem, settings: Settings) -> Solution:
+def solution_of(answer: Answer, problem: Problem) -> Solution:
     """With its derivatives in everything that `problem` holds."""
-    carry, status = run.carry, run.state.status
-    x, value = lazily(differentiable, (carry.x, run.value), problem, carry, run.value, status)
-    solution = Solution(x, value, carry.stopping.gap, status, run.state.count, run.history)
-    if problem.convex:
-        solution = within_resolution(solution, carry.sketcher.factor, carry.x, run.data_magnitude, settings.tol)
-    return converted(solution, problem.parameters)
+    found = answer.x, answer.value
+    x, value = lazily(differentiable, found, problem, found, answer.sketch, answer.contact, has_answer(answer.status))
+    return converted(
+        Solution(x, value, answer.gap, answer.status, answer.num_steps, answer.history), problem.parameters
+    )
 
 
-_solve_compiled = compiled(solve_smooth)
+_solve = solver(solve_smooth)
 
 
 def minimize(
@@ -72,6 +81,7 @@ def minimize(
     sketch: Sketch | None = None,
     accelerate: bool = True,
     tol: Any = None,
+    rescue: bool = True,
     key: Any = 0,
     max_steps: int | None = None,
     progress: bool = False,
@@ -89,6 +99,8 @@ def minimize(
         sketch: One from `js.sketches`. None picks the fastest choice for the shape, exact Newton included.
         accelerate: False runs the paper's Algorithms 1 and 2: a fresh sketch and backtracking at each step.
         tol: Stop once `gap ≤ tol`. None gives about 6 digits of `x` in float64, and 3 in float32.
+        rescue: Whether to compile the slow paths for singular, degenerate and badly scaled problems. Without them
+            such a problem may end `STALLED`. Outside `jit` they are compiled only once a problem needs them.
         key: An integer or a JAX key. The same key gives the same result.
         max_steps: None is 200, or 1000 for a model and with `accelerate=False`.
         progress: Show a progress bar, under `jit` too.
@@ -107,4 +119,4 @@ def minimize(
     settings = make_settings({name: given[name] for name in Options.__annotations__})
     x0 = as_parameters(x0, "x0")
     objective, proximal = prepare(as_objective(objective), x0, as_proximal(over), settings)
-    return conclude(*_solve_compiled(objective, x0, proximal, settings, {}, None, free_entries(frozen, x0)))
+    return conclude(*_solve(settings, objective, x0, proximal, free_entries(frozen, x0)))

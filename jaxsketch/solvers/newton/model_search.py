@@ -13,23 +13,29 @@ from jaxsketch.linalg import Operator, Pairs
 from jaxsketch.sketching.training import sketch_cost
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.newton.line_search import parabolic_search
-from jaxsketch.solvers.newton.records import Direction, Model, Move, Verdict
+from jaxsketch.solvers.newton.records import Direction, Move, Quadratic, Tolerance
 from jaxsketch.solvers.newton.search import Search
 from jaxsketch.solvers.newton.sketcher import Preconditioner
 
 _LONGEST_STEP = 4.0  # A longer one shows that the damping is too high, which the next step mends.
 _MOST_BEND = 0.5  # Of the step's length. A larger correction shows that the expansion behind it has failed.
+_MOST_NOISE = 0.01  # The share of the loss that a step taken on trust may add. More lets huge parameters climb.
 _STEP_COST = 1.5  # In gradients: one, and two values.
 _MEMORY = 10  # Pairs that are kept at most. Each costs three vectors.
 _MOST_STEPS = 50  # For one sketch, however dear it is.
 
 
 def _search(
-    model: Model, direction: Direction, verdict: Verdict, path: Operator, first: float, noise: Array
+    quadratic: Quadratic, direction: Direction, moves: Array, path: Operator, first: float, noise: Array
 ) -> tuple[Array, Move]:
-    longest, slope = _LONGEST_STEP if direction.target is None else 1.0, jnp.where(verdict.moves, direction.slope, 0.0)
+    longest, slope = min(_LONGEST_STEP, direction.longest_step), jnp.where(moves, direction.slope, 0.0)
     move = parabolic_search(
-        lambda t: model.problem.value_at(path(t)), model.point.value, slope, first=first, longest=longest, noise=noise
+        lambda t: quadratic.problem.value_at(path(t)),
+        quadratic.point.value,
+        slope,
+        first=first,
+        longest=longest,
+        noise=noise,
     )
     return path(move.step_size), move
 
@@ -39,19 +45,22 @@ class Geodesic(Search):
     """Along the parabola on which the model's outputs move in a straight line (Transtrum and Sethna, 2012)."""
 
     def along(
-        self, model: Model, sketch: Preconditioner, direction: Direction, verdict: Verdict, position: None
+        self, quadratic: Quadratic, sketch: Preconditioner, direction: Direction, tolerance: Tolerance, moves: Array
     ) -> tuple[Array, Move, None]:
-        vector, proximal, scale = direction.vector, model.problem.proximal, sketch.factor.scale
-        bend = -sketch.factor.solve(sum((root.bend(vector) for root in model.curvature.roots), 0 * vector)) / 2
+        vector, proximal, scale = direction.vector, quadratic.problem.proximal, sketch.factor.scale
+        bend = -sketch.factor.solve(sum((root.bend(vector) for root in quadratic.curvature.roots), 0 * vector)) / 2
         # The correction knows nothing of a set, so it serves only while the step is clear of the boundary.
-        usable = (jnp.linalg.norm(scale * bend) < _MOST_BEND * jnp.linalg.norm(scale * vector)) & (direction.rise == 0)
+        usable = (jnp.linalg.norm(scale * bend) < _MOST_BEND * jnp.linalg.norm(scale * vector)) & (
+            direction.penalty_change(1.0) == 0
+        )
 
         def path(step: Array) -> Array:
-            straight = direction.reach(model.point.x, step)
+            straight = direction.reach(quadratic.point.x, step)
             bent = straight + step**2 * bend
             return jnp.where(usable, bent if proximal is None else proximal.nearest(bent), straight)
 
-        return *_search(model, direction, verdict, path, 1.0, verdict.tolerance.noise), None
+        noise = jnp.minimum(tolerance.noise, _MOST_NOISE * quadratic.point.magnitude)
+        return *_search(quadratic, direction, moves, path, 1.0, noise), None
 
 
 @dataclass(frozen=True)
@@ -61,15 +70,15 @@ class Parabolic(Search):
     first: float
 
     def along(
-        self, model: Model, sketch: Preconditioner, direction: Direction, verdict: Verdict, position: None
+        self, quadratic: Quadratic, sketch: Preconditioner, direction: Direction, tolerance: Tolerance, moves: Array
     ) -> tuple[Array, Move, None]:
-        path = partial(direction.reach, model.point.x)
-        return *_search(model, direction, verdict, path, self.first, _noise(model)), None
+        path = partial(direction.reach, quadratic.point.x)
+        return *_search(quadratic, direction, moves, path, self.first, _noise(quadratic)), None
 
 
-def _noise(model: Model) -> Array:
+def _noise(quadratic: Quadratic) -> Array:
     """Many residuals average out their rounding, so training can go far below the tolerance's generous allowance."""
-    return epsilon(model.point.x) * model.point.magnitude
+    return epsilon(quadratic.point.x) * quadratic.point.magnitude
 
 
 class _Path(NamedTuple):
@@ -96,16 +105,20 @@ class QuasiNewton(Parabolic):
     """That search, and then L-BFGS steps from the sketch for as long as they gain faster than a new sketch would."""
 
     def along(
-        self, model: Model, sketch: Preconditioner, direction: Direction, verdict: Verdict, position: None
+        self, quadratic: Quadratic, sketch: Preconditioner, direction: Direction, tolerance: Tolerance, moves: Array
     ) -> tuple[Array, Move, None]:
-        x, first, _ = super().along(model, sketch, direction, verdict, position)
-        problem, point, cost = model.problem, model.point, sketch_cost(model.curvature, sketch.plan.sizes) / _STEP_COST
+        x, first, _ = super().along(quadratic, sketch, direction, tolerance, moves)
+        problem, point, cost = (
+            quadratic.problem,
+            quadratic.point,
+            sketch_cost(quadratic.curvature, sketch.plan.sizes) / _STEP_COST,
+        )
         # Weight decay earlier in a chain goes on pulling.
         own = problem.point(point.x, point.images).gradient if problem.steering is not None else point.gradient
 
         def pays(path: _Path) -> Array:
             above_average = path.gain * (cost + path.steps.astype(x.dtype)) > point.value - path.value
-            return above_average & (path.gain > _noise(model)) & (path.steps < _MOST_STEPS)
+            return above_average & (path.gain > _noise(quadratic)) & (path.steps < _MOST_STEPS)
 
         def advance(path: _Path) -> _Path:
             true = problem.point(path.x, problem.images(path.x)).gradient
@@ -113,7 +126,7 @@ class QuasiNewton(Parabolic):
             solved = sketch.factor.solve(gradient)
             pairs = path.pairs.extended(path.move, gradient - path.gradient, solved - path.solved)
             vector = -pairs.solve(gradient, solved)
-            move = _straight(problem, path, vector, true @ vector, _noise(model))
+            move = _straight(problem, path, vector, true @ vector, _noise(quadratic))
             step = jnp.where(move.step_size > 0, move.step_size * vector, 0.0)
             return _Path(
                 path.x + step, move.value, step, path.value - move.value, gradient, solved, pairs, path.steps + 1

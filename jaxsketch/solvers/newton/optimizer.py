@@ -39,7 +39,7 @@ from jaxsketch.sketches.base import Sketch, embedding_of
 from jaxsketch.solvers.common.derivatives import gradient_of
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import Settings
-from jaxsketch.solvers.common.solution import Status, is_status
+from jaxsketch.solvers.newton.certificate import certify_step
 from jaxsketch.solvers.newton.methods import Goal, choose_method
 from jaxsketch.solvers.newton.minimize import prepare
 from jaxsketch.solvers.newton.step import Carry, Info, newton_step
@@ -190,10 +190,9 @@ def _step(request: _Request, goal: Goal) -> tuple[Problem, Array, Array, Info, N
         given = when(jnp.any(start != x), lambda: gradient_of(problem)(start) + 0 * given, given)
     invalid = any_flaw(merge_flaws(problem.flaws(x), non_negative(damping=before.damping)))
     method = choose_method(problem, x, settings, goal, fixed_damping=damping is not None)
-    after, carry, info = newton_step(
-        method, replace(problem, steering=given), before, Carry.at(start, method, problem), ~invalid
-    )
-    status = jnp.where(invalid, jnp.int32(Status.INVALID_INPUT), after.status)
+    carry = Carry.at(start, method, problem, before)
+    after, carry, info = newton_step(method, replace(problem, steering=given), before, carry, ~invalid)
+    status = certify_step(problem, info, settings.tol).status(invalid, info.move.step_size > 0)
     return problem, x, carry.x, info, cast(after._replace(count=state.count + 1, status=status), state.damping.dtype)
 
 
@@ -221,5 +220,4 @@ def _descend(request: _Request, rate: Any) -> tuple[PyTree, NewtonSketchState]:
 def _precondition(request: _Request) -> tuple[PyTree, NewtonSketchState]:
     # The step's own search still runs, since its outcome is what adapts the damping.
     _, _, _, info, state = _step(request, Goal.DIRECTION)
-    failed = is_status(state.status, Status.NON_FINITE) | is_status(state.status, Status.INVALID_INPUT)
-    return _as_updates(request, jnp.where(failed, 0.0, -info.direction.vector)), state
+    return _as_updates(request, jnp.where(info.moved, -info.direction.vector, 0.0)), state

@@ -1,5 +1,7 @@
 """What the parts of a step hand to each other."""
 
+import math
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -9,56 +11,80 @@ from jaxsketch.linalg import Curvature, Operator
 from jaxsketch.solvers.common.problem import Point, Problem
 
 
-class Model(NamedTuple):
-    """A problem's quadratic model at a point."""
+class Quadratic(NamedTuple):
+    """The quadratic approximation of a problem at a point."""
 
     problem: Problem
     point: Point
     curvature: Curvature
-    shift: Array
+    shift: Array | float = 0.0
     """The multiple of the identity that `curvature` includes."""
-    undamped: Array
-    """Whether the curvature is the problem's own, so that its decrement measures the gap."""
-    damping: Operator | None = None
-    """From the sketch's diagonal to what is added to the sketch alone."""
+    inflated: Array | bool = False
+    """Whether `curvature` is more than the problem's own, so that its decrement understates the gap."""
+    sketch_damping: Operator | None = None
+    """From the sketch's diagonal to a diagonal that is added to the sketch, and not to `curvature`."""
 
 
 class Tolerance(NamedTuple):
     gap: Array
+    """The gap to aim for."""
     floor: Array
     """The gap that rounding `x` to its dtype leaves. Every reported gap includes it."""
     noise: Array
     """The rounding error of the objective's value."""
 
+    @property
+    def above_floor(self) -> Array:
+        return self.gap - self.floor
 
-class Direction(NamedTuple):
+
+@dataclass(frozen=True)
+class Direction:
+    """A ray from the current point."""
+
     vector: Array
     slope: Array
     gap: Array
-    confirmed: Array
-    """Whether the unsketched Hessian bounds the gap by the tolerance."""
-    wants_sketch: Array
-    """Whether convergence looks near, and only a stale sketch stands in the way of confirming it."""
+    """An estimate of the gap at the current point."""
     near: Array
     """Whether the sketch alone puts the gap within the tolerance."""
-    target: Array | None = None
-    """Over a set, the point that a step of 1 reaches, free of rounding. No step may be longer."""
-    rise: Array | float = 0.0
-    """What the non-smooth part adds over that step."""
+    bound: Array | float
+    """A bound on the gap from the unsketched Hessian, or infinity if the descent sought none."""
+
+    longest_step = math.inf
 
     def reach(self, x: Array, step_size: Array) -> Array:
-        moved = x + jnp.where(step_size > 0, step_size * self.vector, 0.0)
-        return moved if self.target is None else jnp.where(step_size == 1, self.target, moved)
+        return x + jnp.where(step_size > 0, step_size * self.vector, 0.0)
+
+    def penalty_change(self, step_size: Array | float) -> Array | float:
+        """A bound on what a step of this size adds to the non-smooth part of the objective."""
+        return 0.0
+
+    def settled_step(self, step_size: Array) -> Array:
+        """The step to take, given the one that a search has found."""
+        return step_size
 
 
-class Verdict(NamedTuple):
-    gap: Array
-    """Before the step, and so a bound on the gap after it."""
-    tolerance: Tolerance
-    finite: Array
-    converged: Array
-    unbounded: Array
-    moves: Array
+@dataclass(frozen=True)
+class Chord(Direction):
+    """A segment inside a set. Its `bound` is on the gap at its far end."""
+
+    end: Array
+    """The point that a step of 1 reaches, free of rounding."""
+    rise: Array
+    """What the non-smooth part adds between the two ends. By convexity it adds no more, in proportion, on the way."""
+
+    longest_step = 1.0
+
+    def reach(self, x: Array, step_size: Array) -> Array:
+        return jnp.where(step_size == 1, self.end, super().reach(x, step_size))
+
+    def penalty_change(self, step_size: Array | float) -> Array:
+        return step_size * self.rise
+
+    def settled_step(self, step_size: Array) -> Array:
+        """Near the answer values cannot choose a step, and only the whole one lands on the set's faces."""
+        return jnp.where(self.near, 1.0, step_size)
 
 
 class Move(NamedTuple):
@@ -67,24 +93,21 @@ class Move(NamedTuple):
     value: Array
     endless: Array
     """Whether the function was still falling linearly at a step so long that it stands for infinity."""
-    unsettled: Array | bool = False
-    """Whether the full step would still move some example's prediction by much."""
 
 
 class Progress(NamedTuple):
-    """The stopping rule's share of the carry, which the other parts may read."""
+    """The stopping rule's record of the steps so far, which the other parts may read."""
 
-    start: Array
     gap: Array
     least_gap: Array
     contraction: Array
     """The last gap over the one before."""
+    tolerance: Array
+    """The gap that the last step aimed for."""
     idle: Array
     """Steps in a row that have achieved nothing."""
-    steps: Array
-    tolerance: Array
 
     @classmethod
     def at(cls, x: Array) -> "Progress":
-        unknown = jnp.array(jnp.inf, x.dtype)
-        return cls(x, unknown, unknown, jnp.zeros_like(unknown), jnp.int32(0), jnp.int32(0), jnp.zeros_like(unknown))
+        unknown, zero = jnp.array(jnp.inf, x.dtype), jnp.zeros((), x.dtype)
+        return cls(unknown, unknown, zero, zero, jnp.int32(0))

@@ -1,31 +1,20 @@
 """Searches: the step's length."""
 
 import abc
-import math
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.base import select, when, zeros_like_result
-from jaxsketch.linalg import Factor
-from jaxsketch.solvers.common.problem import Images, Point, Problem
-from jaxsketch.solvers.newton.line_search import Line, backtrack, no_move, secant_search
-from jaxsketch.solvers.newton.records import Direction, Model, Move, Verdict
+from jaxsketch.solvers.common.problem import Images, Problem
+from jaxsketch.solvers.newton.line_search import Line, backtrack, secant_search
+from jaxsketch.solvers.newton.records import Direction, Move, Quadratic, Tolerance
 from jaxsketch.solvers.newton.sketcher import Preconditioner
 
-_MOST_TRAVEL = 64  # Squared, over `x`. Beyond it, updates have put more rounding into the images than a product has.
 _FAR_GAIN, _RETREAT = 10.0, 0.6  # A barrier's step that promises more is cut to this share. Less costs steps.
-
-
-class Position(NamedTuple):
-    """A search's share of the carry."""
-
-    images: Images
-    travel: Array
-    """How far the images have been moved since they were computed from `x`, for each entry."""
 
 
 class Search(abc.ABC):
@@ -33,63 +22,61 @@ class Search(abc.ABC):
         """Its share of the carry."""
         return None
 
-    def locate(self, problem: Problem, x: Array, position: Any, factor: Factor) -> tuple[Point, Any]:
-        """The value and the gradient at `x`."""
-        return problem.steered(problem.point(x, problem.images(x))), position
+    def resumed(self, images: Images) -> Any:
+        """Its share of the carry, at a point whose images have just been computed."""
+        return None
+
+    def images(self, problem: Problem, x: Array, position: Any) -> Images:
+        """The terms' images of `x`, given its share of the carry."""
+        return problem.images(x)
 
     @abc.abstractmethod
     def along(
-        self, model: Model, sketch: Preconditioner, direction: Direction, verdict: Verdict, position: Any
+        self, quadratic: Quadratic, sketch: Preconditioner, direction: Direction, tolerance: Tolerance, moves: Array
     ) -> tuple[Array, Move, Any]:
-        """The new `x`, how it was reached, and the new share of the carry."""
+        """The new `x`, how it was reached, and the new share of the carry. Unless it `moves`, `x` stays."""
 
 
 class AlongImages(Search):
-    """It keeps the terms' images and moves them with `x`, so that a trial never reads the data."""
+    """A search that keeps the terms' images and moves them with `x`, so that a trial never reads the data."""
 
     @abc.abstractmethod
     def find(self, line: Line, longest: float) -> Move: ...
 
-    def start(self, problem: Problem, x: Array) -> Any:
-        return Position(zeros_like_result(lambda: problem.images(x)), jnp.where(x == 0, jnp.zeros_like(x), jnp.inf))
+    def start(self, problem: Problem, x: Array) -> Images:
+        return when(x.any(), lambda: problem.images(x), zeros_like_result(lambda: problem.images(x)))
 
-    def locate(self, problem: Problem, x: Array, position: Any, factor: Factor) -> tuple[Point, Any]:
-        worn = ~(jnp.sum((factor.scale * position.travel) ** 2) <= _MOST_TRAVEL * jnp.sum((factor.scale * x) ** 2))
-        position = when(worn, lambda: Position(problem.images(x), jnp.zeros_like(x)), position)
-        return problem.steered(problem.point(x, position.images)), position
+    def resumed(self, images: Images) -> Images:
+        return images
+
+    def images(self, problem: Problem, x: Array, position: Images) -> Images:
+        return position
 
     def along(
-        self, model: Model, sketch: Preconditioner, direction: Direction, verdict: Verdict, position: Any
-    ) -> tuple[Array, Move, Any]:
-        problem, point = model.problem, model.point
+        self, quadratic: Quadratic, sketch: Preconditioner, direction: Direction, tolerance: Tolerance, moves: Array
+    ) -> tuple[Array, Move, Images]:
+        problem, point = quadratic.problem, quadratic.point
+        change, penalty = problem.images(direction.vector), problem.penalty(point.x)
 
-        def search() -> tuple[Move, Images]:
-            change, penalty = problem.images(direction.vector), problem.penalty(point.x)
+        def moved(step: Array) -> Images:
+            return jax.tree.map(lambda image, slope: image + step * slope, point.images, change)
 
-            def moved(step: Array) -> Images:
-                return jax.tree.map(lambda image, slope: image + step * slope, point.images, change)
+        def value(step: Array) -> Array:
+            return problem.value(moved(step)) + penalty + direction.penalty_change(step)
 
-            def value(step: Array) -> Array:
-                # Convexity makes the chord an upper bound on the non-smooth part.
-                return problem.value(moved(step)) + penalty + step * direction.rise
+        def at(step: Array) -> tuple[Array, Array]:
+            if problem.traits.reverse_only:
+                return jax.value_and_grad(value)(step)
+            return jax.jvp(value, (step,), (jnp.ones_like(step),))
 
-            def at(step: Array) -> tuple[Array, Array]:
-                return (
-                    jax.value_and_grad(value)(step)
-                    if problem.reverse_only
-                    else jax.jvp(value, (step,), (jnp.ones_like(step),))
-                )
-
-            line = Line(at, point.value, jnp.where(verdict.moves, direction.slope, 0.0), verdict.tolerance.noise)
-            move = self.find(line, math.inf if direction.target is None else 1.0)
-            if direction.target is not None:
-                move = move._replace(step_size=jnp.where(verdict.converged, 1.0, move.step_size))
-            move = move._replace(unsettled=problem.unsettled(change))
-            return move, select(move.step_size > 0, moved(move.step_size), point.images)
-
-        move, images = when(verdict.moves, search, (no_move(point.value), point.images))
-        x = direction.reach(point.x, move.step_size)
-        return x, move, Position(images, position.travel + jnp.abs(x - point.x))
+        line = Line(at, point.value, jnp.where(moves, direction.slope, 0.0), tolerance.noise)
+        move = self.find(line, direction.longest_step)
+        step = jnp.where(moves, direction.settled_step(move.step_size), 0.0)
+        return (
+            direction.reach(point.x, step),
+            move._replace(step_size=step),
+            select(step > 0, moved(step), point.images),
+        )
 
 
 @dataclass(frozen=True)

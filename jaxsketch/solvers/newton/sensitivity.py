@@ -6,42 +6,49 @@ from jax import Array, lax
 
 from jaxsketch.base import transpose, with_derivative_of
 from jaxsketch.linalg import Operator, factorize
-from jaxsketch.objectives.proximal import Proximal
+from jaxsketch.objectives.proximal import Prox, Proximal
 from jaxsketch.solvers.common.derivatives import as_root, gradient_of, solve_fully
 from jaxsketch.solvers.common.problem import Problem
-from jaxsketch.solvers.newton.step import Carry
+from jaxsketch.solvers.newton.sketcher import Preconditioner
+from jaxsketch.solvers.newton.steering import kinks
 from jaxsketch.solvers.newton.subproblem import in_coordinates
 
 # Stiff enough for the set's faces to dominate the preconditioner, soft enough to keep the multiplier's digits.
 _STIFFNESS = 30.0
 
 
-def differentiable(problem: Problem, carry: Carry, value: Array, status: Array) -> tuple[Array, Array]:
-    """The solver's `x` and `value`, with their derivatives in everything that `problem` holds."""
-    if problem.proximal is None:
-        factor = carry.sketcher.factor
-        x = as_root(gradient_of(problem), carry.x, status, lambda times, rhs: solve_fully(times, rhs, factor.solve))
+def differentiable(
+    problem: Problem, answer: tuple[Array, Array], sketch: Preconditioner, contact: Prox | None, answered: Array
+) -> tuple[Array, Array]:
+    """The `answer`, which is `x` and the value, with its derivatives in everything that `problem` holds."""
+    found, value = answer
+    if problem.proximal is None or contact is None:
+        x = as_root(
+            gradient_of(problem), found, answered, lambda times, rhs: solve_fully(times, rhs, sketch.factor.solve)
+        )
     else:
-        x = with_derivative_of(_through_prox(problem, problem.proximal, carry, status), carry.x)
-    if problem.has_kink:
-        x = jnp.where(jnp.all(carry.x == 0), carry.x, x)
+        x = with_derivative_of(_through_prox(problem, problem.proximal, found, sketch, contact, answered), found)
+    if kinks(problem):
+        x = jnp.where(jnp.all(found == 0), found, x)
     return x, with_derivative_of(problem.value_at(x), value)
 
 
-def _through_prox(problem: Problem, proximal: Proximal, carry: Carry, status: Array) -> Array:
+def _through_prox(
+    problem: Problem, proximal: Proximal, x: Array, sketch: Preconditioner, contact: Prox, answered: Array
+) -> Array:
     """The solution is `prox(v)` at the zero of `∇f(prox(v)) + multiplier(v)`, the normal map.
 
     With `J` the Jacobian of `prox` and `K` that of the map, `JᵀK` is symmetric and positive on `J`'s range,
     so conjugate gradients apply there; off it, `K` is just the weights.
     """
     fixed = lax.stop_gradient(proximal)
-    model, metric = in_coordinates(carry.sketcher.model, carry.sketcher.factor, fixed)
+    sketched, metric = in_coordinates(sketch, fixed)
     weights, zeros = _STIFFNESS * metric, jnp.zeros_like(metric)
-    center = fixed.encode(carry.x) + carry.descent.prox.multiplier / weights
+    center = fixed.encode(x) + contact.multiplier / weights
 
     def tangent_space() -> tuple[Operator, Operator]:
         _, along = jax.linearize(lambda center: fixed.prox(center, zeros, weights).point, center)
-        factor = factorize(model + fixed.bend(center, weights))
+        factor = factorize(sketched + fixed.bend(center, weights), careful=sketch.plan.policy.careful)
         return along, lambda residual: along(factor.solve(transpose(along, residual)))
 
     def normal_map(center: Array) -> Array:
@@ -58,5 +65,5 @@ def _through_prox(problem: Problem, proximal: Proximal, carry: Carry, status: Ar
         outside = rhs / weights
         return outside + along(solve_fully(lambda u: times(along(u)), rhs - times(outside), precondition))
 
-    root = as_root(normal_map, center, status, solve, solve_transposed)
+    root = as_root(normal_map, center, answered, solve, solve_transposed)
     return proximal.decode(proximal.prox(root, zeros, weights).point)

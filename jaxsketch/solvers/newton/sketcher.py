@@ -1,59 +1,53 @@
 """Sketchers: when to sketch and factor."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import divide, when
-from jaxsketch.linalg import Curvature, Factor, suits_half_precision
+from jaxsketch.base import divide, record, static, when
+from jaxsketch.linalg import Curvature, DenseFactor, Factor, by_qr, by_qr_or_svd, suits_half_precision
 from jaxsketch.sketches.embedding import UNKNOWN_DISTORTION
 from jaxsketch.sketching.approximate import sampled_diagonal, sketch_and_factor
 from jaxsketch.sketching.plan import Plan, Policy, make_plan
 from jaxsketch.sketching.reuse import reuse_limits
-from jaxsketch.solvers.newton.records import Model, Progress
+from jaxsketch.solvers.newton.records import Progress, Quadratic
 from jaxsketch.solvers.state import NewtonSketchState, step_key
 
 # Changes in the weights below which a new sketch is no better, and above which it likely is. Over a set the limit
 # is lower, as no longer step can make up for curvature that has fallen.
 _LEAST_DRIFT, _MOST_DRIFT, _MOST_DRIFT_OVER_A_SET = 0.005, 0.2, 0.05
+_UNMEASURED_DISTORTION = 1e4  # Assumed of a sketch from one step ago. More costs a certificate more iterations.
+_STALE_FOR_PROOF = 30  # A sketch this stale is redrawn if a certificate fails with it. Less would redraw good ones.
 SLOW_CONTRACTION = 0.5
 """A step that leaves this share of the gap calls for more work: a new sketch, or conjugate gradients."""
 
 
-class Drawn(NamedTuple):
-    """A sketcher's share of the carry."""
+@record
+class Preconditioner:
+    """A factored sketch, as a step or a certificate works with it."""
 
     factor: Factor
-    model: Curvature | None = None
+    scale: Array
+    """The units of the parameters: the root of the curvature's diagonal."""
+    distortion: Array
+    """A bound on how far the factor overstates the curvature."""
+    fresh: Array | bool
+    """Whether it was drawn at the current point."""
+    curvature: Curvature | None
     """Over a set, the sketched curvature itself."""
-    strengths: tuple[Array, ...] | None = None
-    """If it may be reused, the weights at which it was drawn."""
-    usable: Array | None = None
-    """And whether it may serve again."""
-    diagonal: Array | None = None
-    """If the sketch alone is damped, its diagonal before that."""
+    plan: Plan = static()
 
 
-class Preconditioner(NamedTuple):
-    """The sketch that one step works with."""
+class _Kept(NamedTuple):
+    """A sketcher's share of the carry."""
 
-    drawn: Drawn
-    plan: Plan
-    fresh: Array
-    distortion: Array | float
-    """A bound on how far it overstates the curvature, if it is `current` enough to confirm convergence."""
-    current: Array
-
-    @property
-    def factor(self) -> Factor:
-        return self.drawn.factor
-
-    @property
-    def scale(self) -> Array:
-        """The units of the parameters: the root of the curvature's diagonal."""
-        return self.factor.scale if self.drawn.diagonal is None else jnp.sqrt(self.drawn.diagonal)
+    sketch: Preconditioner
+    strengths: tuple[Array, ...] | None
+    """The weights at which it was drawn, if the curvature is linear in any."""
+    worn: Array
+    """Whether it must not serve another step."""
 
 
 @dataclass(frozen=True)
@@ -62,90 +56,150 @@ class Sketcher:
 
     policy: Policy
 
-    def start(self, model: Model, state: NewtonSketchState) -> Drawn:
-        """The form of its share of the carry. Only the shapes count."""
-        return self.draw(model, make_plan(model.curvature, self.policy), state)
-
-    def draw(self, model: Model, plan: Plan, state: NewtonSketchState) -> Drawn:
-        point, subspace = model.point, model.problem.subspace
+    def draw(self, quadratic: Quadratic, state: NewtonSketchState) -> Any:
+        """A new share of the carry."""
+        point, subspace, curvature = quadratic.point, quadratic.problem.subspace, quadratic.curvature
         # With no curvature to go by, a step along one coordinate aims to remove about the objective's value.
         level = jnp.where(point.magnitude > 0, point.magnitude, 1.0)
         fill = jnp.where(point.gradient**2 > 0, point.gradient**2 / level, level / jnp.maximum(point.x**2, 1.0))
-        factor, sketched, diagonal = sketch_and_factor(
-            model.curvature, plan, step_key(state), state.count, fill, model.damping
+        plan = make_plan(curvature, self.policy)
+        factor, sketched, scale = sketch_and_factor(
+            curvature, plan, step_key(state), state.count, fill, quadratic.sketch_damping
         )
-        factor = factor if subspace is None else factor.restricted(subspace)
-        return Drawn(factor, sketched if self.policy.constrained else None, diagonal=diagonal)
-
-    def renew(self, model: Model, old: Drawn, state: NewtonSketchState, progress: Progress) -> Preconditioner:
-        plan, yes = make_plan(model.curvature, self.policy), jnp.array(True)
         # Damping may overstate the least curvature by any factor.
-        distortion = plan.distortion if model.damping is None else UNKNOWN_DISTORTION
-        return Preconditioner(self.draw(model, plan, state), plan, yes, distortion, yes)
+        distortion = jnp.where(quadratic.inflated | self.policy.damped, UNKNOWN_DISTORTION, plan.distortion)
+        factor = factor if subspace is None else factor.restricted(subspace)
+        model = sketched if self.policy.constrained else None
+        sketch = Preconditioner(factor, scale, distortion.astype(scale.dtype), jnp.array(False), model, plan)
+        return _Kept(sketch, curvature.strengths(), jnp.array(False))
 
-    def keep(self, used: Preconditioner, unwanted: Array, progress: Progress) -> Drawn:
-        return used.drawn
+    def renew(
+        self, quadratic: Quadratic, kept: Any, state: NewtonSketchState, progress: Progress
+    ) -> tuple[Preconditioner, Any]:
+        """The sketch for this step, and the new share of the carry."""
+        kept = self.draw(quadratic, state)
+        return replace(kept.sketch, fresh=True), kept
+
+    def at_answer(self, quadratic: Quadratic, kept: Any) -> tuple[Preconditioner, Any]:
+        """The sketch for a certificate, one step on from the last `renew`, and the new share of the carry."""
+        if kept.strengths is None:
+            return replace(kept.sketch, distortion=jnp.maximum(kept.sketch.distortion, _UNMEASURED_DISTORTION)), kept
+        staleness = _staleness(kept, quadratic.curvature)
+        return _aged(kept.sketch, staleness), kept._replace(worn=kept.worn | (staleness > _STALE_FOR_PROOF))
+
+    def last(self, kept: Any) -> Preconditioner:
+        return kept.sketch
+
+    def is_faithful(self, kept: Any) -> bool:
+        """Whether the sketch from `at_answer` is so close to the Hessian that its own decrement makes a good bound."""
+        return kept.sketch.plan.faithful and kept.strengths is not None
+
+    def blank(self, kept: Any) -> Any:
+        """A share of the carry for the first step, from one that holds zeros."""
+        return kept._replace(worn=jnp.array(True))
 
 
 @dataclass(frozen=True)
 class Fixed(Sketcher):
+    """One factor for every step, for a curvature that never changes."""
+
     factor: Factor
 
-    def draw(self, model: Model, plan: Plan, state: NewtonSketchState) -> Drawn:
-        return Drawn(self.factor)
+    def draw(self, quadratic: Quadratic, state: NewtonSketchState) -> Any:
+        plan, no = make_plan(quadratic.curvature, self.policy), jnp.array(False)
+        distortion = jnp.array(plan.distortion, self.factor.scale.dtype)
+        return _Kept(Preconditioner(self.factor, self.factor.scale, distortion, no, None, plan), (), no)
 
-    def renew(self, model: Model, old: Drawn, state: NewtonSketchState, progress: Progress) -> Preconditioner:
-        return super().renew(model, old, state, progress)._replace(fresh=jnp.array(False))
+    def renew(
+        self, quadratic: Quadratic, kept: Any, state: NewtonSketchState, progress: Progress
+    ) -> tuple[Preconditioner, Any]:
+        return self.draw(quadratic, state).sketch, kept
+
+    def at_answer(self, quadratic: Quadratic, kept: Any) -> tuple[Preconditioner, Any]:
+        kept = self.draw(quadratic, None)  # type: ignore[arg-type]
+        return kept.sketch, kept
+
+
+class Undamping(Sketcher):
+    """For a model with few parameters. Its steps are damped, so a certificate gets a factor of its own."""
+
+    def at_answer(self, quadratic: Quadratic, kept: Any) -> tuple[Preconditioner, Any]:
+        curvature = quadratic.curvature
+        if curvature.operators:
+            curvature = replace(curvature, operators=(), matrices=(replace(curvature, roots=()).to_matrix(),))
+            curvature = replace(curvature, diagonal=0 * curvature.diagonal, downdates=())
+        curvature = curvature.compressed()
+        factor = by_qr_or_svd(curvature) if self.policy.careful else by_qr(curvature)
+        scale, exact = jnp.sqrt(jnp.abs(curvature.full_diagonal())), jnp.ones_like(kept.sketch.distortion)
+        sketch = replace(kept.sketch, factor=factor, scale=scale, distortion=exact)
+        return sketch, kept._replace(sketch=sketch)
+
+    def is_faithful(self, kept: Any) -> bool:
+        return True
 
 
 class Reusing(Sketcher):
     """Keep a sketch until a new one would save more steps than it costs."""
 
-    def draw(self, model: Model, plan: Plan, state: NewtonSketchState) -> Drawn:
-        drawn = super().draw(model, plan, state)
-        if reuse_limits(model.curvature, plan) is None:
-            return drawn
-        return drawn._replace(strengths=model.curvature.strengths(), usable=jnp.array(True))
+    def renew(
+        self, quadratic: Quadratic, kept: Any, state: NewtonSketchState, progress: Progress
+    ) -> tuple[Preconditioner, Any]:
+        if (limits := reuse_limits(quadratic.curvature, kept.sketch.plan)) is None:
+            return super().renew(quadratic, kept, state, progress)
+        drift, staleness = _drift(kept, quadratic.curvature), _staleness(kept, quadratic.curvature)
+        if self.policy.constrained:
+            worn = drift > _MOST_DRIFT_OVER_A_SET
+        else:
+            white = kept.sketch.factor.whiten(quadratic.point.gradient)
+            slow = white @ white / 2 > limits.contraction * progress.gap
+            # A sketch too stale for the certificate has to go anyway, and the sooner the more steps gain.
+            worn = (slow & (drift > _LEAST_DRIFT)) | ((drift > _MOST_DRIFT) & (staleness > limits.staleness))
+        fresh = worn | kept.worn | (~kept.sketch.fresh & (progress.contraction > SLOW_CONTRACTION))
+        kept = self._replaced(kept, fresh, quadratic, state)
+        kept = kept._replace(sketch=replace(kept.sketch, fresh=fresh))
+        return _aged(kept.sketch, jnp.where(fresh, 1.0, staleness)), kept
 
-    def renew(self, model: Model, old: Drawn, state: NewtonSketchState, progress: Progress) -> Preconditioner:
-        plan = make_plan(model.curvature, self.policy)
-        if (limits := reuse_limits(model.curvature, plan)) is None:
-            return super().renew(model, old, state, progress)
-        drift, staleness = _changes(old, model.curvature)
-        worn = drift > (_MOST_DRIFT_OVER_A_SET if self.policy.constrained else _MOST_DRIFT)
-        if not self.policy.constrained:
-            slow = jnp.sum(old.factor.whiten(model.point.gradient) ** 2) / 2 > limits.contraction * progress.gap
-            # A sketch too stale to confirm convergence has to go anyway, and the sooner the more steps gain.
-            worn = (slow & (drift > _LEAST_DRIFT)) | (worn & (staleness > limits.staleness))
-        fresh = worn | ~jnp.asarray(old.usable)
-        drawn = self.replaced(old, fresh, model, plan, state)
-        staleness = jnp.where(fresh, jnp.where(jnp.asarray(drawn.usable), 1.0, jnp.inf), staleness)
-        distortion = plan.distortion * jnp.minimum(staleness, limits.staleness)
-        return Preconditioner(drawn, plan, fresh, distortion, staleness <= limits.staleness)
-
-    def replaced(self, old: Drawn, wanted: Array, model: Model, plan: Plan, state: NewtonSketchState) -> Drawn:
-        return when(wanted, lambda: self.draw(model, plan, state), old)
-
-    def keep(self, used: Preconditioner, unwanted: Array, progress: Progress) -> Drawn:
-        spent, usable = unwanted | ((progress.contraction > SLOW_CONTRACTION) & ~used.fresh), used.drawn.usable
-        return used.drawn if usable is None else used.drawn._replace(usable=usable & ~spent)
+    def _replaced(self, kept: _Kept, wanted: Array, quadratic: Quadratic, state: NewtonSketchState) -> _Kept:
+        return when(wanted, lambda: self.draw(quadratic, state), kept)
 
 
 class Deferring(Reusing):
     """From a cold start, take one step on the diagonal first: a dear sketch drawn there would be stale at once."""
 
-    def replaced(self, old: Drawn, wanted: Array, model: Model, plan: Plan, state: NewtonSketchState) -> Drawn:
-        curvature = model.curvature
+    def _replaced(self, kept: _Kept, wanted: Array, quadratic: Quadratic, state: NewtonSketchState) -> _Kept:
+        curvature, factor = quadratic.curvature, kept.sketch.factor
         local = all(root.num_shards == 1 for root in curvature.roots)
-        if old.factor.whitener.ndim == 2 and local and suits_half_precision(curvature):
-            cold = wanted & (state.count == 0) & (jnp.count_nonzero(model.point.x) <= 1)  # That one is an intercept.
-            old = when(cold, lambda: old._replace(factor=sampled_diagonal(curvature), usable=jnp.array(False)), old)
-            wanted &= ~cold
-        return super().replaced(old, wanted, model, plan, state)
+        if not (isinstance(factor, DenseFactor) and local and suits_half_precision(curvature)):
+            return super()._replaced(kept, wanted, quadratic, state)
+
+        def on_diagonal() -> _Kept:
+            diagonal = sampled_diagonal(curvature)
+            scale, unbounded = jnp.sqrt(jnp.where(diagonal > 0, diagonal, 1.0)), kept.sketch.distortion + jnp.inf
+            sketch = replace(
+                kept.sketch, factor=factor.diagonal(scale, diagonal > 0), scale=scale, distortion=unbounded
+            )
+            return kept._replace(sketch=sketch, worn=jnp.array(True))
+
+        cold = wanted & (state.count == 0) & (jnp.count_nonzero(quadratic.point.x) <= 1)  # That one is an intercept.
+        return super()._replaced(when(cold, on_diagonal, kept), wanted & ~cold, quadratic, state)
 
 
-def _changes(drawn: Drawn, curvature: Curvature) -> tuple[Array, Array]:
-    """Since the draw: the share by which the weights have drifted, and a bound on how far the curvature has fallen."""
-    pairs = list(zip(drawn.strengths or (), curvature.strengths() or (), strict=True))
-    drifts = [divide(jnp.abs(new - old).sum(), jnp.maximum(old, new).sum()) for old, new in pairs]
-    return jnp.array(drifts).max(), jnp.array([jnp.where(old > new, old / new, 1.0).max() for old, new in pairs]).max()
+def _aged(sketch: Preconditioner, staleness: Array) -> Preconditioner:
+    """Weights that have fallen to zero leave no bound, and the sketch is then trusted as little as an unknown one."""
+    most = jnp.maximum(sketch.distortion, UNKNOWN_DISTORTION)
+    return replace(sketch, distortion=jnp.minimum(sketch.distortion * staleness, most))
+
+
+def _weights(kept: _Kept, curvature: Curvature) -> list[tuple[Array, Array]]:
+    return list(zip(kept.strengths or (), curvature.strengths() or (), strict=True))
+
+
+def _drift(kept: _Kept, curvature: Curvature) -> Array:
+    """The share by which the weights have changed since the draw."""
+    drifts = [divide(jnp.abs(new - old).sum(), jnp.maximum(old, new).sum()) for old, new in _weights(kept, curvature)]
+    return jnp.array(drifts).max()
+
+
+def _staleness(kept: _Kept, curvature: Curvature) -> Array:
+    """A bound on the factor by which the curvature has fallen since the draw."""
+    return jnp.array([jnp.where(old > new, old / new, 1.0).max() for old, new in _weights(kept, curvature)]).max()

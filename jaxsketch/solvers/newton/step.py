@@ -5,15 +5,16 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import as_key, zeros_like_result
+from jaxsketch.base import zeros_like_result
 from jaxsketch.solvers.common.problem import Point, Problem
 from jaxsketch.solvers.newton.damping import Damping
 from jaxsketch.solvers.newton.descent import Descent
-from jaxsketch.solvers.newton.records import Direction, Progress, Verdict
+from jaxsketch.solvers.newton.records import Direction, Move, Progress, Tolerance
 from jaxsketch.solvers.newton.search import Search
-from jaxsketch.solvers.newton.sketcher import Sketcher
+from jaxsketch.solvers.newton.sketcher import Preconditioner, Sketcher
+from jaxsketch.solvers.newton.steering import steered
 from jaxsketch.solvers.newton.stopping import Stopping
-from jaxsketch.solvers.state import NewtonSketchState, initial_state
+from jaxsketch.solvers.state import NewtonSketchState
 
 
 class Method(NamedTuple):
@@ -30,48 +31,61 @@ class Carry(NamedTuple):
     x: Array
     sketcher: Any
     descent: Any
-    stopping: Progress
+    progress: Progress
     search: Any
 
     @classmethod
-    def at(cls, x: Array, method: Method, problem: Problem) -> "Carry":
-        def first_sketch() -> Any:
-            one, state = jnp.ones((), x.dtype), initial_state(as_key(0), x.dtype)
-            point = Point(x, problem.images(x), one, one, one, x)
-            return method.sketcher.start(method.damping.model(problem, point, state, Progress.at(x)), state)
+    def at(cls, x: Array, method: Method, problem: Problem, state: NewtonSketchState) -> "Carry":
+        position, progress = method.search.start(problem, x), Progress.at(x)
 
-        sketcher, search = zeros_like_result(first_sketch), method.search.start(problem, x)
-        return cls(x, sketcher, method.descent.start(x), Progress.at(x), search)
+        def first_sketch() -> Any:
+            one = jnp.ones((), x.dtype)
+            point = Point(x, method.search.images(problem, x, position), one, one, one, x)
+            return method.sketcher.draw(method.damping.quadratic(problem, point, state, progress), state)
+
+        return cls(
+            x, method.sketcher.blank(zeros_like_result(first_sketch)), method.descent.start(x), progress, position
+        )
 
     def restarted(self) -> "Carry":
         """For a new objective on the same data: the record of progress is void."""
-        return self._replace(stopping=Progress.at(self.stopping.start)._replace(contraction=self.stopping.contraction))
+        return self._replace(progress=Progress.at(self.x)._replace(contraction=self.progress.contraction))
 
 
 class Info(NamedTuple):
+    """What a step saw and did, for its driver."""
+
     point: Point
     """Where the step set out."""
+    sketch: Preconditioner
+    tolerance: Tolerance
     direction: Direction
-    verdict: Verdict
-    value: Array
-    """Where it ended."""
+    finite: Array
+    """Whether the value, the gradient and the direction all were."""
+    moved: Array
+    """Whether a search was made, which then counts as a step."""
+    move: Move
 
 
 def newton_step(
     method: Method, problem: Problem, state: NewtonSketchState, carry: Carry, may_move: Array
 ) -> tuple[NewtonSketchState, Carry, Info]:
-    """One pass through the paper's Algorithm 1: sketch, solve, test the decrement, search, and move."""
+    """One pass through the paper's Algorithm 1: sketch, solve, search, and move. It leaves `state.status` alone."""
     damping, sketcher, descent, stopping, search = method
-    point, position = search.locate(problem, carry.x, carry.search, carry.sketcher.factor)
-    model = damping.model(problem, point, state, carry.stopping)
-    sketch = sketcher.renew(model, carry.sketcher, state, carry.stopping)
-    tolerance = stopping.tolerance(problem, point, sketch, carry.stopping)
-    direction, memory = descent.direction(model, sketch, tolerance, carry.descent, carry.stopping)
-    verdict = stopping.judge(model, sketch, direction, tolerance, carry.stopping, may_move)
-    x, move, position = search.along(model, sketch, direction, verdict, position)
-    status, progress = stopping.conclude(model, direction, verdict, move, carry.stopping)
+    point = steered(problem, problem.point(carry.x, search.images(problem, carry.x, carry.search)))
+    quadratic = damping.quadratic(problem, point, state, carry.progress)
+    sketch, kept = sketcher.renew(quadratic, carry.sketcher, state, carry.progress)
+    tolerance = stopping.tolerance(point, sketch, carry.progress)
+    direction, memory = descent.direction(quadratic, sketch, tolerance, carry.descent, carry.progress)
+    finite = jnp.isfinite(point.value + (0 * point.gradient + 0 * sketch.scale) @ direction.vector)
+    moves = may_move & finite & sketch.factor.accurate & stopping.goes_on(direction, tolerance)
+    x, move, position = search.along(quadratic, sketch, direction, tolerance, moves)
+    progress = stopping.after(point, direction, tolerance, move, carry.progress)
 
-    shift = damping.adapt(model, direction, verdict, move, state)
-    state = NewtonSketchState(state.key, state.count + verdict.moves.astype(jnp.int32), shift, status, move.step_size)
-    kept = sketcher.keep(sketch, direction.wants_sketch, progress)
-    return state, Carry(x, kept, memory, progress, position), Info(point, direction, verdict, move.value)
+    level = jnp.where(moves, damping.adapt(quadratic, direction, move, state), state.damping)
+    state = state._replace(count=state.count + moves.astype(jnp.int32), damping=level, step_size=move.step_size)
+    return (
+        state,
+        Carry(x, kept, memory, progress, position),
+        Info(point, sketch, tolerance, direction, finite, moves, move),
+    )

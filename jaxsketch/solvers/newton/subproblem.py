@@ -10,9 +10,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import clear_of_rounding, epsilon, half_the_digits, select, transpose
-from jaxsketch.linalg import Curvature, Factor, Operator, apply_to_rows, factorize
+from jaxsketch.linalg import Curvature, Operator, apply_to_rows, factorize
 from jaxsketch.objectives.proximal import Prox, Proximal
+from jaxsketch.solvers.common.problem import Point
 from jaxsketch.solvers.newton.line_search import Line, secant_search
+from jaxsketch.solvers.newton.sketcher import Preconditioner
 
 _MOST_ITERATIONS = 200
 # Updates of the multiplier at full stiffness that may fail to improve before rounding is blamed.
@@ -24,12 +26,14 @@ _INNER_ACCURACY = 0.01  # For a search and for a multiplier's update. Less saves
 _IMPROVEMENT = 0.9  # An error has to fall to this share to count as progress.
 
 
-def in_coordinates(model: Curvature, factor: Factor, proximal: Proximal) -> tuple[Curvature, Array]:
-    """The model in the coordinates on which `proximal` acts, and weights on the scale of its diagonal."""
+def in_coordinates(sketch: Preconditioner, proximal: Proximal) -> tuple[Curvature, Array]:
+    """The sketched curvature in the coordinates on which `proximal` acts, and weights on the scale of its diagonal."""
+    sketched, factor = sketch.curvature, sketch.factor
+    assert sketched is not None
     if not proximal.has_coordinates:
-        return model, proximal.metric(factor.scale**2)
-    identity = jnp.eye(model.width, dtype=factor.scale.dtype)
-    matrix = apply_to_rows(lambda unit: transpose(proximal.decode, model.times(proximal.decode(unit))), identity)
+        return sketched, proximal.metric(factor.scale**2)
+    identity = jnp.eye(sketched.width, dtype=factor.scale.dtype)
+    matrix = apply_to_rows(lambda unit: transpose(proximal.decode, sketched.times(proximal.decode(unit))), identity)
     diagonal = jnp.diag(matrix) + half_the_digits(matrix) * transpose(proximal.decode, factor.scale**2)
     return Curvature(jnp.zeros_like(diagonal), matrices=((matrix + matrix.T) / 2,)), proximal.metric(diagonal)
 
@@ -39,7 +43,7 @@ class Subsolution(NamedTuple):
 
     prox: Prox
     error: Array
-    """Its duality gap in the sketched model."""
+    """Its duality gap in the sketched quadratic."""
     level: Array
     """The decades by which the penalty had grown."""
 
@@ -56,18 +60,16 @@ class _Iterate(NamedTuple):
 
 
 def solve_subproblem(
-    model: Curvature,
-    factor: Factor,
+    sketch: Preconditioner,
     proximal: Proximal,
-    x: Array,
-    gradient: Array,
+    point: Point,
     previous: Subsolution,
     accuracy: float,
     tolerance: Array,
 ) -> Subsolution:
     """Stop when the error is within `tolerance`, or is `accuracy` times the decrease found."""
-    model, metric = in_coordinates(model, factor, proximal)
-    base, gradient = proximal.encode(x), transpose(proximal.decode, gradient)
+    (sketched, metric), factor, x = in_coordinates(sketch, proximal), sketch.factor, point.x
+    base, gradient = proximal.encode(x), transpose(proximal.decode, point.gradient)
     eps = epsilon(x)
     stiffest = min(_STIFFEST, eps**_STIFFEST_POWER)
 
@@ -82,11 +84,12 @@ def solve_subproblem(
             prox = proximal.prox(base, shift + scaled_multiplier, weights)
             return gradient + curved + prox.multiplier + pull * (shift - state.anchor), prox
 
-        curved = model.times(state.shift)
+        curved = sketched.times(state.shift)
         slope, _ = slope_at(state.shift, curved)
-        newton = factorize(model.shifted(pull) + proximal.bend(base + state.shift + scaled_multiplier, weights))
+        bend = proximal.bend(base + state.shift + scaled_multiplier, weights)
+        newton = factorize(sketched.shifted(pull) + bend, careful=sketch.plan.policy.careful)
         direction = -newton.solve(slope)
-        curved_direction = model.times(direction)
+        curved_direction = sketched.times(direction)
         step = _root_of_slope(
             lambda t: direction @ slope_at(state.shift + t * direction, curved + t * curved_direction)[0],
             direction @ slope,
@@ -95,7 +98,7 @@ def solve_subproblem(
         slope, prox = slope_at(shift, curved + step * curved_direction)
 
         move = prox.point - base
-        curved_move = model.times(move)
+        curved_move = sketched.times(move)
         residual = transpose(proximal.encode, gradient + curved_move + prox.multiplier)
         error = jnp.sum(factor.whiten(residual) ** 2) / 2
         decrease = proximal.penalty(base) - proximal.penalty(prox.point) - (gradient + curved_move / 2) @ move

@@ -24,15 +24,29 @@ class _Walk(NamedTuple):
     risen: Array
 
 
-def falls_for_ever(problem: Problem, point: Point, factor: Factor) -> Array:
-    if problem.proximal is not None or problem.bounded_below:
+def falls_for_ever(problem: Problem, point: Point, factor: Factor, ray: Array | None) -> Array:
+    """`ray` is a direction to try, or zeros to try those with no curvature. It is None if no line can fall for ever."""
+    if ray is None:
         return _recedes(problem, point)
-    return _recedes(problem, point) | _slides(problem, point, factor)
+    direction = jnp.where(ray.any(), -ray, factor.null_solve(point.gradient))
+    return _recedes(problem, point) | _slides(problem, point, factor, direction)
 
 
-def _slides(problem: Problem, point: Point, factor: Factor) -> Array:
-    """Whether the value keeps its slope along the directions with no curvature, as far as rounding can tell."""
-    direction = factor.unwhiten(jnp.where(factor.lifted, factor.whiten(point.gradient), 0.0))
+def rise_when_doubled(problem: Problem, point: Point) -> tuple[Array, Array | bool]:
+    """The value at `2 x` less that at `x`, and whether `2 x` is in the set. Far along a fading loss it is negative."""
+    value, inside = _stretched(problem, point, jnp.full_like(point.value, 2.0))
+    return value - point.value, inside
+
+
+def _stretched(problem: Problem, point: Point, stretch: Array) -> tuple[Array, Array | bool]:
+    """The value at `stretch · x`, and whether that point is in the set."""
+    x = stretch * point.x
+    value = problem.value(jax.tree.map(lambda image: stretch * image, point.images)) + problem.penalty(x)
+    return value, problem.proximal is None or jnp.all(problem.proximal.nearest(x) == x)
+
+
+def _slides(problem: Problem, point: Point, factor: Factor, direction: Array) -> Array:
+    """Whether the value keeps its slope against `direction`, as far as rounding can tell."""
     direction *= divide(1.0, jnp.linalg.norm(factor.scale * direction))
     slope, rounding = point.gradient @ direction, clear_of_rounding(point.x)
     sloped = slope > rounding * jnp.sqrt(jnp.sum((factor.scale * point.x) ** 2) + point.data_magnitude) / _VISIBLE
@@ -51,15 +65,14 @@ def _recedes(problem: Problem, point: Point) -> Array:
 
     def double(walk: _Walk) -> _Walk:
         stretch = walk.stretch * jnp.where(walk.level, _LEAP, jnp.full_like(walk.stretch, 2.0))
-        x = stretch * point.x
-        value = problem.value(jax.tree.map(lambda image: stretch * image, point.images)) + problem.penalty(x)
-        risen = ~(value <= walk.value)
-        if problem.proximal is not None:
-            risen |= jnp.any(problem.proximal.nearest(x) != x)
+        value, inside = _stretched(problem, point, stretch)
         fell = value < walk.value
-        risen |= ~fell & (walk.stretch == 1)
+        risen = ~((value <= walk.value) & inside) | (~fell & (walk.stretch == 1))
         return _Walk(stretch, value, jnp.where(fell, walk.value - value, walk.last_drop), ~fell, risen)
 
     start = _Walk(jnp.ones_like(point.value), point.value, point.value, jnp.array(False), jnp.array(False))
     end = lax.while_loop(lambda walk: ~walk.risen & (walk.stretch < epsilon(point.x) ** -2), double, start)
-    return ~end.risen & (~end.level | (end.last_drop <= half_the_digits(point.x) * (point.value - end.value)))
+    fades = end.last_drop <= half_the_digits(point.x) * (point.value - end.value)
+    # A model may have its minimum off the ray, unless the ray leads to the least value that its loss can have.
+    lowest = problem.traits.convex or (problem.traits.non_negative and end.value <= epsilon(point.x) * point.value)
+    return ~end.risen & ((~end.level & (not problem.traits.bounded_below)) | ((fades | ~end.level) & lowest))

@@ -21,6 +21,8 @@ class Units(NamedTuple):
     """The largest of the objective's terms."""
     small_value: Array
     """A low one, for allowances that must not swallow an objective which the large terms never enter."""
+    trust: Array
+    """The share of these sizes, at most 1, that a certificate's allowances may rest on."""
 
 
 class Iterate(NamedTuple):
@@ -37,8 +39,8 @@ class Scaling(abc.ABC):
     products: Array
     identity: Array
     """The products on the central path, over their mean."""
-    delicate: Array
-    """Whether a solve needs refining whatever its accuracy."""
+    mean: Array
+    """The mean product, with `κ` as one of them."""
     regularized: Array
     """Whether `weigh` is far enough from exact to need it while the iterates diverge."""
 
@@ -50,9 +52,9 @@ class Scaling(abc.ABC):
     def weigh(self, rows: Array) -> Array:
         """The multipliers' answer to a fall in the slacks: about `dual / slack` times it."""
 
-    def relax(self, dual: Array) -> Array:
-        """`weigh` of the slacks' exact answer to this rise in the multipliers."""
-        return dual
+    def unmet(self, dual: Array) -> Array:
+        """What this step in the multipliers leaves for a later one to weigh, because `weigh` is not exact."""
+        return jnp.zeros_like(dual)
 
     @abc.abstractmethod
     def as_slack(self, change: Array) -> Array:
@@ -76,6 +78,7 @@ class Cone(abc.ABC):
     """`h`."""
     curved = False
     """Whether the boundary is. The scaling then gives the solution's derivative only on the central path."""
+    has_equalities = False
 
     @property
     @abc.abstractmethod
@@ -93,8 +96,16 @@ class Cone(abc.ABC):
         """As `Matrix.term_sums`."""
 
     @abc.abstractmethod
-    def measured(self, objective: Curvature, cost: Array) -> tuple[Self, Units]:
-        """The constraints as the method should see them, and the program's units."""
+    def units(self, objective: Curvature, cost: Array) -> Units:
+        """Those of the program with this objective, however its rows and variables are scaled."""
+
+    def rough_units(self, objective: Curvature, cost: Array) -> Units:
+        """Units that are quick to compile, and right for a program that is well scaled."""
+        return self.units(objective, cost)
+
+    def scaled(self, units: Units) -> Self:
+        """The constraints as a method that works in these units should see them."""
+        return self
 
     @abc.abstractmethod
     def center(self, units: Units) -> tuple[Array, Array]:
@@ -122,6 +133,10 @@ class Cone(abc.ABC):
     def centered(self, iterate: Iterate, units: Units, product: Array) -> Iterate:
         """Slacks and multipliers near these, from which to seek the point whose products all equal `product`."""
         return iterate._replace(kappa=product)
+
+    def removable(self, residual: Array, iterate: Iterate, units: Units) -> Array:
+        """The part of the primal `residual` that a search for a central point should remove."""
+        return residual
 
     def through_origin(self, flag: Array) -> Self:
         """If `flag` is set, with every limit moved to zero, so that the feasible points are the rays."""

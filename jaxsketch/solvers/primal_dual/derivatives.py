@@ -7,13 +7,12 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import epsilon, half_the_digits, is_float, select, with_derivative_of
-from jaxsketch.linalg import Curvature
 from jaxsketch.solvers.common.derivatives import as_root, gradient_of, on_constants
 from jaxsketch.solvers.common.program import Program
 from jaxsketch.solvers.common.settings import Settings
-from jaxsketch.solvers.primal_dual.certificates import residuals_at
 from jaxsketch.solvers.primal_dual.cone import Cone, Iterate, Units
 from jaxsketch.solvers.primal_dual.newton_system import NewtonSystem
+from jaxsketch.solvers.primal_dual.statement import Statement
 
 _ACCURACY, _ROUNDS = 1e-12, 6  # No later step mends a derivative's solve, so it is thorough.
 _MOST_STEPS = 60  # To reach the central point. It takes about six, if there is one.
@@ -22,27 +21,28 @@ _STEP_FRACTION = 0.9  # Of the way to the boundary. A longer step leaves a produ
 
 
 def differentiable_solution(
-    program: Program, cone: Cone, settings: Settings, units: Units, solved: Iterate, status: Array
+    program: Program, cone: Cone, settings: Settings, units: Units, solved: Iterate, answered: Array
 ) -> tuple[Array, Array]:
     """`x` and the multipliers, as a root of the optimality conditions with the products held fixed."""
     problem, live = program.problem, jax.tree.map(_without_nan, cone).restated(program)
     fixed, iterate = lax.stop_gradient((problem, jax.tree.map(_without_nan, solved)))
-    objective = fixed.curvature(fixed.images(iterate.x))
+    objective, cost = fixed.curvature(fixed.images(iterate.x)), gradient_of(fixed)(jnp.zeros_like(iterate.x))
+    statement = Statement(cone, objective, cost, jnp.zeros_like(iterate.kappa), units)
     if settings.smoothing is not None or cone.curved:
-        cost = gradient_of(fixed)(jnp.zeros_like(iterate.x))
-        iterate = on_constants(lambda: _central_point(cone, objective, cost, settings, units, iterate))
-    scaling = cone.scaling(iterate, units)
+        iterate = on_constants(lambda: _central_point(statement, settings, iterate))
+    system = NewtonSystem.at(statement, iterate, settings, jnp.int32(0))
 
     def conditions(unknowns: tuple[Array, Array]) -> tuple[Array, Array]:
         x, dual = unknowns
-        return gradient_of(problem)(x) + live.transpose_times(dual), live.complementarity(x, dual, iterate, scaling)
+        return gradient_of(problem)(x) + live.transpose_times(dual), live.complementarity(
+            x, dual, iterate, system.scaling
+        )
 
     def solve(_: object, rhs: tuple[Array, Array]) -> tuple[Array, Array]:
-        system = NewtonSystem.at(iterate, cone, objective, settings, units, jnp.int32(0))
         step = system.solve(*rhs, accuracy=_ACCURACY, rounds=_ROUNDS)
         return step.x, step.dual
 
-    return with_derivative_of(as_root(conditions, (iterate.x, iterate.dual), status, solve), (solved.x, solved.dual))
+    return with_derivative_of(as_root(conditions, (iterate.x, iterate.dual), answered, solve), (solved.x, solved.dual))
 
 
 def _without_nan(leaf: Array) -> Array:
@@ -55,25 +55,19 @@ class _Centering(NamedTuple):
     steps: Array
 
 
-def _central_point(
-    cone: Cone, objective: Curvature, cost: Array, settings: Settings, units: Units, solved: Iterate
-) -> Iterate:
+def _central_point(statement: Statement, settings: Settings, solved: Iterate) -> Iterate:
     """Newton's method for the point at which every product is `smoothing`, or else as small as can be resolved."""
+    cone, units, cost = statement.cone, statement.units, statement.cost
     sizes = jnp.abs(solved.slack / units.rows).max() * jnp.abs(solved.dual * units.rows).max()
     wanted = epsilon(cost) ** _LEAST_PRODUCT * sizes if settings.smoothing is None else settings.smoothing
     target = jnp.maximum(jnp.asarray(wanted, cost.dtype), cone.mean_product(solved))
 
     def advance(state: _Centering) -> _Centering:
         iterate = state.iterate
-        system = NewtonSystem.at(iterate, cone, objective, settings, units, state.steps)
-        residuals, scaling = residuals_at(cone, objective, cost, 0 * target, iterate), system.scaling
+        system, residuals = NewtonSystem.at(statement, iterate, settings, state.steps), statement.residuals(iterate)
+        scaling, primal = system.scaling, cone.removable(residuals.primal, iterate, units)
         change = target * scaling.identity - scaling.products
-        step = system.solve(
-            -residuals.dual, -residuals.primal - scaling.as_slack(change), accuracy=_ACCURACY, rounds=_ROUNDS // 2
-        )
-        direction = Iterate(
-            step.x, scaling.slack_step(change, step.dual, -residuals.primal - step.rows), step.dual, 0 * target
-        )
+        direction = system.direction(residuals.dual, primal, change, accuracy=_ACCURACY, rounds=_ROUNDS // 2)
         fall = -scaling.fastest_fall(direction)
         moved = jax.tree.map(
             lambda here, move: here + move / jnp.maximum(fall / _STEP_FRACTION, 1.0), iterate, direction

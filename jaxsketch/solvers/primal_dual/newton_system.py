@@ -12,9 +12,11 @@ from jaxsketch.linalg import MOST_ITERATIONS, Curvature, Factor, conjugate_gradi
 from jaxsketch.sketching.approximate import sketch_and_factor
 from jaxsketch.sketching.plan import Policy, make_plan
 from jaxsketch.solvers.common.settings import Settings
-from jaxsketch.solvers.primal_dual.cone import Cone, Iterate, Scaling, Units
+from jaxsketch.solvers.primal_dual.cone import Iterate, Scaling
+from jaxsketch.solvers.primal_dual.statement import Statement
 
 _DISTANT_BOUND = 0.4  # A power of ε. A higher one changes the step less, and is harder to factor.
+_LIFT = 4  # In ε of its diagonal: what a lean factor adds, so that Cholesky never fails. More would shorten steps.
 _GOOD_DISTORTION, _GOOD_SKETCH_ERROR = 4, 0.1  # A sketch within the first leaves about the second, unrefined.
 _COARSEST = 0.05  # The share of its energy that a solve may ever miss.
 # The inversion lemma loses the last digits that these weights need, so it has to save much: with at most an eighth
@@ -37,59 +39,75 @@ class NewtonSystem(NamedTuple):
     Eliminating `z` leaves `P + Gᵀ weigh(G)`. Rounds of refinement remove what regularization and rounding leave.
     """
 
-    cone: Cone
+    statement: Statement
     scaling: Scaling
-    objective: Curvature
     reduced: Curvature
     factor: Factor
     factor_error: float
     """The relative squared error to expect from the factor alone, with no conjugate gradients."""
 
     @classmethod
-    def at(
-        cls,
-        iterate: Iterate,
-        cone: Cone,
-        objective: Curvature,
-        settings: Settings,
-        units: Units,
-        step: Array,
-    ) -> "NewtonSystem":
-        mean, scaling = cone.mean_product(iterate), cone.scaling(iterate, units)
-        size = jnp.maximum(1.0, jnp.abs(iterate.x / units.columns).max()) * units.columns
+    def at(cls, statement: Statement, iterate: Iterate, settings: Settings, step: Array) -> "NewtonSystem":
+        """Its factor is a careful one if `settings.rescue` is set."""
+        units, scaling = statement.units, statement.cone.scaling(iterate, statement.units)
+        size, eps = jnp.maximum(1.0, jnp.abs(iterate.x / units.columns).max()) * units.columns, epsilon(iterate.x)
         # Each variable gets the curvature of a distant bound, in case nothing else holds it.
-        floor = (epsilon(mean) ** _DISTANT_BOUND * mean + units.small_value / endless(mean)) / size / size
-        reduced = scaling.curvature(objective.shifted(floor))
-        # Equalities make the system too ill-conditioned to gain from half precision.
+        floor = (eps**_DISTANT_BOUND * scaling.mean + units.small_value / endless(size)) / size / size
+        reduced = scaling.curvature(statement.objective.shifted(floor))
         plan = make_plan(reduced, Policy(settings.sketch, transient=True))
         dense = plan.is_exact and reduced.width <= min(max(_SMALL, _LEMMA_SAVING * sum(plan.sizes)), _LARGEST_DENSE)
-        plan = plan._replace(half_precision=not any(root.exact for root in reduced.roots), dense=dense)
+        careful = settings.rescue or (sum(plan.sizes) < reduced.width and not dense)
+        # Equalities make the system too ill-conditioned to gain from half precision.
+        plan = plan._replace(
+            policy=plan.policy._replace(careful=careful, lift=_LIFT * eps),
+            half_precision=not any(root.exact for root in reduced.roots),
+            dense=dense,
+        )
         factor, model, _ = sketch_and_factor(reduced, plan, jax.random.fold_in(settings.key, step), step)
         exact = plan.is_exact and not (plan.half_precision and suits_half_precision(model))
         error = 0.0 if exact else _GOOD_SKETCH_ERROR if plan.distortion < _GOOD_DISTORTION else math.inf
-        return cls(cone, scaling, objective, reduced, factor, error)
+        return cls(statement, scaling, reduced, factor, error)
+
+    def direction(
+        self, dual: Array, primal: Array, change: Array, *, accuracy: Array | float, rounds: Array | int
+    ) -> Iterate:
+        """The direction that removes these `dual` and `primal` residuals, and makes this `change` in the products."""
+        step = self.solve(-dual, -primal - self.scaling.as_slack(change), accuracy=accuracy, rounds=rounds)
+        slack = self.scaling.slack_step(change, step.dual, -primal - step.rows)
+        return Iterate(step.x, slack, step.dual, jnp.zeros_like(step.energy))
 
     def solve(self, top: Array, bottom: Array, *, accuracy: Array | float, rounds: Array | int) -> Step:
-        cone, scaling = self.cone, self.scaling
+        scaling, zero = self.scaling, jnp.zeros((), top.dtype)
+        if isinstance(rounds, int) and rounds == 1:
+            return self._eliminated(top, scaling.weigh(bottom), zero, zero, accuracy)
 
-        def refine(_: Array, step: Step) -> Step:
-            lacking = scaling.weigh(bottom - step.rows) + scaling.relax(step.dual)
-            rhs = top - self.objective.times(step.x) + cone.transpose_times(lacking - step.dual)
-            x = self.factor.solve(rhs)
-            energy = jnp.maximum(step.energy, rhs @ x)
-            if self.factor_error:
-                # A later round has less to find, and so may miss a larger share of it.
-                share = accuracy * divide(energy, rhs @ x)
-                x = conjugate_gradients(
-                    self.reduced.times,
-                    rhs,
-                    self.factor.solve,
-                    first=x,
-                    accuracy=jnp.minimum(share, _COARSEST),
-                    max_iterations=jnp.where(share < self.factor_error, MOST_ITERATIONS, 0),
-                ).x
-            rows = cone.times(x)
-            return Step(step.x + x, step.dual + (scaling.weigh(rows) - lacking), step.rows + rows, energy)
+        def refine(_: Array, state: tuple[Step, Array]) -> tuple[Step, Array]:
+            # What is `lacking` could be weighed afresh from the rows, but the weights would magnify their rounding.
+            step, lacking = state
+            rest = top - self.statement.objective.times(step.x)
+            more = self._eliminated(rest, lacking, step.dual, step.energy, accuracy)
+            total = Step(step.x + more.x, step.dual + more.dual, step.rows + more.rows, more.energy)
+            return total, scaling.unmet(more.dual)
 
-        nothing = Step(*map(jnp.zeros_like, (top, bottom, bottom, top[0])))
-        return lax.fori_loop(jnp.int32(0), jnp.int32(rounds), refine, nothing)
+        nothing = Step(*map(jnp.zeros_like, (top, bottom, bottom, zero)))
+        return lax.fori_loop(jnp.int32(0), jnp.int32(rounds), refine, (nothing, scaling.weigh(bottom)))[0]
+
+    def _eliminated(self, top: Array, lacking: Array, dual: Array, energy: Array, accuracy: Array | float) -> Step:
+        """One round of refinement, of a solve that so far has these multipliers and this energy."""
+        cone = self.statement.cone
+        rhs = top + cone.transpose_times(lacking - dual)
+        x = self.factor.solve(rhs)
+        energy = jnp.maximum(energy, rhs @ x)
+        if self.factor_error:
+            # A later round has less to find, and so may miss a larger share of it.
+            share = accuracy * divide(energy, rhs @ x)
+            x = conjugate_gradients(
+                self.reduced.times,
+                rhs,
+                self.factor.solve,
+                first=x,
+                accuracy=jnp.minimum(share, _COARSEST),
+                max_iterations=jnp.where(share < self.factor_error, MOST_ITERATIONS, 0),
+            ).x
+        rows = cone.times(x)
+        return Step(x, self.scaling.weigh(rows) - lacking, rows, energy)

@@ -12,11 +12,19 @@ from jaxsketch.linalg import Curvature, Dense, EntryMap, Matrix, Root, Weighting
 from jaxsketch.objectives.constraints import Bounds, Linear, TwoSided
 from jaxsketch.solvers.common.program import Program
 from jaxsketch.solvers.primal_dual.cone import Cone, Iterate, Scaling, Units
-from jaxsketch.solvers.primal_dual.units import balanced_columns, overall_size, units_of
+from jaxsketch.solvers.primal_dual.units import (
+    balanced_columns,
+    overall_size,
+    rough_size,
+    rough_units_of,
+    roughly_balanced,
+    units_of,
+)
 
 # Powers of ε. Higher ones change the Newton step less, and spread the curvatures further than a factor can bear.
 _REGULARIZATION, _EQUALITY_REGULARIZATION = 0.7, 0.15
 _NOTICEABLE_CAP = 0.45  # The power of ε by which a weight must change before refinement has to undo it.
+_LEAST_ROOM = 0.4  # A power of ε. With a higher one, the multipliers of limits with no room between them lose digits.
 _BALANCED_ROWS, _BALANCED_ROWS_PER_COLUMN = 1024, 4  # More would measure the units no better.
 
 
@@ -116,15 +124,24 @@ class Polyhedron(Cone):
 
     @property
     def degree(self) -> Array:
-        return self.inequality.sum().astype(self.limits.dtype)
+        return self.inequality.sum(dtype=self.limits.dtype)
 
-    def measured(self, objective: Curvature, cost: Array) -> tuple[Self, Units]:
+    @property
+    def has_equalities(self) -> bool:  # type: ignore[override]
+        return any(block.equality for block in self.blocks)
+
+    def _needed(self, limits: Array) -> Array:
+        """Given each limit over its row's norm, how far from zero `x` has to be to meet them all."""
+        return jnp.where(self.equality, jnp.abs(limits), -limits).max()
+
+    def _row_units(self, norms: Array) -> Array:
+        return jnp.where(norms > 0, norms, jnp.where(self.limits == 0, 1.0, jnp.abs(self.limits)))
+
+    def units(self, objective: Curvature, cost: Array) -> Units:
         diagonal = jnp.abs(objective.full_diagonal())
         balanced = balanced_columns([_thinned(b.matrix) for b in self.blocks if b.matrix is not None], cost, diagonal)
-        rows = jnp.sqrt(self.term_sums(jnp.square, balanced))
-        limits = divide(self.limits, rows)
-        needed = jnp.where(self.equality, jnp.abs(limits), -limits).max()
-        size = overall_size(balanced, limits, needed, cost, diagonal)
+        limits = divide(self.limits, jnp.sqrt(self.term_sums(jnp.square, balanced)))
+        size = overall_size(balanced, limits, self._needed(limits), cost, diagonal)
         columns = size * balanced
         for block in self.blocks:
             if block.matrix is None:  # A variable is never larger than its bounds, if they are not both near zero.
@@ -132,13 +149,22 @@ class Polyhedron(Cone):
                 columns = jnp.where(
                     widest > half_the_digits(size) * jnp.minimum(columns, 1.0), jnp.minimum(columns, widest), columns
                 )
-        rows = jnp.sqrt(self.term_sums(jnp.square, columns / size)) * size
-        rows = jnp.where(rows > 0, rows, jnp.where(self.limits == 0, 1.0, jnp.abs(self.limits)))
-        # A distant limit's slack and multiplier would leave the dtype's range, so its row is scaled down instead.
-        distant = self.inequality & (self.limits > rows)
-        scales = jnp.where(distant, divide(rows, self.limits), self.scales)
-        scaled = replace(self, limits=jnp.where(distant, rows, self.limits), scales=scales)
-        return scaled, units_of(rows, columns, cost, diagonal)
+        rows = self._row_units(jnp.sqrt(self.term_sums(jnp.square, columns / size)) * size)
+        return units_of(rows, columns, cost, diagonal)
+
+    def rough_units(self, objective: Curvature, cost: Array) -> Units:
+        diagonal = jnp.abs(objective.full_diagonal())
+        balanced = roughly_balanced([_thinned(b.matrix) for b in self.blocks if b.matrix is not None], cost, diagonal)
+        norms = jnp.sqrt(self.term_sums(jnp.square, balanced))
+        limits = divide(self.limits, norms)
+        size, trust = rough_size(balanced, limits, self._needed(limits), cost, diagonal)
+        return rough_units_of(self._row_units(size * norms), size * balanced, cost, diagonal, trust)
+
+    def scaled(self, units: Units) -> Self:
+        """A distant limit's slack and multiplier would leave the dtype's range, so its row is scaled down instead."""
+        distant = self.inequality & (self.limits > units.rows)
+        scales = jnp.where(distant, divide(units.rows, self.limits), self.scales)
+        return replace(self, limits=jnp.where(distant, units.rows, self.limits), scales=scales)
 
     def center(self, units: Units) -> tuple[Array, Array]:
         return jnp.where(self.inequality, units.rows, 0.0), jnp.where(self.inequality, units.value / units.rows, 0.0)
@@ -153,7 +179,7 @@ class Polyhedron(Cone):
         regularization *= (self.scales * units.rows) ** 2
         compliance = divide(iterate.slack, iterate.dual)
         weights = jnp.where(self.inequality | self.equality, 1 / (compliance + regularization), 0.0)
-        return _Diagonal(self, iterate, weights, weights * compliance)
+        return _Diagonal(self, iterate, mean, weights, weights * regularization)
 
     def violation(self, excess: Array, slack: Array) -> Array:
         return jnp.where(self.equality, jnp.abs(excess), jnp.maximum(excess, 0.0))
@@ -179,6 +205,11 @@ class Polyhedron(Cone):
         slack = units.rows * jnp.where(difference > 0, larger, level / larger)
         dual = jnp.where(self.inequality, product / slack, jnp.where(self.equality, iterate.dual, 0.0))
         return Iterate(iterate.x, jnp.where(self.inequality, slack, 0.0), dual, product)
+
+    def removable(self, residual: Array, iterate: Iterate, units: Units) -> Array:
+        """Limits that leave no room between them, as a fixed variable's do, have a centre only once they are eased."""
+        tight = self.inequality & (iterate.slack < epsilon(residual) ** _LEAST_ROOM * units.rows)
+        return jnp.where(tight, jnp.minimum(residual, 0.0), residual)
 
     def guessed(self, x: Array, duals: Sequence[Any], program: Program) -> Iterate:
         """The inverse of `multipliers`, with the slacks that `x` leaves. They may be negative."""
@@ -210,12 +241,14 @@ def _thinned(matrix: Matrix) -> Matrix:
 class _Diagonal(Scaling):
     """The weights are `dual / slack`, capped so that the system can be factored. Refinement undoes the cap."""
 
-    def __init__(self, polyhedron: Polyhedron, iterate: Iterate, weights: Array, kept: Array) -> None:
-        self.polyhedron, self.iterate, self.weights, self.kept = polyhedron, iterate, weights, kept
-        self.duals = jnp.where(polyhedron.inequality, iterate.dual, 0.0)
-        self.products, self.identity = iterate.slack * self.duals, polyhedron.inequality.astype(weights.dtype)
-        self.delicate = polyhedron.equality.any()
-        self.regularized = jnp.any((weights > 0) & (kept < 1 - epsilon(weights) ** _NOTICEABLE_CAP))
+    def __init__(self, polyhedron: Polyhedron, iterate: Iterate, mean: Array, weights: Array, capped: Array) -> None:
+        self.polyhedron, self.iterate, self.mean, self.weights = polyhedron, iterate, mean, weights
+        self.capped = capped
+        """The share of each weight that the cap has taken."""
+        duals = jnp.where(polyhedron.inequality, iterate.dual, 0.0)
+        self.products, self.identity = iterate.slack * duals, polyhedron.inequality.astype(weights.dtype)
+        self.per_slack, self.per_dual = divide(1.0, iterate.slack), divide(1.0, duals)
+        self.regularized = jnp.any(capped > epsilon(weights) ** _NOTICEABLE_CAP)
 
     def curvature(self, objective: Curvature) -> Curvature:
         return self.polyhedron.curvature(self.weights, objective)
@@ -223,11 +256,11 @@ class _Diagonal(Scaling):
     def weigh(self, rows: Array) -> Array:
         return self.weights * rows
 
-    def relax(self, dual: Array) -> Array:
-        return self.kept * dual
+    def unmet(self, dual: Array) -> Array:
+        return -self.capped * dual
 
     def as_slack(self, change: Array) -> Array:
-        return divide(change, self.duals)
+        return change * self.per_dual
 
     def slack_step(self, change: Array, dual: Array, feasible: Array) -> Array:
         return self.as_slack(change - self.iterate.slack * dual)
@@ -236,6 +269,4 @@ class _Diagonal(Scaling):
         return direction.slack * direction.dual
 
     def fastest_fall(self, direction: Iterate) -> Array:
-        return jnp.minimum(divide(direction.slack, self.iterate.slack), divide(direction.dual, self.duals)).min(
-            initial=0.0
-        )
+        return jnp.minimum(direction.slack * self.per_slack, direction.dual * self.per_dual).min(initial=0.0)

@@ -56,7 +56,7 @@ class MatrixInequality(Cone):
     def term_sums(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
         return Dense(self.slopes).term_sums(function, vector, not transpose)
 
-    def measured(self, objective: Curvature, cost: Array) -> tuple[Self, Units]:
+    def units(self, objective: Curvature, cost: Array) -> Units:
         sizes = jnp.abs(self.slopes).reshape(-1, self.order, self.order)
 
         def columns_for(sides: Array) -> Array:
@@ -74,7 +74,7 @@ class MatrixInequality(Cone):
             balanced, jnp.diag(limits), jnp.abs(limits - jnp.diag(jnp.maximum(jnp.diag(limits), 0.0))).max(), cost, flat
         )
         sides *= jnp.sqrt(jnp.maximum(size, jnp.diag(limits)))
-        return self, units_of(jnp.outer(sides, sides).ravel(), size * balanced, cost, flat)
+        return units_of(jnp.outer(sides, sides).ravel(), size * balanced, cost, flat)
 
     def center(self, units: Units) -> tuple[Array, Array]:
         diagonal = self.order * jnp.diag(self.square(units.rows))
@@ -111,7 +111,7 @@ class _NesterovTodd(Scaling):
         self.forward = slack_root @ right.T * lax.rsqrt(values)[None, :]
         self.backward = lax.rsqrt(values)[:, None] * (dual_root @ left).T
         self.products, self.identity = jnp.diag(values**2).ravel(), jnp.eye(cone.order, dtype=values.dtype).ravel()
-        self.delicate = self.regularized = jnp.array(True)
+        self.mean, self.regularized = cone.mean_product(iterate), jnp.array(True)
 
     def scaled_slack(self, rows: Array) -> Array:
         return self.backward @ self.cone.square(rows) @ self.backward.T

@@ -100,10 +100,40 @@ def overall_size(columns: Array, limits: Array, needed: Array, cost: Array, diag
     return jnp.maximum(needed, believed)
 
 
+def roughly_balanced(matrices: list[Matrix], cost: Array, diagonal: Array) -> Array:
+    """The variables' sizes that give the columns one norm, once each row has norm 1. The least size is 1."""
+    ones, objective = jnp.ones_like(cost), jnp.stack([cost**2, diagonal])
+    squares = divide(objective, objective.sum(1, keepdims=True)).sum(0)
+    squares += sum(m.squares_times(divide(1.0, m.squares_times(ones)), transpose=True) for m in matrices)
+    return jnp.sqrt(divide(squares.max(), squares, 1.0))
+
+
+def rough_size(columns: Array, limits: Array, needed: Array, cost: Array, diagonal: Array) -> tuple[Array, Array]:
+    """As `overall_size`, by the geometric mean of the hints; and the least hint's share of that size."""
+    slope, bend = jnp.stack([jnp.abs(cost * columns), diagonal * columns**2]).max(1)
+    vertex, limits = divide(slope, bend), jnp.abs(limits)
+    believed = [(hint > 1 / _FURTHEST_HINT) & (hint < _FURTHEST_HINT) for hint in (limits, vertex)]
+    total, count = jnp.where(believed[0][None, :], jnp.stack([jnp.log(limits), jnp.ones_like(limits)]), 0.0).sum(1)
+    size = jnp.exp(total / jnp.maximum(count, 1.0))
+    size = jnp.maximum(needed, jnp.where(believed[1] & (count == 0), vertex, size))
+    least = jnp.minimum(jnp.where(limits > 0, limits, size).min(), jnp.where(vertex > 0, vertex, size))
+    return size, jnp.minimum(jnp.maximum(least, needed) / size, 1.0)
+
+
 def units_of(rows: Array, columns: Array, cost: Array, diagonal: Array) -> Units:
     terms = (jnp.abs(cost) + diagonal * columns) * columns
     value = jnp.where(terms.any(), terms.max(), 1.0)
     typical = _geometric_mean(jnp.where(terms > by_precision(terms, *_SPECK) * value, terms, 0.0))
     # An objective that ends near zero is judged no more coarsely than in the user's own unit of `x`.
     own = jnp.where(terms.any(), (jnp.abs(cost) + diagonal).max(), 1.0)
-    return Units(rows, columns, value, jnp.minimum(typical * (typical / value), own))
+    return Units(rows, columns, value, jnp.minimum(typical * (typical / value), own), jnp.ones_like(value))
+
+
+def rough_units_of(rows: Array, columns: Array, cost: Array, diagonal: Array, trust: Array) -> Units:
+    """As `units_of`, with the least of the objective's terms for its small value."""
+    terms = (jnp.abs(cost) + diagonal * columns) * columns
+    largest, least = terms.max(), jnp.where(terms > 0, terms, jnp.inf).min()
+    value = jnp.where(largest > 0, largest, 1.0)
+    return Units(
+        rows, columns, value, jnp.minimum(least, value) * (trust / jnp.maximum(columns.max(), 1.0)) ** 2, trust
+    )

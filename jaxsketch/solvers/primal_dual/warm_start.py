@@ -8,9 +8,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import PyTree, cast, epsilon, select
-from jaxsketch.linalg import Curvature
-from jaxsketch.solvers.primal_dual.certificates import residuals_at
-from jaxsketch.solvers.primal_dual.cone import Cone, Iterate, Units
+from jaxsketch.solvers.common.program import Program
+from jaxsketch.solvers.primal_dual.cone import Iterate
+from jaxsketch.solvers.primal_dual.polyhedron import Polyhedron
+from jaxsketch.solvers.primal_dual.statement import Statement
 
 _ROOM = 0.3  # The root of the products, over the mismatch. Less saves steps only while no constraint changes sides.
 _USELESS = 0.1  # Products above this share of the cold start's would save nothing.
@@ -22,12 +23,12 @@ class Guess(NamedTuple):
     """One for each constraint."""
 
 
-def warm_iterate(
-    guessed: Iterate, cold: Iterate, cone: Cone, units: Units, objective: Curvature, cost: Array
-) -> tuple[Iterate, Array]:
+def warm_iterate(statement: Statement, guess: Guess, program: Program) -> tuple[Iterate, Array]:
     """The start, and whether it is the warm one."""
-    nearest = cone.centered(guessed, units, epsilon(cost) ** 2 * units.value)
-    residuals = residuals_at(cone, objective, cost, 0 * units.value, nearest)
+    cone, units, cost, cold = statement.cone, statement.units, statement.cost, statement.cold_start()
+    assert isinstance(cone, Polyhedron)
+    guessed = cone.guessed(*guess, program)
+    residuals = statement.residuals(cone.centered(guessed, units, epsilon(cost) ** 2 * units.value))
     mismatch = jnp.abs(
         jnp.concatenate([residuals.primal / units.rows, residuals.dual * units.columns / units.value])
     ).max()

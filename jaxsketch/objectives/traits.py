@@ -1,0 +1,28 @@
+"""What is known of an objective before it is evaluated. Solvers choose their parts by it."""
+
+from typing import NamedTuple
+
+from jaxsketch.objectives.objective import Objective
+
+
+class Traits(NamedTuple):
+    """Each field holds for the sum as `Term` describes it for one term."""
+
+    convex: bool
+    bounded_below: bool
+    non_negative: bool
+    damped: bool
+    has_linear_tails: bool
+    reverse_only: bool
+
+    @classmethod
+    def of(cls, objective: Objective) -> "Traits":
+        terms = objective.terms
+        return cls(
+            convex=all(term.convex for term in terms),
+            bounded_below=all(term.bounded_below for term in terms),
+            non_negative=all(term.non_negative for term in terms),
+            damped=any(term.damped for term in terms),
+            has_linear_tails=any(term.has_linear_tails for term in terms),
+            reverse_only=any(term.reverse_only for term in terms),
+        )

@@ -1,0 +1,45 @@
+"""A program's constraints as the barrier method uses them: slacks, charges on those, and factored equalities."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.base import divide, rank_cutoff
+from jaxsketch.linalg import Correction, row_space
+from jaxsketch.objectives.barriers import Charge
+from jaxsketch.objectives.objective import Objective
+from jaxsketch.solvers.common.program import Program
+
+
+class Affine(NamedTuple):
+    """The equality constraints, factored."""
+
+    projector: Correction
+    """Onto the directions that they leave open."""
+    inverse: Array
+    """The pseudo-inverse of their rows."""
+
+    @staticmethod
+    def stacked(program: Program, x: Array) -> tuple[Array, Array]:
+        """All their rows, and all their right-hand sides."""
+        rows = [jnp.zeros((0, x.size), x.dtype), *(c.matrix.to_dense() for c in program.equalities)]
+        return jnp.concatenate(rows), jnp.concatenate([x[:0], *(c.rhs for c in program.equalities)])
+
+    @classmethod
+    def of(cls, program: Program, x: Array) -> "Affine | None":
+        if not program.equalities:
+            return None
+        rows = jnp.nan_to_num(cls.stacked(program, x)[0])
+        units = divide(1.0, jnp.linalg.norm(rows, axis=1))
+        return cls(row_space(rows), jnp.linalg.pinv(rows * units[:, None], rank_cutoff(rows)) * units[None, :])
+
+
+def charges(program: Program, charge: Charge) -> Objective:
+    """The sum of `charge` over the slacks of all inequalities."""
+    terms = tuple(constraint.term(charge) for constraint in program.inequalities)
+    return Objective(terms, (1.0,) * len(terms), tuple(constraint.exact for constraint in program.inequalities))
+
+
+def slack_of(program: Program, x: Array) -> Array:
+    return jnp.concatenate([x[:0], *(c.slack(program.problem.layout.unravel(x)) for c in program.inequalities)])

@@ -1,0 +1,151 @@
+"""The certificate of the Newton family: the only source of its `CONVERGED` and `UNBOUNDED`.
+
+It reads the answer afresh, and knows nothing of the steps that led there. The method lends it a factored sketch, with
+a bound on that sketch's error, and perhaps a multiplier or a ray. None of these can make a false claim pass: a poor
+one only leaves the answer unproven.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.base import half_the_digits
+from jaxsketch.linalg import MOST_ITERATIONS, Factor
+from jaxsketch.objectives.proximal import Prox
+from jaxsketch.solvers.common.problem import Point, Problem
+from jaxsketch.solvers.common.verdict import Finding, Verdict
+from jaxsketch.solvers.newton.damping import NEGLIGIBLE_REWEIGHTING
+from jaxsketch.solvers.newton.decrement import Decrement, Tangent, by_sketch, null_gain, refined
+from jaxsketch.solvers.newton.plateau import coordinate_gain, is_on_plateau, size_in_the_data
+from jaxsketch.solvers.newton.records import Quadratic, Tolerance
+from jaxsketch.solvers.newton.sketcher import Preconditioner
+from jaxsketch.solvers.newton.steering import steered
+from jaxsketch.solvers.newton.step import Info
+from jaxsketch.solvers.newton.tolerances import SURELY_REACHABLE, Accuracy, squared_size
+from jaxsketch.solvers.newton.unbounded import falls_for_ever, rise_when_doubled
+
+Test = Callable[[Quadratic, Preconditioner], Finding]
+"""A further test, which a ready-made problem adds to the certificate."""
+
+
+class Certificate(NamedTuple):
+    verdict: Verdict
+    estimate: Array
+    """Of the gap, where the verdict has a bound."""
+    within_aim: Array
+    """Whether the gap meets the tight tolerance, and not just the loose one."""
+
+
+def read(problem: Problem, x: Array) -> Quadratic:
+    """The problem's own quadratic approximation at `x`, computed from the data."""
+    # Behind the barrier the kernels are the same as a step's, and so compile only once.
+    images, trace = lax.optimization_barrier(problem.images(x)), jnp.array(NEGLIGIBLE_REWEIGHTING / 2, x.dtype)
+    point = steered(problem, problem.point(x, images))
+    # Without a trace of reweighting, a loss with linear tails may have no curvature at all.
+    return Quadratic(problem, point, problem.reweighted(trace).curvature(point.images))
+
+
+class Evidence(NamedTuple):
+    """What the method lends."""
+
+    sketch: Preconditioner
+    contact: Prox | None
+    """Over a set, a multiplier and the point at which it holds."""
+    ray: Array | None
+    """If the objective may be unbounded below, a direction along which a search has found no end, or else zeros."""
+
+
+def certify(
+    quadratic: Quadratic, evidence: Evidence, accuracy: Accuracy, tests: Sequence[Test], *, iterates: bool
+) -> Certificate:
+    """What can be proved of the point that was `read`. Unless it `iterates`, the sketch alone has to bound the gap."""
+    problem, point, (sketch, contact, ray) = quadratic.problem, quadratic.point, evidence
+    convex, size = problem.traits.convex, squared_size(sketch.scale, point.x)
+    rise, doubling_is_feasible = rise_when_doubled(problem, point)
+    if not convex:
+        size = size_in_the_data(size, point.value, rise)
+    aim = accuracy.aim(point.magnitude, size, sketch.scale, convex)
+    acceptable = accuracy.acceptable(aim, point.magnitude, size, sketch.factor.amplification)
+
+    decrement = _gap(quadratic, sketch, contact, aim.above_floor, acceptable - aim.floor, iterates)
+    bound, estimate = decrement.bound + aim.floor, decrement.gap + aim.floor
+    stationary = sketch.factor.accurate & (bound <= acceptable) & _has_settled(problem, decrement, accuracy.tol)
+    if not convex:
+        stationary &= ~is_on_plateau(problem, point, sketch)
+    exact = _is_exact_fit(problem, point, aim._replace(gap=acceptable))
+    # The decrement has rounding of its own, which the reported gap allows for as far as the tolerance leaves room.
+    reported = jnp.maximum(bound, jnp.minimum(2 * estimate, acceptable))
+    gap = jnp.where(exact, point.value + aim.floor, jnp.where(stationary, reported, estimate))
+
+    finite = jnp.isfinite(point.value + (0 * point.gradient) @ point.x)
+    gap = jnp.where(jnp.isnan(gap) | ~finite, jnp.inf, gap)
+    verdict = Verdict.unproven(gap)._replace(gap=gap, finite=finite, optimal=stationary | exact)
+    if sketch.plan.policy.careful:
+        verdict = verdict._replace(unbounded=finite & falls_for_ever(problem, point, sketch.factor, ray))
+    else:
+        verdict = verdict._replace(optimal=verdict.optimal & ~((rise < 0) & doubling_is_feasible))
+    if convex:
+        verdict = verdict.subject_to(_resolved(sketch.factor, point, size, accuracy.tol), accuracy.tol)
+    for test in tests:
+        verdict = verdict.subject_to(test(quadratic, sketch), accuracy.tol)
+    return Certificate(verdict, jnp.fmin(estimate, verdict.gap), jnp.minimum(gap, bound) <= aim.gap)
+
+
+def certify_step(problem: Problem, step: Info, tol: Any) -> Verdict:
+    """What one step has proved on its way, for a driver that has no last point to read: optax, or a barrier.
+
+    The step's descent must be one that `bounds_gap`.
+    """
+    point, direction, tolerance = step.point, step.direction, step.tolerance
+    bound = direction.bound + tolerance.floor
+    decrement = Decrement(direction.vector, direction.gap, bound)
+    stationary = (bound <= tolerance.gap) & _has_settled(problem, decrement, tol)
+    if not problem.traits.convex and problem.proximal is None:
+        faint = coordinate_gain(point.gradient, step.sketch.scale) > tolerance.above_floor
+        stationary &= ~faint & step.sketch.scale.any()
+    exact = _is_exact_fit(problem, point, tolerance)
+    gap = jnp.where(exact, point.value, jnp.where(stationary, direction.bound, direction.gap)) + tolerance.floor
+    unbounded = step.move.endless & (not problem.traits.bounded_below)
+    return Verdict(jnp.where(step.finite, gap, jnp.inf), step.finite, stationary | exact, unbounded=unbounded)
+
+
+def _gap(
+    quadratic: Quadratic, sketch: Preconditioner, contact: Prox | None, wanted: Array, acceptable: Array, iterates: bool
+) -> Decrement:
+    """Half the squared Newton decrement. Over a set, the tangent at `contact` stands for the set, which relaxes it."""
+    problem, gradient, rest = quadratic.problem, quadratic.point.gradient, jnp.zeros_like(wanted)
+    if problem.proximal is not None and contact is not None:
+        normal, slack = Tangent.of(problem.proximal, contact, quadratic.point.x)
+        gradient += normal
+        rest = slack + null_gain(quadratic, sketch, gradient)
+    decrement = by_sketch(quadratic, sketch, gradient)
+    if iterates:
+        iterations = jnp.where((decrement.bound > wanted - rest) & sketch.factor.accurate, MOST_ITERATIONS, 0)
+        decrement = refined(quadratic, sketch, gradient, decrement, iterations, wanted - rest, acceptable - rest)
+    # Damping, or a null direction's lift, can hide a parameter of faint influence from the solve.
+    alone = 0.0 if problem.traits.convex else coordinate_gain(gradient, sketch.scale)
+    return Decrement(decrement.solved, *(rest + jnp.maximum(gap, alone) for gap in decrement[1:]))
+
+
+def _has_settled(problem: Problem, decrement: Decrement, tol: Any) -> Array | bool:
+    """Whether a Newton step would leave every example's prediction about as it is.
+
+    The default tolerance is relative to a sum, in which a few huge examples can drown the rest.
+    """
+    if tol is not None:
+        return True
+    pairs = zip(problem.objective.terms, problem.images(decrement.solved), strict=True)
+    return ~jnp.array([term.unsettled(change) for term, change in pairs]).any()
+
+
+def _is_exact_fit(problem: Problem, point: Point, tolerance: Tolerance) -> Array | bool:
+    """Whether a loss that cannot be negative is zero but for rounding. That needs no curvature to confirm it."""
+    return problem.traits.non_negative and point.value <= jnp.minimum(tolerance.gap, SURELY_REACHABLE * tolerance.floor)
+
+
+def _resolved(factor: Factor, point: Point, size: Array, tol: Any) -> Finding:
+    """What rounding hides from the decrement. With an unclear rank, only an exact fit meets the default tolerance."""
+    hidden, unclear = factor.unresolved(size, point.data_magnitude)
+    return Finding(hidden, tol is not None or jnp.logical_not(unclear) | (hidden <= half_the_digits(size) ** 3 * size))

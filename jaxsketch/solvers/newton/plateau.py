@@ -1,0 +1,85 @@
+"""Tell a model's minimum from a plateau, where a parameter has run off to a value at which nothing depends on it."""
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.base import clear_of_rounding, divide, rank_cutoff, when
+from jaxsketch.linalg import RankRevealingFactor
+from jaxsketch.solvers.common.problem import Point, Problem
+from jaxsketch.solvers.newton.sketcher import Preconditioner
+from jaxsketch.solvers.newton.tolerances import squared_size
+
+_MOST_CANCELLATION = 1e6  # Among the parameters' squared contributions to the outputs. More shows a run to infinity.
+# The rescalings that look for lost rank: of all parameters by powers of one factor, and of each of a few groups
+# by another, up and down. Each costs a Jacobian, and only where that is singular.
+_SHRINK, _SHRINKS, _STRETCH, _GROUPS = 0.01, 8, 8.0, 8
+_NEAR_CUTOFF, _CLEAR_OF_CUTOFF = (
+    4,
+    32,
+)  # Multiples of the rank's cutoff. Rounding cannot lift a value from one to the other.
+
+
+def size_in_the_data(size: Array, value: Array, rise: Array) -> Array:
+    """The parameters' squared `size`, held near that of the outputs, so that running off earns no wider tolerance.
+
+    `rise` is what doubling the parameters adds to the `value`. For a model that is linear in them, it is half the
+    outputs' squared size. A model that depends only on their ratios has no rise, and cannot run off in that way.
+    """
+    ignores_scale = jnp.abs(rise) <= clear_of_rounding(size) * jnp.abs(value)
+    return jnp.where(ignores_scale, size, jnp.fmin(size, _MOST_CANCELLATION * jnp.abs(rise)))
+
+
+def coordinate_gain(gradient: Array, scale: Array) -> Array:
+    """The most that a step in one parameter would gain, however faint that parameter's influence.
+
+    Over the loss, it is the squared cosine between the residual and a column of the Jacobian: MINPACK's test.
+    """
+    return jnp.max(divide(gradient, scale) ** 2) / 2
+
+
+def is_on_plateau(problem: Problem, point: Point, sketch: Preconditioner) -> Array:
+    """Whether some parameter, or some combination of them, has lost an influence that it has at other sizes."""
+    lost, factor = _has_lost_a_parameter(problem, point, sketch.scale), sketch.factor
+    if not isinstance(factor, RankRevealingFactor):
+        return lost
+    return lost | when(factor.dependent, lambda: _has_lost_rank(problem, point.x, sketch.scale > 0), jnp.array(False))
+
+
+def _has_lost_rank(problem: Problem, x: Array, live: Array) -> Array:
+    """Whether the Jacobian's `live` columns, which are dependent at `x`, are less so once `x` is rescaled.
+
+    They are for a peak that has grown far wider than its data, or narrower than the spacing. They are not for
+    parameters that only ever appear as a product, whose fit is a minimum like any other.
+    """
+    index = jnp.arange(len(x), dtype=jnp.int32) % _GROUPS
+    groups = index[None, :] == jnp.arange(min(len(x), _GROUPS), dtype=jnp.int32)[:, None]
+    of_all = jnp.array([_SHRINK**power for power in range(_SHRINKS + 1)], x.dtype)[:, None] * jnp.ones_like(x)[None, :]
+    factors = jnp.concatenate(
+        [of_all, *(jnp.where(groups, factor, jnp.ones_like(x)[None, :]) for factor in (_STRETCH, 1 / _STRETCH))]
+    )
+
+    def singular_values(factor: Array) -> Array:
+        rows = problem.curvature(problem.images(factor * x)).compressed().stacked_rows()
+        rows = jnp.where(live[None, :], divide(rows, jnp.abs(rows).max(0, keepdims=True)), 0.0)
+        values = jnp.linalg.svd(jnp.where(jnp.isfinite(rows).all(), rows, 0.0), compute_uv=False)
+        return divide(values, values[0])
+
+    values = lax.map(singular_values, factors)
+    return jnp.any((values[:1] <= _NEAR_CUTOFF * rank_cutoff(x)) & (values[1:] > _CLEAR_OF_CUTOFF * rank_cutoff(x)))
+
+
+def _has_lost_a_parameter(problem: Problem, point: Point, scale: Array) -> Array:
+    """Whether the parameters that have no influence at all have lost it by their own size.
+
+    Zeroing them then changes the gradient, or makes it NaN. It changes nothing if they are unused, or belong to a
+    network's dead unit.
+    """
+    idle = ~(scale > 0)
+
+    def wakes_at_zero() -> Array:
+        x = jnp.where(idle, 0.0, point.x)
+        change = problem.point(x, problem.images(x)).gradient - point.gradient
+        rounding = clear_of_rounding(x) * jnp.sqrt(point.magnitude + squared_size(scale, x))
+        return ~jnp.all(jnp.abs(change) <= rounding * scale)
+
+    return idle.all() | when(idle.any(), wakes_at_zero, jnp.array(False))

@@ -1,0 +1,46 @@
+"""The gradient that chooses a direction, where that is not the objective's own: at a kink, or in an optax chain."""
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.base import divide
+from jaxsketch.objectives.objective import KinkedTerm
+from jaxsketch.solvers.common.problem import Point, Problem
+
+
+def kinks(problem: Problem) -> list[tuple[KinkedTerm, Array]]:
+    """The terms that are not smooth at zero, each with its factor in the sum."""
+    pairs = zip(problem.objective.terms, problem.objective.scales, strict=True)
+    return [(term, scale) for term, scale in pairs if isinstance(term, KinkedTerm)]
+
+
+def steered(problem: Problem, point: Point) -> Point:
+    """`point` with the gradient to follow. At a kink that is the subgradient nearest to zero."""
+    if problem.steering is not None:
+        point = point._replace(gradient=problem.steering)
+    for term, scale in kinks(problem):
+        least = term.least_subgradient(point.gradient, scale)
+        point = point._replace(gradient=jnp.where(point.x.any(), point.gradient, least))
+    return point
+
+
+def way_down(problem: Problem, point: Point, vector: Array) -> Array:
+    """`vector`; or at a kink, from where it may climb, the steepest way down at the same slope."""
+    for term, _ in kinks(problem)[:1]:
+        steepest = term.steepest(point.gradient)
+        steepest *= divide(point.gradient @ vector, point.gradient @ steepest)
+        vector = jnp.where(point.x.any(), vector, steepest)
+    return vector
+
+
+def true_slope(problem: Problem, point: Point, vector: Array) -> Array:
+    """The objective's own slope along `vector`, at a `steered` point."""
+    stands_in = problem.steering is not None and not kinks(problem)
+    return (problem.point(point.x, point.images) if stands_in else point).gradient @ vector
+
+
+def start_below_kinks(problem: Problem, x: Array, origin: Array) -> Array:
+    """`x`, or the `origin` if a kink there is lower: descent from below a kink's value can never be trapped by it."""
+    if not kinks(problem):
+        return x
+    return jnp.where(problem.value(problem.images(origin)) <= problem.value(problem.images(x)), origin, x)

@@ -1,0 +1,58 @@
+"""The gap to aim for, and the one to accept once rounding allows no better. Both follow the problem's own scale."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.base import by_precision, clear_of_rounding, epsilon
+from jaxsketch.solvers.newton.records import Tolerance
+
+# The default gap over the objective, in float64 and float32, and what will do once rounding has stopped progress.
+# The gap goes as the square of the error in `x`, so the first is about ε.
+_TIGHT, _LOOSE = (1e-15, 1e-9), (1e-12, 1e-6)
+_VALUE_ROUNDING = 32  # In ε. A search ignores smaller differences in value.
+_REACHABLE = 8  # The multiple of the gap that rounding `x` leaves, below which it is idle to aim.
+SURELY_REACHABLE = 1e4
+"""The multiple of that gap that any solve can reach, and the value below which a fit counts as exact."""
+_MOST_GRADIENT_NOISE = 1e-4  # The most that ill conditioning may add to the loose tolerance.
+_ZERO_ANSWER = 1.5  # The power of the tight tolerance that ends a solve whose answer is zero.
+
+
+class Accuracy(NamedTuple):
+    """What the caller asks of an answer.
+
+    Below, `size` is the squared norm of the parameters in the units of the curvature, and `magnitude` is the sum of
+    the terms' absolute values.
+    """
+
+    tol: Any
+    """The user's own, or None for the default."""
+    to_rounding: bool
+    resolution: Array
+    """Parameters this small count as zero. Nothing else gives a scale to an answer of zero whose value is zero."""
+
+    def aim(self, magnitude: Array, size: Array, scale: Array, convex: bool) -> Tolerance:
+        eps = epsilon(size)
+        floor = eps**2 * size / 4
+        # A convex function may hide large terms that cancel; its slope keeps a generous allowance safe.
+        noise = _VALUE_ROUNDING * eps * (magnitude + (size if convex else jnp.sqrt(size * magnitude)))
+        if self.tol is not None:
+            return Tolerance(jnp.asarray(self.tol, size.dtype), floor, noise)
+        tight = by_precision(size, *_TIGHT)
+        wanted = 0.0 if self.to_rounding else tight * jnp.minimum(size, magnitude)
+        wanted += tight**_ZERO_ANSWER * magnitude * (eps**2 if self.to_rounding else 1.0)
+        return Tolerance(wanted + _REACHABLE * floor + squared_size(scale, self.resolution), floor, noise)
+
+    def acceptable(self, aim: Tolerance, magnitude: Array, size: Array, amplification: Array) -> Array:
+        """The user's own tolerance is never loosened."""
+        if self.tol is not None:
+            return aim.gap
+        loose = by_precision(size, *_LOOSE)
+        gradient_noise = jnp.minimum(clear_of_rounding(size) * epsilon(size) * amplification, _MOST_GRADIENT_NOISE)
+        relative = (loose + gradient_noise) * magnitude + loose * jnp.sqrt(size) * jnp.sqrt(magnitude)
+        return aim.gap + relative + SURELY_REACHABLE * aim.floor
+
+
+def squared_size(scale: Array, x: Array) -> Array:
+    return (scale * x) @ (scale * x)
