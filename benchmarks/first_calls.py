@@ -31,8 +31,12 @@ def lbfgs(A, y):
     return jax.lax.while_loop(lambda carry: optax.tree.get(carry[1], "count") < 1, step, (x, optimizer.init(x)))[0]
 
 
-def fit(A, y):
-    return js.fit_glm(A, y, "logistic", l2=1.0).coef
+def fit(A, y, rescue=True):
+    return js.fit_glm(A, y, "logistic", l2=1.0, rescue=rescue).coef
+
+
+def peak(p, x):
+    return p[0] * jnp.exp(-(((x - p[1]) / p[2]) ** 2) / 2) + p[3]
 
 
 def plain_newton(A, y):
@@ -60,19 +64,33 @@ def layer(solve):
 
 LAYERS = {
     "jaxsketch": lambda P, c, G, h: js.quadprog(P, c, G, h).x,
+    "lean": lambda P, c, G, h: js.quadprog(P, c, G, h, rescue=False).x,
     "qpax": lambda P, c, G, h: qpax.solve_qp_primal(P, c, G[:0], h[:0], G, h, solver_tol=1e-4, target_kappa=1e-4),
 }
 
 
+ON_A_TABLE = {
+    "eager": fit,
+    "jit": jax.jit(fit),
+    "lean jit": jax.jit(partial(fit, rescue=False)),
+    "lbfgs": jax.jit(lbfgs),
+    "lstsq": lambda A, y: js.lstsq(A, y).x,
+    "linprog": lambda A, y: js.linprog(A[0, :20], A[:200, :20], 1 + y[:200]).x,
+    "curve_fit": lambda A, y: (
+        js.curve_fit(peak, A[:60, 0], np.exp(-(A[:60, 0] ** 2)) + y[:60] / 9, [1.0, 0, 1, 0]).params
+    ),
+}
+
+
 def first_call(name, rows):
-    """In this process: the seconds of the first call, and for an eager one, of a call with one more row."""
+    """In this process: the seconds of the first call, and for an eager fit, of a call with one more row."""
     jax.config.update("jax_enable_x64", name not in LAYERS)
     jnp.ones(2).block_until_ready()  # Starting the backend is nobody's first call.
     if name in LAYERS:
         return [timed(partial(layer(LAYERS[name]), *programs(256)))[0]]
     A = data.rows(rows + 1, 100)
-    y, function = data.binary_labels(A), {"eager": fit, "jit": jax.jit(fit), "lbfgs": jax.jit(lbfgs)}[name]
-    return [timed(partial(function, A[:n], y[:n]))[0] for n in (rows, rows + 1)[: 1 + (name == "eager")]]
+    y = data.binary_labels(A)
+    return [timed(partial(ON_A_TABLE[name], A[:n], y[:n]))[0] for n in (rows, rows + 1)[: 1 + (name == "eager")]]
 
 
 def in_new_process(name, rows):
@@ -82,25 +100,41 @@ def in_new_process(name, rows):
 
 def first_calls(quick):
     """First calls, and batches of small problems, each beside its yardstick."""
-    names, rows = ["eager", "jit", "lbfgs", *LAYERS], 300 if quick else 16384
+    names, rows = [*ON_A_TABLE, *LAYERS], 300 if quick else 16384
     if quick:
         first = {name: first_call(name, rows) for name in names}
         jax.config.update("jax_enable_x64", True)
     else:
-        first = {name: np.min([in_new_process(name, rows) for _ in range(2)], axis=0) for name in names}
+        rounds = [[in_new_process(name, rows) for name in names] for _ in range(3)]
+        first = {name: np.median(runs, axis=0) for name, runs in zip(names, zip(*rounds, strict=True), strict=True)}
     with jax.enable_x64(False):
         A = np.random.default_rng(0).standard_normal((8 if quick else 512, 200, 8), "float32")
         tables, batch = jax.device_put(((A, np.float32(np.stack(list(map(data.binary_labels, A))))), programs(256)))
         runs = [partial(layer(solve), *batch) for solve in LAYERS.values()]
-        runs += [partial(jax.jit(jax.vmap(solve)), *tables) for solve in (fit, plain_newton)]
-        warm = np.min([[best_time(run, 0.3) for run in runs] for _ in range(2 if quick else 4)], axis=0)
+        runs += [
+            partial(jax.jit(jax.vmap(solve)), *tables) for solve in (fit, partial(fit, rescue=False), plain_newton)
+        ]
+        warm = np.median([[best_time(run, 0.3) for run in runs] for _ in range(1 if quick else 5)], axis=0)
+    loop, qps, fits = (
+        "An `optax.lbfgs` loop's",
+        "256 float32 QPs of 20 × 40",
+        f"{len(A)} float32 logistic fits of 200 × 8",
+    )
     cases = [
-        (f"First eager `fit_glm`, {rows} × 100", first["eager"][0], "An `optax.lbfgs` loop's", first["lbfgs"][0]),
-        ("The same inside `jit`", first["jit"][0], "The same", first["lbfgs"][0]),
-        ("An eager call with one more row", first["eager"][1], "Our first call", first["eager"][0]),
-        ("256 float32 QPs of 20 × 40, `jit(vmap(grad))`", warm[0], "qpax", warm[1]),
-        ("The same, first call", first["jaxsketch"][0], "qpax", first["qpax"][0]),
-        (f"{len(A)} float32 logistic fits of 200 × 8, `vmap`", warm[2], "A plain Newton loop", warm[3]),
+        (f"First eager `fit_glm`, {rows} × 100", first["eager"][0], loop, first["lbfgs"][0]),
+        ("First `fit_glm` inside `jit`", first["jit"][0], loop, first["lbfgs"][0]),
+        ("First `fit_glm` inside `jit`, `rescue=False`", first["lean jit"][0], loop, first["lbfgs"][0]),
+        ("An eager `fit_glm` with one more row", first["eager"][1], "Our first call", first["eager"][0]),
+        *(
+            (f"First eager `{name}`", first[name][0], loop, first["lbfgs"][0])
+            for name in ("lstsq", "linprog", "curve_fit")
+        ),
+        (f"{qps}, `jit(vmap(grad))`", warm[0], "qpax", warm[2]),
+        ("Those QPs with `rescue=False`", warm[1], "qpax", warm[2]),
+        ("First call of those QPs", first["jaxsketch"][0], "qpax", first["qpax"][0]),
+        ("First call of those QPs with `rescue=False`", first["lean"][0], "qpax", first["qpax"][0]),
+        (f"{fits}, `vmap`", warm[3], "A plain Newton loop", warm[5]),
+        ("Those fits with `rescue=False`", warm[4], "A plain Newton loop", warm[5]),
     ]
     rows = [
         [title, f"{ours:.3g}", peer, f"{theirs:.3g}", f"{ours / theirs:.2g}"] for title, ours, peer, theirs in cases

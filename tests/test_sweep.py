@@ -3,20 +3,30 @@
 import numpy as np
 import pytest
 
-from sweep import fits, programs
+from sweep import curves
+from sweep.__main__ import FAMILIES
 from sweep.cases import outcomes
 
-FAMILIES = programs.FAMILIES | fits.FAMILIES
-QUICK = {"linprog", "sdp", "poisson", "box"}
+QUICK = {"linprog", "sdp", "poisson", "box", "peak, curve_fit"}
+NAMES = [name for name in FAMILIES if name not in curves.FAMILIES or name.startswith(("peak", "saturation, min"))]
 
 
 @pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in FAMILIES]
+    "name", [pytest.param(name, marks=[] if name in QUICK else pytest.mark.slow) for name in NAMES]
 )
 def test_no_status_is_false_and_nearly_all_are_solved(name, lenient):
     found = outcomes(FAMILIES[name], np.float32, np.arange(200))
     assert not found["false"]
-    assert len(found["solved"]) >= 190
+    assert len(found["solved"]) >= (170 if name in curves.FAMILIES else 190)
+
+
+@pytest.mark.parametrize("name", ["linprog", "quadprog", "lstsq", "logistic", "peak in a box, minimize"])
+@pytest.mark.sampled
+def test_no_status_is_false_without_rescue(name, lenient):
+    """Half of the convex problems are singular, infeasible or unbounded."""
+    found = outcomes(FAMILIES[name], np.float32, np.arange(200), rescue=False)
+    assert not found["false"]
+    assert len(found["solved"]) >= 70
 
 
 @pytest.mark.slow

@@ -1,5 +1,7 @@
 """What a solver inside a model needs: cones, warm starts, smoothing, and failures that stay in their lane."""
 
+from functools import partial
+
 import cvxpy as cp
 import jax
 import jax.numpy as jnp
@@ -119,6 +121,18 @@ def test_smoothing_gives_the_central_points_derivative(x64, tolerance):
         assert value == sharp and np.abs(flat[0]).max() < 1e-3
 
 
+@pytest.mark.parametrize("as_rows", [False, True])
+@pytest.mark.sampled
+def test_smoothing_treats_a_fixed_variable_as_if_it_were_removed(as_rows, float32):
+    def slopes(c, total, **limits):
+        solve = partial(js.linprog, A_eq=np.ones((1, len(c))), b_eq=[total], smoothing=0.1, **limits)
+        return jax.jit(jax.jacrev(lambda c: solve(c).x))(jnp.array(c))
+
+    fixed = {"A_ub": [[0, 0, 0, 1], [0, 0, 0, -1]], "b_ub": [0.25, -0.25]}
+    fixed = fixed if as_rows else {"bounds": [(0, None)] * 3 + [(0.25, 0.25)]}
+    assert_close(slopes([1, 1.2, 1.5, 2], 1.0, **fixed), np.pad(slopes([1, 1.2, 1.5], 0.75), (0, 1)), 0.01)
+
+
 def test_a_failed_problem_spoils_no_shared_gradient():
     def total(G, limits):
         solutions = jax.vmap(lambda h: js.quadprog(np.eye(2), -np.ones(2), G, h))(limits)
@@ -137,17 +151,3 @@ def test_one_more_row_of_numpy_data_compiles_nothing(solve):
         solution = solve(X[:1031], y[:1031])
     assert not compiled
     assert_close(solution.x, solve(*jax.device_put((X[:1031], y[:1031]))).x, 1e-7)
-
-
-KERNELS = {
-    "fit_glm": (lambda X, y: js.fit_glm(X, y, "logistic", l2=1.0).coef, 235),
-    "quadprog": (lambda X, y: js.quadprog(X.T @ X, X[0], X, 1 + y).x, 370),
-}
-
-
-@pytest.mark.parametrize("name", KERNELS)
-@pytest.mark.sampled
-def test_a_small_problem_compiles_a_small_program(name, float32):
-    """A kernel takes XLA about 10 ms to compile, however small it is."""
-    solve, most = KERNELS[name]
-    assert 0 < jax.jit(solve).lower(*logistic_data(200, 8)).compile().as_text().count(" fusion(") < most

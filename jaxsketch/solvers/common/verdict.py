@@ -54,5 +54,9 @@ def has_answer(status: Array) -> Array:
     return status <= int(Status.STALLED)
 
 
+def has_failed(status: Array) -> Array:
+    return status != int(Status.CONVERGED)
+
+
 def has_stalled(status: Array) -> Array:
     return status == int(Status.STALLED)

@@ -36,6 +36,8 @@ class Certificate(NamedTuple):
     """Of the gap, where the verdict has a bound."""
     within_aim: Array
     """Whether the gap meets the tight tolerance, and not just the loose one."""
+    may_be_unbounded: Array | bool
+    """Whether a lean certificate has seen a sign of that, which only a careful one can follow up."""
 
 
 def read(problem: Problem, x: Array) -> Quadratic:
@@ -82,15 +84,16 @@ def certify(
     finite = jnp.isfinite(point.value + (0 * point.gradient) @ point.x)
     gap = jnp.where(jnp.isnan(gap) | ~finite, jnp.inf, gap)
     verdict = Verdict.unproven(gap)._replace(gap=gap, finite=finite, optimal=stationary | exact)
+    may_be_unbounded = not sketch.plan.policy.careful and (rise < 0) & doubling_is_feasible
     if sketch.plan.policy.careful:
         verdict = verdict._replace(unbounded=finite & falls_for_ever(problem, point, sketch.factor, ray))
     else:
-        verdict = verdict._replace(optimal=verdict.optimal & ~((rise < 0) & doubling_is_feasible))
+        verdict = verdict._replace(optimal=verdict.optimal & jnp.logical_not(may_be_unbounded))
     if convex:
         verdict = verdict.subject_to(_resolved(sketch.factor, point, size, accuracy.tol), accuracy.tol)
     for test in tests:
         verdict = verdict.subject_to(test(quadratic, sketch), accuracy.tol)
-    return Certificate(verdict, jnp.fmin(estimate, verdict.gap), jnp.minimum(gap, bound) <= aim.gap)
+    return Certificate(verdict, jnp.fmin(estimate, verdict.gap), jnp.minimum(gap, bound) <= aim.gap, may_be_unbounded)
 
 
 def certify_step(problem: Problem, step: Info, tol: Any) -> Verdict:

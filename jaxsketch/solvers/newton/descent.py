@@ -4,17 +4,22 @@ import abc
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.base import divide, when
+from jaxsketch.linalg import conjugate_gradients
 from jaxsketch.objectives.proximal import Prox, Proximal
+from jaxsketch.solvers.common.derivatives import gradient_of
 from jaxsketch.solvers.newton.decrement import Decrement, Tangent, by_sketch, null_gain, refined
 from jaxsketch.solvers.newton.records import Chord, Direction, Progress, Quadratic, Tolerance
 from jaxsketch.solvers.newton.sketcher import SLOW_CONTRACTION, Preconditioner
 from jaxsketch.solvers.newton.steering import true_slope, way_down
 from jaxsketch.solvers.newton.subproblem import Subsolution, solve_subproblem
 
+_CRAWL = 1e-4  # Slow steps that gain less than this share of the loss crawl. With more, so would those in a valley.
+_NEWTON_ACCURACY = 1e-3  # The share of its decrease that a Newton step may leave. Less saves steps, and costs products.
 _SUBPROBLEM_MARGIN = 100  # By how much a subproblem beats the tolerance, so that its error never decides the status.
 
 
@@ -82,6 +87,39 @@ class DampedDescent(Descent):
         rough = by_sketch(quadratic, sketch, quadratic.point.gradient)
         fine = self._refined(quadratic, sketch, tolerance, rough, False)
         return self._ray(quadratic, -fine.solved, rough.gap <= tolerance.above_floor, fine), None
+
+
+class SecondOrderDescent(Descent):
+    """The damped Gauss-Newton step; or once that crawls, Newton's own, by conjugate gradients on the true Hessian.
+
+    Gauss-Newton leaves out the model's curvature times the residuals. If those stay large, it converges only linearly.
+    """
+
+    def start(self, x: Array) -> Array:
+        """Whether the steps have begun to crawl."""
+        return jnp.array(False)
+
+    def direction(
+        self, quadratic: Quadratic, sketch: Preconditioner, tolerance: Tolerance, memory: Array, progress: Progress
+    ) -> tuple[Direction, Array]:
+        point, rough = quadratic.point, by_sketch(quadratic, sketch, quadratic.point.gradient)
+        crawls = (memory | (progress.contraction > SLOW_CONTRACTION)) & (rough.gap < _CRAWL * point.magnitude)
+
+        def by_newton() -> Array:
+            assert quadratic.sketch_damping is not None
+            _, hessian = jax.linearize(gradient_of(quadratic.problem), point.x)
+            damping = quadratic.sketch_damping(sketch.scale**2)
+            return conjugate_gradients(
+                lambda vector: hessian(vector) + damping * vector,
+                point.gradient,
+                sketch.factor.solve,
+                first=rough.solved,
+                accuracy=_NEWTON_ACCURACY,
+                max_iterations=jnp.where(crawls, min(self.iterations, 2 * len(point.x)), 0),
+            ).x
+
+        vector = -when(crawls, by_newton, rough.solved)
+        return self._ray(quadratic, vector, rough.gap <= tolerance.above_floor, rough), crawls
 
 
 class _LastStep(NamedTuple):

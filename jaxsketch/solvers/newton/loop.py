@@ -13,7 +13,7 @@ from jaxsketch.solvers.common.problem import Images, Problem
 from jaxsketch.solvers.common.progress import ProgressBar
 from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.common.solution import History, Log
-from jaxsketch.solvers.common.verdict import Verdict, has_stalled
+from jaxsketch.solvers.common.verdict import Verdict, has_answer, has_failed, has_stalled
 from jaxsketch.solvers.newton.certificate import Evidence, Test, certify, read
 from jaxsketch.solvers.newton.methods import Goal, choose_method
 from jaxsketch.solvers.newton.sketcher import Preconditioner
@@ -63,6 +63,7 @@ class _Round(NamedTuple):
     value: Array
     magnitude: Array
     verdict: Verdict
+    may_be_unbounded: Array
     finished: Array
 
 
@@ -114,14 +115,24 @@ def run_newton(
         sketch, kept = method.sketcher.at_answer(quadratic, carry.sketcher)
         iterates = settings.rescue or not method.sketcher.is_faithful(kept)
         evidence, point = Evidence(sketch, method.descent.contact(carry.descent), steps.ray), quadratic.point
-        verdict, estimate, within_aim = certify(quadratic, evidence, method.stopping.accuracy, tests, iterates=iterates)
+        verdict, estimate, within_aim, suspect = certify(
+            quadratic, evidence, method.stopping.accuracy, tests, iterates=iterates
+        )
 
         done = (verdict.optimal & (within_aim | (idle >= SETTLED))) | verdict.unbounded | ~verdict.finite
+        faded = suspect & (point.magnitude < epsilon(x) * last.magnitude)
         steps = steps._replace(
             carry=carry._replace(sketcher=kept, search=method.search.resumed(point.images)),
             log=steps.log.recorded(steps.state.count, point.value, estimate, steps.step_size, point.x),
         )
-        return _Round(steps, point.value, point.magnitude, verdict, done | steps.blocked | (idle >= STALLED))
+        return _Round(
+            steps,
+            point.value,
+            point.magnitude,
+            verdict,
+            jnp.asarray(suspect),
+            done | faded | steps.blocked | (idle >= STALLED),
+        )
 
     if earlier is None:
         carry = Carry.at(_starting_point(problem, x), method, problem, state)
@@ -129,16 +140,13 @@ def run_newton(
         carry = earlier.restarted()._replace(x=x, search=method.search.start(problem, x))
     ray = None if problem.traits.bounded_below or problem.proximal is not None else jnp.zeros_like(x)
     steps = _Steps(state, carry, Log.empty(limit, x, settings.record_iterates), zero, ray, no, no)
-    first = _Round(steps, zero, zero, Verdict.unproven(x), no)
-    steps, value, _, verdict, _ = lax.while_loop(lambda last: ~last.finished, iterate_and_certify, first)
+    first = _Round(steps, zero, zero, Verdict.unproven(x), no, no)
+    steps, value, _, verdict, suspect, _ = lax.while_loop(lambda last: ~last.finished, iterate_and_certify, first)
 
     carry, count, sketch = steps.carry, steps.state.count, method.sketcher.last(steps.carry.sketcher)
     bar.show(count, verdict.gap, True)
     status = verdict.status(invalid, (count >= limit) & (carry.progress.idle < STALLED))
-    # A small damped sketch is factored in one way only, so for it the careful method is the lean one.
-    needs_rescue = has_stalled(status) & (
-        sketch.plan.is_exact or not sketch.plan.policy.damped or ~sketch.factor.accurate
-    )
+    needs_rescue = has_answer(status) & (suspect | _careful_differs(sketch, status))
     contact, images = method.descent.contact(carry.descent), method.search.images(problem, carry.x, carry.search)
     history = steps.log.history()
     return Answer(carry.x, images, value, verdict.gap, status, count, history, needs_rescue, sketch, contact, carry)
@@ -147,6 +155,14 @@ def run_newton(
 def blank_carry(problem: Problem, settings: Settings, x: Array) -> Carry:
     """The `earlier` of the first solve on a path. It holds no sketch yet."""
     return Carry.at(x, choose_method(problem, x, settings, Goal.PATH), problem, initial_state(settings.key, x.dtype))
+
+
+def _careful_differs(sketch: Preconditioner, status: Array) -> Array:
+    """Whether a lean solve that ended with this sketch and status has failed where a careful one might not."""
+    if not sketch.plan.policy.damped:
+        return has_stalled(status)
+    # A network's small sketch is factored in one way only. With few parameters, the careful steps are better too.
+    return has_failed(status) if sketch.plan.is_exact else ~sketch.factor.accurate
 
 
 def _may_be_unbounded(info: Info, count: Array, last_magnitude: Array) -> Array:

@@ -13,7 +13,14 @@ from jaxsketch.sketching.training import has_few_parameters
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.newton.damping import Damping, Levenberg, Marquardt, Reweighting, SketchedMarquardt
-from jaxsketch.solvers.newton.descent import ConjugateDescent, DampedDescent, Descent, NewtonDescent, ProximalDescent
+from jaxsketch.solvers.newton.descent import (
+    ConjugateDescent,
+    DampedDescent,
+    Descent,
+    NewtonDescent,
+    ProximalDescent,
+    SecondOrderDescent,
+)
 from jaxsketch.solvers.newton.model_search import Geodesic, Parabolic, QuasiNewton
 from jaxsketch.solvers.newton.search import Backtracking, Interior, Secant
 from jaxsketch.solvers.newton.sketcher import Deferring, Fixed, Reusing, Sketcher, Undamping
@@ -113,10 +120,13 @@ def _accelerated_newton_sketch(
 
 def _levenberg_marquardt(problem: Problem, goal: Goal, policy: Policy, stopping: Stopping, tall: bool) -> Method:
     """For a model with few parameters: the exact Gauss-Newton matrix, and steps that bend with the valley."""
+    # Without a certificate's own exact factor, the steps have to undo the damping to bound the gap.
+    certified = tall and goal.is_certified
+    second_order = certified and policy.careful and not problem.traits.reverse_only
     return Method(
         _robust(_EXACT_DAMPING, problem),
         (Undamping if tall else Sketcher)(policy._replace(sketch=Identity(), damped=True)),
-        _descent(DampedDescent, problem, goal, bounds_gap=policy.careful or not tall),
+        _descent(SecondOrderDescent if second_order else DampedDescent, problem, goal, bounds_gap=not certified),
         stopping,
         Geodesic(),
     )

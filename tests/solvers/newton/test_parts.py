@@ -9,7 +9,10 @@ from helpers import assert_close, logistic_data, logistic_minimizer, logistic_ob
 from scipy.special import expit
 
 import jaxsketch as js
+from jaxsketch.solvers.newton import methods
 from jaxsketch.solvers.newton.line_search import Line, secant_search
+from jaxsketch.solvers.newton.model_search import Parabolic
+from jaxsketch.solvers.newton.search import Interior, Secant
 
 A, y = logistic_data(correlation=0.9)
 objective, far = logistic_objective(A, y), np.full(5, 3.0)
@@ -143,3 +146,63 @@ def test_a_training_step_is_traced_once():
     for _ in range(12):
         carry = step(*carry)
     assert_close(carry[0], logistic_minimizer(A, y), 1e-6)
+
+
+times = np.linspace(0, 2, 30)
+
+
+def decay(units):
+    return js.model_loss(js.losses.squared, lambda p, t: p[0] * jnp.exp(-units * p[1] * t), times, 3 * np.exp(-times))
+
+
+def test_marquardts_damping_has_the_units_of_each_parameter_and_follows_the_step_size():
+    @jax.jit
+    def step(x, units, damping):
+        optimizer, loss = js.newton_sketch(), decay(units)
+        state = optimizer.init(x)._replace(damping=damping)
+        return optimizer.update(jax.grad(loss)(x), state, x, value_fn=loss)
+
+    near, poor = np.array([2.5, 0.8]), np.array([1.0, 8.0])
+    (update, state), (rescaled, _) = step(near, 1.0, 1.0), step(near / [1, 1e6], 1e6, 1.0)
+    assert_close(rescaled * np.array([1, 1e6]), update, 1e-6)
+    assert np.linalg.norm(step(near, 1.0, 1e4)[0]) < np.linalg.norm(update) / 100
+    assert state.damping < 1 and step(poor, 1.0, 1e-8)[1].damping > 1e-8
+
+
+def without(monkeypatch, part, replacement, solve):
+    """The results of `solve` with a part of the method, and with another in its place."""
+    with_part = solve()
+    monkeypatch.setattr(methods, part, replacement)
+    jax.clear_caches()
+    without_part = solve()
+    jax.clear_caches()
+    return with_part, without_part
+
+
+def test_geodesic_steps_follow_a_curved_valley(monkeypatch):
+    valley = js.residual_loss(lambda p: jnp.array([1000 * (p[1] - p[0] ** 2), 1 - p[0]]))
+    bent, straight = without(monkeypatch, "Geodesic", lambda: Parabolic(1.0), lambda: js.minimize(valley, [-1.2, 1.0]))
+    assert_close(bent.x, np.ones(2), 1e-8)
+    assert 2 * bent.num_steps < straight.num_steps
+
+
+@pytest.mark.filterwarnings("ignore::jaxsketch.ConvergenceWarning")
+def test_quasi_newton_moves_gain_more_from_each_sketch(monkeypatch):
+    rng = np.random.default_rng(0)
+    inputs, start = rng.uniform(-1, 1, (4000, 2)), (rng.standard_normal((2, 60)), rng.standard_normal(60), np.zeros(60))
+    loss = js.model_loss(
+        js.losses.squared, lambda p, x: jnp.tanh(x @ p[0] + p[1]) @ p[2], inputs, np.sin(3 * inputs).prod(1)
+    )
+    moving, plain = without(monkeypatch, "QuasiNewton", Parabolic, lambda: js.minimize(loss, start, max_steps=10))
+    assert 2 * moving.value < plain.value
+
+
+def test_a_barriers_long_step_stops_short_of_the_boundary():
+    def line(weight):
+        def at(t):
+            return -weight * t - jnp.log(1 - t), 1 / (1 - t) - weight
+
+        return Line(at, jnp.float64(0), jnp.float64(1 - weight), 0.0)
+
+    assert Interior(0.05).find(line(1000.0), np.inf).step_size < 0.7 < Secant(0.05).find(line(1000.0), np.inf).step_size
+    assert Interior(0.05).find(line(2.0), np.inf).step_size == pytest.approx(0.5, rel=0.05)
