@@ -6,12 +6,13 @@ from pathlib import Path
 import jax
 from tqdm import tqdm
 
-from benchmarks import first_calls, glm_cases, other_cases, report, studies, training
+from benchmarks import first_calls, glm_cases, minibatches, other_cases, report, studies, training
 from benchmarks.timing import measure
 
 PLOTTED = ["paper", "logistic", "flights"]
 STUDIES = {
     "training": training.training,
+    "minibatches": minibatches.minibatches,
     "grid": studies.grid,
     "first": first_calls.first_calls,
     "scale": studies.scale,

@@ -2,7 +2,6 @@
 
 import itertools
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
@@ -35,21 +34,6 @@ def surface(n=4096, width=24, seed=0):
     heights = np.sin(3 * points[:, 0] + points[:, 1]) * np.cos(2 * points[:, 1])
     loss = mean_loss(js.losses.squared, network, points, heights, "float32")
     return loss, initial_layers([2, width, width, 1], "float32", seed)
-
-
-def laplacian(layers, point):
-    return jnp.trace(jax.hessian(lambda point: network(layers, point)[0])(point))
-
-
-def poisson(n=2048, width=32, seed=0):
-    """`Δu = −2π² sin(πx) sin(πy)` in the unit square, and `u = 0` on its edge."""
-    rng = np.random.default_rng(seed)
-    inside, edge = rng.random((n, 2)), rng.random((n // 4, 2))
-    edge[np.arange(len(edge)), rng.integers(0, 2, len(edge))] = rng.integers(0, 2, len(edge))
-    source = -2 * np.pi**2 * np.sin(np.pi * inside).prod(1)
-    loss = mean_loss(js.losses.squared, laplacian, inside, source, "float64")
-    loss += mean_loss(js.losses.squared, network, edge, np.zeros(len(edge)), "float64")
-    return loss, initial_layers([2, width, width, 1], "float64", seed)
 
 
 def diamonds(n=49152, width=32, seed=0):

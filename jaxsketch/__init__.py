@@ -7,7 +7,7 @@ from jaxsketch.objectives.constraints import exact
 from jaxsketch.objectives.data_terms import linear_loss
 from jaxsketch.objectives.function_terms import linear_cost, quadratic_cost, smooth
 from jaxsketch.objectives.inspection import hessian_sqrt
-from jaxsketch.objectives.model_terms import model_loss, residual_loss
+from jaxsketch.objectives.model_terms import likelihood_loss, model_loss, residual_loss
 from jaxsketch.problems import families
 from jaxsketch.problems.curves import curve_fit
 from jaxsketch.problems.glm import fit_glm
@@ -40,6 +40,7 @@ __all__ = [
     "hessian_sqrt",
     "interior_point",
     "lasso",
+    "likelihood_loss",
     "linear_cost",
     "linear_loss",
     "linprog",

@@ -4,6 +4,7 @@ import contextlib
 
 import jax
 import numpy as np
+import optax
 from scipy.special import expit
 
 import jaxsketch as js
@@ -81,3 +82,14 @@ def compilations():
         yield events
     finally:
         jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def train(optimizer, value_fn, params, steps):
+    """The parameters and the state after so many steps on one objective."""
+
+    def step(carry, _):
+        value, grad = jax.value_and_grad(value_fn)(carry[0])
+        updates, state = optimizer.update(grad, carry[1], carry[0], value=value, grad=grad, value_fn=value_fn)
+        return (optax.apply_updates(carry[0], updates), state), None
+
+    return jax.jit(lambda params: jax.lax.scan(step, (params, optimizer.init(params)), length=steps)[0])(params)

@@ -1,9 +1,13 @@
 """What every layer uses: input checks, pytrees, rounding, sharding and the platform."""
 
 from jaxsketch.base.compilation import compiled, is_outermost
+from jaxsketch.base.computation import Computation
+from jaxsketch.base.dependence import Dependence
+from jaxsketch.base.equations import opened
 from jaxsketch.base.flaws import Flaws, any_flaw, finite, is_traced, merge_flaws, non_negative, raise_flaws, warn
 from jaxsketch.base.frames import Entries, Schema, check_alignment, encode, is_frame, learn_schema
 from jaxsketch.base.functions import Function, Traced, UserFunction, is_reverse_only, without_functions
+from jaxsketch.base.independence import PROBING_BATCH, what_ties_examples
 from jaxsketch.base.inputs import (
     as_array,
     as_count,
@@ -23,13 +27,16 @@ from jaxsketch.base.numerics import (
     every,
     in_any_lane,
     inner,
+    real_parts,
     safe_sqrt,
     transpose,
     when,
 )
 from jaxsketch.base.padding import with_zero_rows, with_zero_weights
+from jaxsketch.base.replicas import agreed
 from jaxsketch.base.rounding import by_precision, clear_of_rounding, endless, epsilon, half_the_digits, rank_cutoff
 from jaxsketch.base.sharding import Shards, shards_of
+from jaxsketch.base.squares import SumOfSquares
 from jaxsketch.base.tangents import lazily, precisely, with_derivative_of
 from jaxsketch.base.trees import (
     Handle,

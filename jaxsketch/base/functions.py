@@ -10,7 +10,8 @@ from typing import Any
 import jax
 from jax.typing import DTypeLike
 
-from jaxsketch.base.computation import Computation, without_literals
+from jaxsketch.base.computation import Computation
+from jaxsketch.base.equations import opened, without_literals
 from jaxsketch.base.trees import PyTree, abstract, cast, record, static
 from jaxsketch.base.varying import marked, varying_axes
 
@@ -52,7 +53,7 @@ class Function:
         closed, results = trace(None)
         if axes := varying_axes(closed.out_avals):
             closed, results = trace(axes)
-        jaxpr, literals = without_literals(closed.jaxpr)
+        jaxpr, literals = without_literals(opened(closed))
         return Traced((*closed.consts, *literals), Computation(jaxpr, jax.tree.map(abstract, results)), axes)
 
 

@@ -30,8 +30,8 @@ def _from_host(value: Any) -> Array:
     return jax.device_put(host.astype(dtype, copy=host.ctypes.data % _SHARED_ALIGNMENT == 0))
 
 
-def as_array(value: Any, name: str) -> Array:
-    """A real JAX array from an array, a number, a list or a data frame, in the dtype that it came with."""
+def as_array(value: Any, name: str, *, may_be_complex: bool = False) -> Array:
+    """A JAX array from an array, a number, a list or a data frame, in the dtype that it came with."""
     if isinstance(value, list | tuple) and is_traced(value):
         value = jnp.asarray(value)
     if hasattr(type(value), "todense"):
@@ -46,7 +46,7 @@ def as_array(value: Any, name: str) -> Array:
         except (TypeError, ValueError) as error:
             kind = type(value).__name__ + (f" of {value.dtype}" if hasattr(value, "dtype") else "")
             raise TypeError(f"`{name}` must be an array of numbers, got {kind}.") from error
-    if jnp.iscomplexobj(value):
+    if jnp.iscomplexobj(value) and not may_be_complex:
         raise TypeError(f"`{name}` must be real, got {value.dtype}.")
     return value
 

@@ -32,6 +32,11 @@ def diagonal_of(matrix: Array) -> Array:
     return lax.slice(matrix.ravel(), (0,), (matrix.size,), (len(matrix) + 1,))
 
 
+def real_parts(array: Array) -> Array:
+    """A real array as it is; a complex one with a last axis for its real and imaginary parts."""
+    return jnp.stack([array.real, array.imag], axis=-1) if jnp.iscomplexobj(array) else array
+
+
 def every(flags: Array) -> Array:
     """`jnp.all(flags)` as a sum, which XLA leaves to a library. Reducing many booleans takes it several kernels."""
     return jnp.sum(~flags, dtype=jnp.float32) == 0

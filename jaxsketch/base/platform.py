@@ -34,7 +34,7 @@ CPU = Tuning(
     radix=16,
     products_per_read=8.0,
     strided_entries=2**17,
-    factored_in_blocks=range(32, 769),
+    factored_in_blocks=range(32, 1025),
 )
 ACCELERATOR = Tuning(
     block_entries=2**25,

@@ -1,6 +1,6 @@
 """Designs, factorizations, conjugate gradients and transforms. Nothing here knows of optimization."""
 
-from jaxsketch.linalg.batches import apply_to_rows
+from jaxsketch.linalg.batches import apply_to_rows, on_examples
 from jaxsketch.linalg.cholesky import inverse_cholesky
 from jaxsketch.linalg.columns import Selection
 from jaxsketch.linalg.conversion import as_matrix
@@ -22,7 +22,9 @@ from jaxsketch.linalg.jacobian import Jacobian, ResidualJacobian
 from jaxsketch.linalg.krylov import MOST_ITERATIONS, conjugate_gradients
 from jaxsketch.linalg.matrix import EntryMap, Matrix
 from jaxsketch.linalg.orthogonal import by_qr, by_qr_or_svd, matrix_root
-from jaxsketch.linalg.root import Root, Weighting
+from jaxsketch.linalg.outputs import Outputs
+from jaxsketch.linalg.root import Root
 from jaxsketch.linalg.secant_pairs import Pairs
 from jaxsketch.linalg.sparse import Sparse
+from jaxsketch.linalg.weighting import Weighting
 from jaxsketch.linalg.woodbury import Woodbury

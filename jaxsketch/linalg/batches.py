@@ -1,16 +1,20 @@
 """`vmap` in pieces, to bound the workspace."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import PyTree
+from jaxsketch.base import PyTree, Traced, UserFunction, lazily, platform, with_derivative_of
 
 _PRODUCTS_AT_ONCE = 32
 """Hessian-vector products in one batch. More run faster, and each holds a copy of the function's workspace."""
+# A gradient whose workspace has more bytes than this, for each entry of a block, is faster in blocks, though it then
+# runs the model twice. Each takes so many blocks' entries, and so many examples at least.
+_BYTES_PER_BLOCK_ENTRY, _BLOCKS_AT_ONCE, _FEWEST_EXAMPLES = 64, 3, 64
 
 
 def apply_to_rows(function: Callable[[Any], Array], rows: PyTree, at_once: int = _PRODUCTS_AT_ONCE) -> Array:
@@ -20,7 +24,31 @@ def apply_to_rows(function: Callable[[Any], Array], rows: PyTree, at_once: int =
     if batches == 1:
         return jax.vmap(function)(rows)
 
+    # A derivative computes each batch again, and does not keep the workspace of all.
+    on_batch = jax.checkpoint(jax.vmap(function), prevent_cse=False)
+
     def split(leaf: Array) -> Array:
         return jnp.concatenate([leaf, leaf[: -count % batches]]).reshape(batches, -1, *leaf.shape[1:])
 
-    return lax.collapse(lax.map(jax.vmap(function), jax.tree.map(split, rows)), 0, 2)[:count]
+    return lax.collapse(lax.map(on_batch, jax.tree.map(split, rows)), 0, 2)[:count]
+
+
+def on_examples(model: UserFunction, params: PyTree, inputs: PyTree, sharded: bool) -> Array:
+    """`model` on each example. If its workspace is far larger than the cache, derivatives take a block at a time."""
+
+    def whole(model: UserFunction, params: PyTree, inputs: PyTree) -> Array:
+        return jax.vmap(partial(model, params))(inputs)
+
+    count, block = len(jax.tree.leaves(inputs)[0]), platform.tuning().block_entries
+    if sharded or not isinstance(model, Traced):
+        return whole(model, params, inputs)
+    entries, itemsize = model.computation.entries, model.computation.results.dtype.itemsize
+    if count * entries * itemsize <= _BYTES_PER_BLOCK_ENTRY * block:
+        return whole(model, params, inputs)
+
+    def in_blocks(outputs: Array, model: UserFunction, params: PyTree, inputs: PyTree) -> Array:
+        at_once = max(_BLOCKS_AT_ONCE * block // entries, _FEWEST_EXAMPLES)
+        return with_derivative_of(apply_to_rows(partial(model, params), inputs, at_once), outputs)
+
+    outputs = whole(*lax.stop_gradient((model, params, inputs)))
+    return lazily(in_blocks, outputs, outputs, model, params, inputs)

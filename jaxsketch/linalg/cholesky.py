@@ -3,10 +3,11 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import platform
+from jaxsketch.base import inner, platform
 
 # The largest triangle that OpenBLAS inverts without waking its threads.
 _LARGEST_BLOCK = 31
+_LARGEST_PANEL = 400  # Each block rewrites its whole matrix, so a larger one is halved first.
 
 
 def inverse_cholesky(matrix: Array) -> Array:
@@ -14,6 +15,8 @@ def inverse_cholesky(matrix: Array) -> Array:
     order = len(matrix)
     if order not in platform.tuning().factored_in_blocks:
         return _factor_and_invert(matrix)[1]
+    if order > _LARGEST_PANEL:
+        return _by_halves(matrix)
     blocks = -(-order // _LARGEST_BLOCK)
     size = -(-order // blocks)
     index = jnp.arange(blocks * size, dtype=jnp.int32)
@@ -38,6 +41,20 @@ def inverse_cholesky(matrix: Array) -> Array:
 
     padded = jnp.pad(matrix, (0, len(index) - order)) + jnp.diag((index >= order).astype(matrix.dtype))
     return lax.fori_loop(0, blocks, eliminate, padded)[:order, :order]
+
+
+def _by_halves(matrix: Array) -> Array:
+    """Both halves go through one loop, which compiles once."""
+    order, half = len(matrix), -(-len(matrix) // 2)
+    padded = jnp.pad(matrix, (0, order % 2)).at[order:, order:].set(1)
+
+    def eliminate(corner: Array, _: None) -> tuple[Array, tuple[Array, Array]]:
+        inverse = inverse_cholesky(corner)
+        solved = inverse @ padded[:half, half:]
+        return padded[half:, half:] - inner(solved, solved), (inverse, solved)
+
+    _, ((first, second), (solved, _)) = lax.scan(eliminate, padded[:half, :half], length=2)
+    return jnp.block([[first, jnp.zeros_like(first)], [-second @ inner(solved, first), second]])[:order, :order]
 
 
 def _factor_and_invert(matrix: Array) -> tuple[Array, Array]:

@@ -15,11 +15,11 @@ from jaxsketch.base import (
     Shards,
     Traced,
     UserFunction,
-    cast,
     clear_of_rounding,
     is_reverse_only,
     platform,
     ravel,
+    real_parts,
     record,
     static,
 )
@@ -33,6 +33,7 @@ _PASSES_AT_ONCE = 8  # More run faster, and each holds a copy of the function's 
 class Linearization(Design):
     model: UserFunction
     params: PyTree
+    is_linearized = True
 
     @abc.abstractmethod
     def outputs(self, vector: Array) -> Array:
@@ -112,9 +113,8 @@ class ResidualJacobian(Linearization):
     params: PyTree
 
     def outputs(self, vector: Array) -> Array:
-        return ravel(cast(self.model(Layout.of(self.params).unravel(vector)), vector.dtype))[:, None].astype(
-            vector.dtype
-        )
+        results = jax.tree.leaves(self.model(Layout.of(self.params).unravel(vector)))
+        return ravel([real_parts(result).astype(vector.dtype) for result in results])[:, None]
 
     def matvec_in_reverse(self, vector: Array) -> Array:
         rows = jnp.arange(len(self.outputs(ravel(self.params))), dtype=jnp.int32)[:, None]

@@ -17,37 +17,11 @@ from jaxsketch.linalg.design import Design
 from jaxsketch.linalg.matrix import Matrix
 from jaxsketch.linalg.sparse import Sparse
 from jaxsketch.linalg.sums import Sums
+from jaxsketch.linalg.weighting import Weighting
 
 T = TypeVar("T")
 _COMPRESSED_ROWS, _FEW_ROWS = 4, 512  # For each column, or in all: up to these, compressing costs more than it saves.
 _SPLIT_WORK = 2**29  # Multiply-adds in a Gram matrix below which using its symmetry does not repay compiling it.
-
-
-@record
-class Weighting:
-    """For each example, a `k × k` square root of its loss's Hessian: `v ↦ scale ⊙ (basis v − center·v)`."""
-
-    scale: Array
-    center: Array | None = None
-    basis: Array | None = None
-
-    def apply(self, outputs: Array) -> Array:
-        mixed = outputs if self.basis is None else (self.basis * outputs[..., None, :]).sum(-1)
-        if self.center is not None:
-            mixed -= (self.center * outputs).sum(-1, keepdims=True)
-        return self.scale * mixed
-
-    def transpose(self, outputs: Array) -> Array:
-        scaled = self.scale * outputs
-        mixed = scaled if self.basis is None else (self.basis * scaled[..., None]).sum(-2)
-        return mixed if self.center is None else mixed - self.center * scaled.sum(-1, keepdims=True)
-
-    def strengths(self) -> Array:
-        """How much curvature each output of each example carries."""
-        return self.scale**2 if self.center is None else self.scale**2 * (1 - self.center)
-
-    def take(self, examples: Array) -> Self:
-        return jax.tree.map(lambda leaf: leaf.at[examples].get(mode="promise_in_bounds"), self)
 
 
 @record

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -25,7 +26,7 @@ from jaxsketch.base import (
     safe_sqrt,
 )
 from jaxsketch.linalg import Curvature, Design, Matrix, Root, as_matrix
-from jaxsketch.objectives.losses import Loss, as_loss
+from jaxsketch.objectives.losses import Loss, Shape, as_loss
 from jaxsketch.objectives.objective import Objective, Term
 
 _SETTLED_SHARE = 0.01  # By how much a last step may change any fitted mean. Less would refuse sound float32 fits.
@@ -38,25 +39,50 @@ class Examples:
     loss: Loss
     targets: PyTree
     weights: Array | None = None
+    """One for each example, or with further axes, for each position in its prediction."""
     reweighting: Array | None = None
 
-    def _harmless(self, predictions: Array) -> Array:
-        """An example of weight zero is as good as deleted, even if its loss overflows."""
+    @property
+    def _position_axes(self) -> int:
+        return 0 if self.weights is None else self.weights.ndim - 1
+
+    def _by_position(self) -> Self:
+        """With each position as an example of its own."""
+        if self.weights is None or not self._position_axes:
+            return self
+        count, axes = self.weights.size, self.weights.ndim
+        targets = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[axes:]), self.targets)
+        return replace(self, targets=targets, weights=self.weights.ravel())
+
+    def _without(self, dropped: Array) -> PyTree:
+        """The targets, with that of an example that counts in place of each one that is `dropped`."""
+        assert self.weights is not None
+        return jax.tree.map(partial(with_rows_replaced, dropped, jnp.argmax(self.weights > 0)), self.targets)
+
+    def _harmless(self, predictions: Array) -> tuple[Self, Array]:
+        """These examples by position, and their predictions. One of weight zero is harmless, whatever its loss."""
+        predictions = lax.collapse(predictions, 0, 1 + self._position_axes)
+        self = cast(self._by_position(), predictions.dtype)
         if self.weights is None:
-            return predictions
+            return self, predictions
         losses = jax.vmap(self.loss)(*lax.stop_gradient((predictions, self.targets)))
         dropped = (self.weights == 0) & ~(jnp.abs(losses) < jnp.finfo(losses.dtype).max ** 0.5)
-        return jnp.where(jnp.expand_dims(dropped, range(1, predictions.ndim)), 0.0, predictions)
+        harmless = jnp.where(jnp.expand_dims(dropped, range(1, predictions.ndim)), 0.0, predictions)
+        return replace(self, targets=self._without(dropped)), harmless
 
     def total(self, predictions: Array) -> Array:
-        self = cast(self, predictions.dtype)
-        losses = jax.vmap(self.loss)(self._harmless(predictions), self.targets)
+        self, predictions = self._harmless(predictions)
+        losses = jax.vmap(self.loss)(predictions, self.targets)
         # Fused with the sum, the losses take twice as long on a CPU.
         return jnp.sum(lax.optimization_barrier(losses if self.weights is None else self.weights * losses))
 
+    def residuals(self, predictions: Array) -> Array:
+        """The predictions less their targets, with a row for each example."""
+        count, (self, predictions) = len(predictions), self._harmless(predictions)
+        return (predictions - self.targets.astype(predictions.dtype).reshape(predictions.shape)).reshape(count, -1)
+
     def root(self, predictions: Array, design: Design, width: int) -> Root:
-        self = cast(self, predictions.dtype)
-        predictions = self._harmless(predictions)
+        count, (self, predictions) = len(predictions), self._harmless(predictions)
         weighting = jax.vmap(self.loss.root)(predictions, self.targets)
         if self.reweighting is not None:
             # The curvature of a parabola with this slope that bottoms out at zero, as in reweighted least squares.
@@ -65,19 +91,33 @@ class Examples:
             weighting = replace(
                 weighting, scale=safe_sqrt(jnp.maximum(weighting.scale**2, self.reweighting * bend[:, None]))
             )
-        root = Root(design, weighting, width)
-        return root if self.weights is None else root.scaled(safe_sqrt(self.weights)[:, None])
+        if self.weights is not None:
+            weighting = replace(weighting, scale=weighting.scale * safe_sqrt(self.weights)[:, None])
+        return Root(design, weighting.grouped(len(predictions) // count), width)
 
     def traced(self, shape: tuple[int, ...], dtype: DTypeLike) -> Self:
         """For predictions of this shape and dtype."""
-        prediction, target = jax.ShapeDtypeStruct(shape, dtype), abstract(self.targets, dtype, skip=1)
+        axes = self._position_axes
+        if self.weights is not None and shape[:axes] != self.weights.shape[1:]:
+            raise ValueError(f"`weights` has shape {self.weights.shape}, but one example's prediction has {shape}.")
+        prediction, target = jax.ShapeDtypeStruct(shape[axes:], dtype), abstract(self.targets, dtype, skip=1 + axes)
         return replace(self, loss=self.loss.traced(prediction, target, dtype))
 
-    def flaws(self, name: str, outputs: int | None) -> Flaws:
-        flaws = {**self.loss.flaws(self.targets, name, outputs), **non_negative(weights=self.weights)}
-        if self.weights is not None:
-            flaws["`weights` must not all be zero."] = every(self.weights == 0)
-        return flaws
+    def flaws(self, name: str, shape: Shape) -> Flaws:
+        if self.weights is None:
+            return self.loss.flaws(self.targets, name, shape)
+        shape, counted = shape and shape[self._position_axes :], self._by_position()
+        flaws = self.loss.flaws(counted._without(self.weights.ravel() == 0), name, shape)
+        return {
+            **non_negative(weights=self.weights),
+            "`weights` must not all be zero.": every(self.weights == 0),
+            **flaws,
+        }
+
+
+def with_rows_replaced(flags: Array, source: Array, array: Array) -> Array:
+    """`array`, with its row at the index `source` in place of each flagged one."""
+    return jnp.where(jnp.expand_dims(flags, range(1, array.ndim)), array[source][None], array)
 
 
 class DataTerm(Term):
@@ -137,7 +177,7 @@ class LinearLoss(DataTerm):
         return Curvature.of(self.examples.root(self.predictions(image), self.matrix, width))
 
     def flaws(self, image: Array | None) -> Flaws:
-        flaws = {**self.examples.flaws("y", None if image is None else image[0].size), **finite(offset=self.offset)}
+        flaws = {**self.examples.flaws("y", None if image is None else image.shape[1:]), **finite(offset=self.offset)}
         # A solver finds NaN in the matrix in its first gradient, and need not spend a pass on it.
         return {**flaws, **finite(A=self.matrix)} if image is None else flaws
 
@@ -157,9 +197,9 @@ class LinearLoss(DataTerm):
         return replace(self, matrix=self.matrix.measured())
 
 
-def per_example(value: Any, name: str, count: int) -> Array:
+def per_example(value: Any, name: str, count: int, *, may_be_complex: bool = False) -> Array:
     """An array with one row for each example; a single column becomes a vector."""
-    array = as_array(value, name)
+    array = as_array(value, name, may_be_complex=may_be_complex)
     if array.shape[:1] != (count,):
         raise ValueError(f"`{name}` must have one row for each of the {count} examples, got shape {array.shape}.")
     return array.reshape(count) if array.shape == (count, 1) else array

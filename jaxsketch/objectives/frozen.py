@@ -59,7 +59,7 @@ class PartlyFrozen(Term):
         _inherited, ("has_linear_tails", "bounded_below", "reverse_only")
     )
 
-    non_negative = _inherited("non_negative")
+    non_negative, sums_squares, suspects = map(_inherited, ("non_negative", "sums_squares", "suspects"))
 
     def _image(self, vector: Array) -> PyTree:
         return self.term.image(self.frozen.unravel(vector))
@@ -69,6 +69,9 @@ class PartlyFrozen(Term):
 
     def curvature(self, image: Array) -> Curvature:
         return self.term.curvature(self._image(image)).restricted(self.frozen.part)
+
+    def misfit(self, image: Array) -> Array | None:
+        return self.term.misfit(self._image(image))
 
     def reweighted(self, reweighting: Array) -> Self:
         return replace(self, term=self.term.reweighted(reweighting))

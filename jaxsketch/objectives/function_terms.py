@@ -22,6 +22,7 @@ from jaxsketch.base import (
     is_reverse_only,
     ravel,
     record,
+    static,
 )
 from jaxsketch.linalg import Curvature, Root
 from jaxsketch.objectives.objective import Objective, Term
@@ -101,6 +102,7 @@ def _differenced_hessian(function: Callable[[PyTree], Array], x: PyTree) -> Curv
 class Smooth(Term):
     function: UserFunction
     root: UserFunction | None = None
+    convex: bool = static(default=True)
 
     damped = True
 

@@ -20,10 +20,12 @@ from jaxsketch.base import (
     PyTree,
     UserFunction,
     as_scalar,
+    divide,
     every,
     finite,
     record,
     safe_sqrt,
+    static,
     unwrap,
     with_derivative_of,
 )
@@ -31,6 +33,9 @@ from jaxsketch.linalg import Weighting
 
 __all__ = ["gamma", "huber", "logistic", "poisson", "softmax", "squared", "squared_hinge"]
 _SUM_ROUNDING = 0.01  # How far probabilities may sum from 1: enough for bfloat16, or for a table with three digits.
+
+Shape = tuple[int, ...] | None
+"""That of one example's prediction, if it is known."""
 
 
 class Loss(abc.ABC):
@@ -56,7 +61,7 @@ class Loss(abc.ABC):
         slope = jax.grad(lambda prediction: self(prediction, target))
         return Weighting(safe_sqrt(jax.jvp(slope, (prediction,), (jnp.ones_like(prediction),))[1]).ravel())
 
-    def flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
+    def flaws(self, targets: PyTree, name: str, shape: Shape) -> Flaws:
         return finite(**{name: targets})
 
     def traced(self, prediction: Any, target: PyTree, dtype: DTypeLike | None) -> Self:
@@ -67,10 +72,21 @@ class Loss(abc.ABC):
 class UserLoss(Loss):
     function: UserFunction
 
+    isotropic: bool = static(default=False)
+    """Whether to give each run along the last axis one curvature, in place of a dense Hessian of many outputs."""
     has_linear_tails = True
 
     def __call__(self, prediction: Any, target: Any) -> Array:
         return jnp.sum(self.function(prediction, target)).astype(prediction.dtype)
+
+    def root(self, prediction: Array, target: PyTree) -> Weighting:
+        if not self.isotropic:
+            return Loss.root(self, prediction, target)
+        slope, hessian = jax.linearize(jax.grad(lambda prediction: self(prediction, target)), prediction)
+        # The curvature along the slope, which is where a step will move the prediction.
+        probe = divide(slope, jnp.abs(slope).max(-1, keepdims=True), 1.0)
+        bend = jnp.sum(probe * hessian(probe), -1, keepdims=True) / jnp.sum(probe**2, -1, keepdims=True)
+        return Weighting(jnp.broadcast_to(safe_sqrt(bend), prediction.shape).ravel())
 
     def traced(self, prediction: Any, target: PyTree, dtype: DTypeLike | None) -> Self:
         return replace(self, function=self.function.traced(prediction, target, dtype=dtype))
@@ -97,7 +113,7 @@ class Entrywise(Loss):
     def root(self, prediction: Array, target: PyTree) -> Weighting:
         return self._diagonal_root(prediction, target)
 
-    def flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
+    def flaws(self, targets: PyTree, name: str, shape: Shape) -> Flaws:
         flaws = finite(**{name: targets})
         if rule := self.allows(jnp.asarray(targets, float)):
             flaws[f"`{name}` must be {rule[0]} for this loss."] = ~every(rule[1] | jnp.isnan(targets))
@@ -106,7 +122,12 @@ class Entrywise(Loss):
 
 @record
 class Squared(Entrywise):
-    """`½ (prediction − target)²`."""
+    """`½ |prediction − target|²`. For a model, both may be complex."""
+
+    def __call__(self, prediction: Any, target: Any) -> Array:
+        if jnp.iscomplexobj(prediction) or jnp.iscomplexobj(target):
+            prediction, target = (jnp.stack([jnp.real(z), jnp.imag(z)]) for z in (prediction, target))
+        return Entrywise.__call__(self, prediction, target)
 
     def entries(self, prediction: Array, target: Array) -> Array:
         return (prediction - target) ** 2 / 2
@@ -196,10 +217,10 @@ class Tweedie(Entrywise):
     def allows(self, targets: Array) -> tuple[str, Array]:
         return "non-negative, and positive for a power of 2,", (targets > 0) | ((targets == 0) & (self.power < 2))
 
-    def flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
+    def flaws(self, targets: PyTree, name: str, shape: Shape) -> Flaws:
         return {
             "`power` must be from 1 to 2.": ~((self.power >= 1) & (self.power <= 2)),
-            **super().flaws(targets, name, outputs),
+            **super().flaws(targets, name, shape),
         }
 
 
@@ -228,9 +249,9 @@ class NegativeBinomial(Entrywise):
     def allows(self, targets: Array) -> tuple[str, Array]:
         return "non-negative", targets >= 0
 
-    def flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
+    def flaws(self, targets: PyTree, name: str, shape: Shape) -> Flaws:
         valid = (self.dispersion > 0) & jnp.isfinite(self.dispersion)
-        return {"`dispersion` must be positive and finite.": ~valid, **super().flaws(targets, name, outputs)}
+        return {"`dispersion` must be positive and finite.": ~valid, **super().flaws(targets, name, shape)}
 
 
 @record
@@ -255,49 +276,73 @@ class Huber(Entrywise):
         residual, delta = prediction - target, self.delta.astype(prediction.dtype)
         return jnp.where(jnp.abs(residual) <= delta, residual**2 / 2, delta * (jnp.abs(residual) - delta / 2))
 
-    def flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
+    def flaws(self, targets: PyTree, name: str, shape: Shape) -> Flaws:
         return {"`delta` must be positive.": ~(self.delta > 0), **finite(**{name: targets})}
 
 
-def _soft_cross_entropy(logits: Array, chances: Array) -> Array:
+def _soft_cross_entropy(logits: Array, chances: Array, /) -> Array:
     top = jnp.arange(len(logits), dtype=jnp.int32) == jnp.argmax(logits).astype(jnp.int32)
     margins = logits - jnp.where(top, logits, 0.0).sum()
     rest = jnp.log1p(jnp.where(top, 0.0, jnp.exp(margins)).sum())
     return chances.sum() * rest - chances @ jnp.where(jnp.isneginf(margins) & (chances == 0), 0.0, margins)
 
 
+def _hard_cross_entropy(logits: Array, label: Array, /) -> Array:
+    chosen = jnp.arange(len(logits), dtype=jnp.int32) == label
+    margins = logits - jnp.where(chosen, logits, 0.0).sum()
+    top = lax.stop_gradient(margins.max())
+    # The label's own term stays out of the sum, so that a small loss keeps its digits.
+    loss = top + jnp.log1p(jnp.where(chosen, 0.0, jnp.exp(margins - top)).sum() + jnp.expm1(-top))
+    return jnp.where(chosen.any(), loss, jnp.nan)
+
+
 @record
 class Softmax(Loss):
-    """The cross-entropy of a vector of logits. A target is an integer label from 0, or a vector of probabilities."""
+    """The cross-entropy of logits whose last axis holds the classes, summed over any other axes.
+
+    For each vector of logits the target has an integer label from 0, or a vector of probabilities.
+    """
 
     bounded_below = True
 
     def __call__(self, prediction: Any, target: Any) -> Array:
-        if jnp.ndim(prediction) == 1 and jnp.size(target) > 1 and jnp.shape(target) == jnp.shape(prediction):
-            return _soft_cross_entropy(prediction, jnp.asarray(target, prediction.dtype))
-        if jnp.ndim(prediction) != 1 or jnp.size(target) != 1:
-            shapes = f"{jnp.shape(prediction)} and {jnp.shape(target)}"
+        logits, target = jnp.asarray(prediction), jnp.asarray(target)
+        if logits.ndim and logits.shape[-1] > 1 and target.shape == logits.shape:
+            entropy, target = _soft_cross_entropy, target.astype(logits.dtype).reshape(-1, logits.shape[-1])
+        elif logits.ndim and target.squeeze().shape == tuple(length for length in logits.shape[:-1] if length != 1):
+            entropy, target = _hard_cross_entropy, target.astype(jnp.int32).ravel()
+        else:
             raise ValueError(
-                f"`softmax` takes k logits (`x` of shape (d, k)) and a label or k probabilities, got {shapes}."
+                "`softmax` takes logits of shape (..., k), as an `x` of shape (d, k) gives, and a label or "
+                f"k probabilities for each k of them; got {logits.shape} and {target.shape}."
             )
-        chosen = jnp.arange(len(prediction), dtype=jnp.int32) == jnp.asarray(target, jnp.int32).reshape(())
-        margins = prediction - jnp.where(chosen, prediction, 0.0).sum()
-        top = lax.stop_gradient(margins.max())
-        # The label's own term stays out of the sum, so that a small loss keeps its digits.
-        loss = top + jnp.log1p(jnp.where(chosen, 0.0, jnp.exp(margins - top)).sum() + jnp.expm1(-top))
-        return jnp.where(chosen.any(), loss, jnp.nan)
+        if logits.ndim == 1:
+            return entropy(logits, target[0])
+        return jax.vmap(entropy)(logits.reshape(-1, logits.shape[-1]), target).sum()
 
     def root(self, prediction: Array, target: PyTree) -> Weighting:
-        chances = jax.nn.softmax(prediction)
-        return Weighting(jnp.sqrt(chances), center=chances)
+        chances = jax.nn.softmax(prediction).ravel()
+        return Weighting(jnp.sqrt(chances), center=chances, positions=prediction.size // prediction.shape[-1])
 
-    def flaws(self, targets: PyTree, name: str, outputs: int | None) -> Flaws:
-        labels = jnp.asarray(targets, float)
-        if labels.ndim > 1:
-            valid = (labels.min(-1) >= 0) & (jnp.abs(labels.sum(-1) - 1) <= _SUM_ROUNDING)
-            return {f"Each row of `{name}` must hold probabilities that sum to 1.": ~valid.all()}
-        valid = (labels >= 0) & (labels == jnp.round(labels)) & (labels < (outputs or jnp.inf))
-        return {f"`{name}` must hold integer labels from 0 to one less than the number of classes.": ~valid.all()}
+    def flaws(self, targets: PyTree, name: str, shape: Shape) -> Flaws:
+        values, classes = jnp.asarray(targets, float), shape[-1] if shape else jnp.inf
+        are_labels = every((values >= 0) & (values == jnp.round(values)) & (values < classes))
+        if values.ndim == 1 or (shape is not None and values.shape[1:] != shape):
+            return {f"`{name}` must hold integer labels from 0 to one less than the number of classes.": ~are_labels}
+        are_chances = every((values.min(-1) >= 0) & (jnp.abs(values.sum(-1) - 1) <= _SUM_ROUNDING))
+        message = f"Each row of `{name}` must hold probabilities that sum to 1"
+        return {f"{message}.": ~are_chances} if shape else {f"{message}, or labels.": ~(are_chances | are_labels)}
+
+
+@record
+class NegatedDensity(Loss):
+    """Minus a prediction that is a log density. Its curvature is 1, which leaves the outer products of the scores."""
+
+    def __call__(self, prediction: Any, target: Any) -> Array:
+        return -jnp.sum(prediction)
+
+    def root(self, prediction: Array, target: PyTree) -> Weighting:
+        return Weighting(jnp.ones_like(prediction).ravel())
 
 
 class PublicLoss(Handle[Loss]):

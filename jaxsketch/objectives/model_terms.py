@@ -4,6 +4,7 @@ import abc
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import jax
@@ -17,23 +18,27 @@ from jaxsketch.base import (
     Layout,
     PyTree,
     Shards,
+    Traced,
     UserFunction,
     abstract,
     as_array,
-    as_flag,
-    as_vector,
+    as_floats,
     finite,
     is_reverse_only,
     ravel,
+    real_parts,
     record,
     shards_of,
     static,
     working_dtype,
 )
-from jaxsketch.linalg import Curvature, Design, Jacobian, ResidualJacobian
-from jaxsketch.objectives.data_terms import DataTerm, Examples, per_example
-from jaxsketch.objectives.losses import as_loss, squared
+from jaxsketch.linalg import Curvature, Design, Jacobian, ResidualJacobian, on_examples
+from jaxsketch.objectives.data_terms import DataTerm, Examples, per_example, with_rows_replaced
+from jaxsketch.objectives.losses import Loss, NegatedDensity, Squared, UserLoss, as_loss, squared
 from jaxsketch.objectives.objective import Objective
+from jaxsketch.objectives.wrapped_models import InRealParts, OfComplex, as_model
+
+_MOST_DENSE_OUTPUTS = 64  # Of one example, for a dense Hessian of a user's loss. With more it would dwarf the model.
 
 
 def _as_precise(dtype: DTypeLike) -> jnp.dtype:
@@ -57,8 +62,18 @@ class _GaussNewton(DataTerm):
     def reverse_only(self) -> bool:
         return is_reverse_only(self.model)
 
+    @property
+    def sums_squares(self) -> bool:
+        return isinstance(self.examples.loss, Squared)
+
     def _examples(self, predictions: Array) -> Examples:
         return self.examples
+
+    def misfit(self, image: PyTree) -> Array:
+        predictions = self._predictions(image).astype(jax.tree.leaves(image)[0].dtype)
+        if self.sums_squares:
+            return self._examples(predictions).residuals(predictions)
+        return jnp.nan_to_num(predictions.reshape(len(predictions), -1), posinf=0, neginf=0)
 
     def value(self, image: PyTree) -> Array:
         predictions = self._predictions(image)
@@ -81,19 +96,46 @@ class ModelLoss(_GaussNewton):
         model = self.model.traced(x, abstract(self.inputs, dtype, skip=1), dtype=dtype)
         if not isinstance(result := model.computation.results, jax.ShapeDtypeStruct):
             raise TypeError(f"`model` must return one array, got {type(result).__name__}.")
-        return replace(
-            self, model=model, examples=self.examples.traced(result.shape, dtype or _as_precise(result.dtype))
-        )
+        if result.dtype.kind == "c" or (self.sums_squares and jnp.iscomplexobj(self.examples.targets)):
+            return self._in_real_parts().traced(x, dtype)
+        examples, weights = self.examples, self.examples.weights
+        if isinstance(examples.loss, UserLoss) and not self.convex:
+            outputs = result.size if weights is None else result.size * len(weights) // weights.size
+            examples = replace(examples, loss=replace(examples.loss, isotropic=outputs > _MOST_DENSE_OUTPUTS))
+        return replace(self, model=model, examples=examples.traced(result.shape, dtype or _as_precise(result.dtype)))
+
+    def _in_real_parts(self) -> Self:
+        """The same term, with a last axis on each prediction and target for its real and imaginary parts."""
+        loss, targets = self.examples.loss, self.examples.targets
+        if isinstance(loss, UserLoss):
+            examples = replace(self.examples, loss=UserLoss(Function.of(OfComplex(loss.function), "loss")))
+        elif isinstance(loss, Squared):
+            examples = replace(self.examples, targets=jnp.stack([jnp.real(targets), jnp.imag(targets)], axis=-1))
+        else:
+            raise TypeError("For complex predictions or targets, `loss` must be `losses.squared` or your own function.")
+        return replace(self, model=Function.of(InRealParts(self.model), "model"), examples=examples)
+
+    @property
+    def _read_inputs(self) -> PyTree:
+        """The inputs, with those of an example that counts in place of each one whose weights are all zero."""
+        if self.examples.weights is None:
+            return self.inputs
+        counts = jnp.any(self.examples.weights.reshape(len(self.examples.weights), -1) != 0, axis=1)
+        return jax.tree.map(partial(with_rows_replaced, ~counts, jnp.argmax(counts)), self.inputs)
 
     def _predictions(self, params: PyTree) -> Array:
-        predictions = jax.vmap(lambda example: self.model(params, example))(self.inputs)
+        predictions = on_examples(self.model, params, self._read_inputs, self.shards is not None)
         return predictions.astype(_as_precise(predictions.dtype))
 
     def _jacobian(self, params: PyTree) -> Design:
-        return Jacobian(self.model, params, self.inputs, self.shards)
+        return Jacobian(self.model, params, self._read_inputs, self.shards)
 
     def flaws(self, image: PyTree | None) -> Flaws:
-        return {**self.examples.flaws("targets", None), **finite(inputs=self.inputs)}
+        shape = self.model.computation.results.shape if isinstance(self.model, Traced) else None
+        return self.examples.flaws("targets", shape)
+
+    def suspects(self) -> Flaws:
+        return finite(**{"examples" if isinstance(self.examples.loss, NegatedDensity) else "inputs": self._read_inputs})
 
 
 @record
@@ -109,11 +151,13 @@ class ResidualLoss(_GaussNewton):
         results = jax.tree.leaves(model.computation.results)
         if not sum(math.prod(result.shape) for result in results):
             raise ValueError("`fn` must return at least one residual.")
-        precise = working_dtype(*(result.dtype for result in results))
+        if any(result.dtype.kind == "c" for result in results) and not self.sums_squares:
+            raise TypeError("`fn` returns complex residuals, so `loss` must be `losses.squared`.")
+        precise = working_dtype(*(jnp.finfo(r.dtype).dtype if r.dtype.kind == "c" else r.dtype for r in results))
         return replace(self, model=model, examples=self.examples.traced((), dtype or precise))
 
     def _predictions(self, params: PyTree) -> Array:
-        results = jax.tree.leaves(self.model(params))
+        results = list(map(real_parts, jax.tree.leaves(self.model(params))))
         return ravel([result.astype(working_dtype(*(part.dtype for part in results))) for result in results])
 
     def _jacobian(self, params: PyTree) -> Design:
@@ -126,43 +170,31 @@ class ResidualLoss(_GaussNewton):
         return self.examples.flaws("0", None)
 
 
-@record
-class _OneAtATime:
-    """A model of a batch as a model of one example, which `vmap` turns back into the batch."""
-
-    model: Function
-
-    def __call__(self, params: PyTree, example: PyTree) -> Array:
-        def on_copies(count: int) -> Array:
-            return self.model(params, jax.tree.map(lambda leaf: jnp.stack([leaf] * count), example))
-
-        # A model that squeezes its output hides the batch's axis when there is one example.
-        pair = jax.eval_shape(lambda: on_copies(2))
-        if getattr(pair, "shape", ())[:1] != (2,):
-            got = jax.tree.map(jnp.shape, pair)
-            raise ValueError(
-                f"With `batched=True`, `model` must return one array with a row for each example; 2 gave {got}."
-            )
-        return on_copies(1).reshape(pair.shape[1:])
-
-
-def as_model(model: Callable[..., Any], batched: bool) -> Function:
-    function = Function.of(model, "model")
-    return Function.of(_OneAtATime(function), "model") if as_flag(batched, "batched") else function
-
-
 def as_tree(value: Any, name: str) -> PyTree:
-    """Arrays in the user's containers. A list is read as an array."""
-    return jax.tree.map(lambda leaf: as_array(leaf, name), value, is_leaf=lambda node: isinstance(node, list))
+    """Arrays in the user's containers, which may be complex or random keys. A list is read as an array."""
+    convert = partial(as_array, name=name, may_be_complex=True)
+    return jax.tree.map(convert, value, is_leaf=lambda node: isinstance(node, list))
 
 
-def as_inputs(inputs: Any) -> PyTree:
-    inputs = as_tree(inputs, "inputs")
+def as_inputs(inputs: Any, name: str = "inputs") -> PyTree:
+    inputs = as_tree(inputs, name)
     leaves = jax.tree.leaves(inputs)
     if not leaves or any(leaf.ndim == 0 or len(leaf) != len(leaves[0]) or len(leaf) == 0 for leaf in leaves):
         shapes = [leaf.shape for leaf in leaves]
-        raise ValueError(f"Every array in `inputs` must have one row for each example, got shapes {shapes}.")
+        raise ValueError(f"Every array in `{name}` must have one row for each example, got shapes {shapes}.")
     return inputs
+
+
+def _model_objective(model: Function, inputs: PyTree, loss: Loss, targets: PyTree, weights: Any) -> Objective:
+    first = jax.tree.leaves(inputs)[0]
+    per_row = partial(per_example, name="targets", count=len(first), may_be_complex=True)
+    weights = None if weights is None else per_example(as_floats(weights, "weights"), "weights", len(first))
+    examples = Examples(loss, jax.tree.map(per_row, targets), weights)
+    if weights is not None and any(
+        leaf.shape[: weights.ndim] != weights.shape for leaf in jax.tree.leaves(examples.targets)
+    ):
+        raise ValueError(f"`weights` has shape {weights.shape}, so the shape of `targets` must begin with that.")
+    return Objective.checked(ModelLoss(model, inputs, examples, shards_of(first)))
 
 
 def model_loss(
@@ -176,9 +208,19 @@ def model_loss(
 ) -> Objective:
     """`Σ wᵢ loss(model(params, inputᵢ), targetᵢ)`, with Gauss-Newton curvature.
 
-    `model` takes any pytree of parameters and one example, and returns a scalar or an array. `inputs` and
-    `targets` are arrays, or tuples or dicts of arrays, with one row for each example. With `batched=True`, `model`
-    takes and returns a batch of any size, as Flax's `apply` does; its examples must not affect each other.
+    Args:
+        loss: One of `js.losses`, or any JAX function of one example's prediction and target.
+        model: It takes any pytree of parameters and one example's input, and returns a scalar or an array, which
+            may be complex.
+        inputs: An array, or a tuple or dict of arrays, with one row for each example.
+        targets: One row for each example, in the form that `loss` takes.
+        weights: One for each example; or one for each position of each example, such as a padding mask of shape
+            `(n, time)`, in which case `loss` is applied to each position. Whatever has weight zero is not read.
+        batched: Whether `model` takes and returns a batch of any size, as Flax's `apply` does. Its examples must
+            not affect each other, as they do under batch norm.
+
+    Returns:
+        An objective: a function of the parameters that can be added to others and scaled.
 
     >>> times = jnp.linspace(0.0, 2.0, 50)
     >>> decay = lambda params, t: params["size"] * jnp.exp(-params["rate"] * t)
@@ -186,13 +228,34 @@ def model_loss(
     >>> round(float(js.minimize(objective, {"size": 1.0, "rate": 1.0}).x["rate"]), 3)
     0.5
     """
-    inputs = as_inputs(inputs)
-    leaves = jax.tree.leaves(inputs)
-    count = len(leaves[0])
-    targets = jax.tree.map(lambda leaf: per_example(leaf, "targets", count), as_tree(targets, "targets"))
-    weights = None if weights is None else as_vector(weights, "weights", count)
-    examples = Examples(as_loss(loss), targets, weights)
-    return Objective.checked(ModelLoss(as_model(model, batched), inputs, examples, shards_of(leaves[0])))
+    inputs, targets = as_inputs(inputs), as_tree(targets, "targets")
+    return _model_objective(as_model(model, batched), inputs, as_loss(loss), targets, weights)
+
+
+def likelihood_loss(
+    log_density: Callable[..., Any], examples: Any, *, weights: Any = None, batched: bool = False
+) -> Objective:
+    """`−Σ wᵢ log_density(params, exampleᵢ)`, for a density that has no targets, such as a flow or a mixture.
+
+    Its curvature is the sum of the outer products of the scores (Berndt, Hall, Hall and Hausman, 1974), which one
+    backward pass sketches.
+
+    Args:
+        log_density: It takes any pytree of parameters and one example, and returns a scalar. The entries of an array
+            count as independent observations.
+        examples: An array, or a tuple or dict of arrays, with one row for each example.
+        weights: One for each example. An example of weight zero is not read.
+        batched: Whether `log_density` takes and returns a batch of any size.
+
+    Returns:
+        An objective: a function of the parameters that can be added to others and scaled.
+
+    >>> normal = lambda p, x: jax.scipy.stats.norm.logpdf(x, p[0], jnp.exp(p[1]))
+    >>> round(float(js.minimize(js.likelihood_loss(normal, [1.0, 2, 4, 5, 8]), jnp.zeros(2)).x[0]), 2)
+    4.0
+    """
+    model = as_model(log_density, batched, "log_density")
+    return _model_objective(model, as_inputs(examples, "examples"), NegatedDensity(), None, weights)
 
 
 @record
@@ -208,7 +271,8 @@ def residual_loss(fn: Callable[..., Any], *args: Any, loss: Callable[..., Any] =
     """`Σ loss(r, 0)` over every entry of `fn(params, *args)`, an array or a pytree, with Gauss-Newton curvature.
 
     It is for systems that are not a sum over examples. Where they are one, `model_loss` is faster: its whole
-    sketch takes one backward pass, and here each row does. A solve is differentiable in `args`.
+    sketch takes one backward pass, and here each row does. A solve is differentiable in `args`. With the
+    default `loss`, residuals may be complex.
 
     >>> circle_and_line = lambda p, radius: (p @ p - radius**2, p[0] - p[1])
     >>> js.minimize(js.residual_loss(circle_and_line, 2.0), jnp.array([1.0, 0.5])).x.round(3)

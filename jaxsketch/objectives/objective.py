@@ -52,6 +52,15 @@ class Term(abc.ABC):
     def non_negative(self) -> bool:
         return self.bounded_below
 
+    @property
+    def sums_squares(self) -> bool:
+        """Whether the term is a weighted sum of the squares of its `misfit`."""
+        return False
+
+    def misfit(self, image: PyTree) -> Array | None:
+        """The `(n, k)` outputs of a model that the curvature linearizes, less their targets if it `sums_squares`."""
+        return None
+
     def unsettled(self, change: PyTree) -> Array | bool:
         """Whether this change in the image is large for some example, however little that one counts in the sum."""
         return False
@@ -86,6 +95,10 @@ class Term(abc.ABC):
 
     def flaws(self, image: PyTree | None) -> Flaws:
         """Bad values in the term's arguments. Without an image, those that do not depend on `x`'s shape."""
+        return {}
+
+    def suspects(self) -> Flaws:
+        """Values in the term's arguments that are flaws only if the objective turns out not to be finite."""
         return {}
 
     def traced(self, x: PyTree, dtype: DTypeLike | None) -> Self:

@@ -14,6 +14,7 @@ class Traits(NamedTuple):
     damped: bool
     has_linear_tails: bool
     reverse_only: bool
+    sums_squares: bool
 
     @classmethod
     def of(cls, objective: Objective) -> "Traits":
@@ -25,4 +26,5 @@ class Traits(NamedTuple):
             damped=any(term.damped for term in terms),
             has_linear_tails=any(term.has_linear_tails for term in terms),
             reverse_only=any(term.reverse_only for term in terms),
+            sums_squares=all(term.sums_squares for term in terms),
         )

@@ -29,11 +29,12 @@ from jaxsketch.linalg import Selection
 from jaxsketch.objectives.data_terms import per_example
 from jaxsketch.objectives.frozen import free_entries
 from jaxsketch.objectives.losses import squared
-from jaxsketch.objectives.model_terms import as_inputs, as_model, model_loss, residual_loss
+from jaxsketch.objectives.model_terms import as_inputs, model_loss, residual_loss
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.proximal import Proximal
 from jaxsketch.objectives.sets import ConvexSet, as_proximal
 from jaxsketch.objectives.shapes import as_parameters
+from jaxsketch.objectives.wrapped_models import as_model
 from jaxsketch.problems.covariance import inverse_root, is_undetermined
 from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.solvers.common.problem import Problem

@@ -1,5 +1,6 @@
 """Sketch a curvature as its plan says, and factor it."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -12,6 +13,7 @@ from jaxsketch.linalg import (
     Curvature,
     Factor,
     Operator,
+    Outputs,
     Root,
     Woodbury,
     apply_to_rows,
@@ -53,6 +55,27 @@ def sketch_and_factor(
     return Sketched(factor, sketched, factor.scale)
 
 
+def sketch_outputs(curvature: Curvature, plan: Plan, key: Array, step: Array, outputs: Sequence[Array]) -> Array:
+    """What the sketch of a damped `curvature` makes of these outputs, one `(n, k)` array for each linearized root.
+
+    The result has an entry for each row of the sketch, which is zero for the rows of other roots.
+    """
+    remaining, parts = iter(outputs), []
+    for index, (root, sketch, size) in enumerate(zip(curvature.roots, plan.sketches, plan.sizes, strict=True)):
+        if not root.design.is_linearized:
+            parts.append(jnp.zeros((size, 1), root.dtype))
+            continue
+        column = replace(root, design=Outputs(next(remaining), root.design.shards), width=1)
+        parts.append(
+            column.to_dense() if sketch is None else sketch.sketch_rows(_key_of_root(key, index), column, step)
+        )
+    return jnp.pad(jnp.concatenate(parts)[:, 0], (0, plan.nystrom_rank))
+
+
+def _key_of_root(key: Array, index: int) -> Array:
+    return jax.random.fold_in(key, index) if index else key
+
+
 def sampled_diagonal(curvature: Curvature) -> Array:
     """About the diagonal, from rows spread over each root. It is zero for a column that they all miss."""
     diagonal = replace(curvature, roots=()).full_diagonal()
@@ -65,14 +88,23 @@ def sampled_diagonal(curvature: Curvature) -> Array:
 
 def _damped(sketched: Curvature, plan: Plan, fill: Array, damping: Operator) -> Sketched:
     # A model's rows are dear to compute, so they are stored before they are read twice.
-    sketched = sketched.condensed() if sketched.is_low_rank or plan.policy.constrained else sketched.compressed()
+    by_lemma = not sketched.downdates and (sketched.is_low_rank or not (plan.is_exact or sketched.matrices))
+    if plan.policy.constrained:
+        sketched, by_lemma = sketched.condensed(), by_lemma and sketched.is_low_rank
+    else:
+        sketched = replace(sketched, roots=(Root.of(sketched.stacked_rows()),)) if by_lemma else sketched.compressed()
     diagonal = sketched.full_diagonal()
     added = damping(diagonal)
     added = jnp.where(added + sketched.diagonal > 0, added, fill)
     sketched = sketched.shifted(added)
     factor: Factor
-    if sketched.is_low_rank and not sketched.downdates:
-        factor = Woodbury.of(sketched.diagonal, sketched.stacked_rows(), diagonal + added)
+    if by_lemma:
+        make = (
+            Woodbury.of_sketch
+            if any(plan.sketches) and not (plan.nystrom_rank or plan.policy.constrained)
+            else Woodbury.of
+        )
+        factor = make(sketched.diagonal, sketched.stacked_rows(), diagonal + added)
     elif plan.is_exact and not sketched.matrices:
         # A curve's Jacobian is small, and too often ill-conditioned for its Gram matrix.
         factor = by_qr_or_svd(sketched) if plan.policy.careful else by_qr(sketched)
@@ -92,7 +124,7 @@ def _sketch(curvature: Curvature, plan: Plan, key: Array, step: Array) -> tuple[
         if kept:
             heavy, root = _split_heaviest(root, kept)
             roots.append(Root.of(heavy))
-        roots.append(sketch.sketch_root(jax.random.fold_in(key, index) if index else key, root, step))
+        roots.append(sketch.sketch_root(_key_of_root(key, index), root, step))
         if sketch.rows < root.width:
             tail += _tail(roots[-1].to_dense())
     model = replace(curvature, roots=tuple(roots), operators=())

@@ -9,11 +9,12 @@ from jaxsketch.sketches.embedding import DEFAULT_OVERSAMPLING, Embedding
 from jaxsketch.sketches.signs import SparseSigns
 from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.sketching.costs import cheapest_size, entries_read
-from jaxsketch.sketching.training import training_size
+from jaxsketch.sketching.training import training_sizes
 
 # Parameters up to which a bare function gets its exact Hessian, and the rank of the approximation beyond.
 _EXACT_HESSIAN_LIMIT = 1024
 _NYSTROM_RANK = 64
+_DAMPED_NYSTROM_RANK = 16  # For a network, whose quasi-Newton moves learn the rest.
 # Entries in a default sketch that has fewer rows than columns. More rows precondition better, and each
 # conjugate-gradient iteration reads them four times.
 _LOW_RANK_ENTRIES = 2**24
@@ -72,19 +73,28 @@ class Plan(NamedTuple):
     def is_exact(self) -> bool:
         return not self.nystrom_rank and not any(self.sketches)
 
+    @property
+    def is_repeatable(self) -> bool:
+        """Whether a key gives the same sketch for a root of any width and contents, and so for a model's outputs."""
+        return all(sketch is None or isinstance(sketch, SparseSigns) for sketch in self.sketches)
+
 
 def make_plan(curvature: Curvature, policy: Policy) -> Plan:
     width, named = curvature.width, policy.sketch
     dense = bool(curvature.matrices) or any(_suits_dense_factor(root) for root in curvature.roots)
     dense |= named is not None and (named.size or 0) >= width
-    sketches = tuple(_choose(root, policy, dense) for root in curvature.roots)
+    sketches = (
+        _for_training(curvature, named)
+        if policy.damped
+        else tuple(_choose(root, policy, dense) for root in curvature.roots)
+    )
     pairs = list(zip(curvature.roots, sketches, strict=True))
     sketched = [(root, sketch) for root, sketch in pairs if sketch]
 
     large = (
         (policy.damped or width > _EXACT_HESSIAN_LIMIT) and not curvature.matrices and not isinstance(named, Identity)
     )
-    nystrom_rank = _NYSTROM_RANK if curvature.operators and large else 0
+    nystrom_rank = (_DAMPED_NYSTROM_RANK if policy.damped else _NYSTROM_RANK) if curvature.operators and large else 0
     sizes = tuple(sketch.rows if sketch else root.num_rows for root, sketch in pairs)
     rows = nystrom_rank + sum(sizes)
     if rows >= width or (curvature.operators and not nystrom_rank):
@@ -113,13 +123,18 @@ def _suits_dense_factor(root: Root) -> bool:
     return root.width <= _DENSE_FOR_TALL and isinstance(root.design, Matrix) and entries_read(root) >= 2 * root.width**2
 
 
+def _for_training(curvature: Curvature, named: Embedding | None) -> tuple[Embedding | None, ...]:
+    def choose(root: Root, size: int) -> Embedding | None:
+        whole = root.exact or isinstance(named, Identity) or (named is None and root.num_rows <= size)
+        return None if whole else (named or SparseSigns()).sized(size)
+
+    return tuple(map(choose, curvature.roots, training_sizes(curvature)))
+
+
 def _choose(root: Root, policy: Policy, dense: bool) -> Embedding | None:
     named, constrained = policy.sketch, policy.constrained
     if isinstance(named, Identity):
         return None
-    if policy.damped:
-        sketch = (named or SparseSigns()).sized(training_size(root))
-        return None if root.exact or (named is None and root.num_rows <= sketch.rows) else sketch
     if named is not None and not root.exact:
         return named.sized(DEFAULT_OVERSAMPLING * root.width if dense else _low_rank_size(root, constrained))
     if dense:

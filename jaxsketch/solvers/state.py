@@ -27,6 +27,30 @@ class NewtonSketchState(NamedTuple):
     step_size: Array
 
 
+class MinibatchState(NamedTuple):
+    """The optimizer's state with `minibatch=True`. Its vectors have an entry for each parameter that is not frozen.
+
+    Attributes:
+        key: The random key, as raw `uint32` data so that every serializer takes it.
+        count: The steps taken.
+        damping: The multiple of `diagonal`, and of its mean, that is added to the curvature.
+        status: A `Status`. `MAX_STEPS` means an ordinary step, after which more are needed.
+        step_size: 1, or zero if the last step failed.
+        momentum: The last step, before any learning rate.
+        diagonal: A running mean of the curvature's diagonal.
+        loss: A running mean of the loss's size, which is zero before the first step.
+    """
+
+    key: Array
+    count: Array  # type: ignore[assignment]
+    damping: Array
+    status: Array
+    step_size: Array
+    momentum: Array
+    diagonal: Array
+    loss: Array
+
+
 def initial_state(key: Array, dtype: jnp.dtype) -> NewtonSketchState:
     # Two words from any kind of key, so that the state has one shape.
     words, zero = jax.random.bits(key, (2,), jnp.uint32), jnp.zeros((), dtype)

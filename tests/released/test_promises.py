@@ -1,4 +1,4 @@
-"""What the releases promised. Each file beside this one was written by the commit in its name, and never changes."""
+"""What the releases promised. Each file beside this one was written when its format or interface was new, and never changes."""
 
 import json
 import pickle
@@ -35,14 +35,21 @@ def test_the_solvers_own_methods_stay_out_of_users_view():
     assert {name for name in describe() if name.startswith(kinds)} <= set(released)
 
 
+FIELDS = "key", "count", "damping", "status", "step_size"
+
+
 @pytest.mark.parametrize("format", ["msgpack", "pickle"])
-def test_a_stored_state_opens_whole_and_trains_on(format):
+@pytest.mark.parametrize(
+    ("name", "fields", "steps"),
+    [("513ec43", FIELDS, 10), ("minibatch", (*FIELDS, "momentum", "diagonal", "loss"), 400)],
+)
+def test_a_stored_state_opens_whole_and_trains_on(format, name, fields, steps):
     """It holds two steps of this fit."""
-    times, optimizer = jnp.linspace(0.0, 2.0, 50), js.newton_sketch()
+    times, optimizer = jnp.linspace(0.0, 2.0, 50), js.newton_sketch(minibatch=name == "minibatch")
     loss = js.model_loss(js.losses.squared, lambda p, t: p[0] * jnp.exp(-p[1] * t), times, 3 * jnp.exp(-0.5 * times))
-    stored, blank = (HERE / f"state_513ec43.{format}").read_bytes(), (jnp.zeros(2), optimizer.init(jnp.zeros(2)))
+    stored, blank = (HERE / f"state_{name}.{format}").read_bytes(), (jnp.zeros(2), optimizer.init(jnp.zeros(2)))
     params, state = pickle.loads(stored) if format == "pickle" else flax.serialization.from_bytes(blank, stored)
-    assert state._fields == ("key", "count", "damping", "status", "step_size")
+    assert state._fields == fields
     assert [(a.shape, a.dtype) for a in state] == [(a.shape, a.dtype) for a in blank[1]]
     assert state.count == 2 and state.damping > 0 and loss(params) > 1e-4
 
@@ -51,7 +58,7 @@ def test_a_stored_state_opens_whole_and_trains_on(format):
         updates, state = optimizer.update(jax.grad(loss)(params), state, params, value_fn=loss)
         return optax.apply_updates(params, updates), state
 
-    for _ in range(10):
+    for _ in range(steps):
         params, state = step(params, state)
-    assert state.count == 12
-    np.testing.assert_allclose(params, [3, 0.5], rtol=1e-4)
+    assert state.count == 2 + steps
+    np.testing.assert_allclose(params, [3, 0.5], rtol=1e-4 if steps == 10 else 1e-2)

@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Flaws, Layout, PyTree, cast, merge_flaws, non_negative, ravel, record
-from jaxsketch.linalg import Correction, Curvature, Selection
+from jaxsketch.base import Flaws, Layout, PyTree, cast, merge_flaws, non_negative, ravel, record, static
+from jaxsketch.linalg import Correction, Curvature, Operator, Selection
 from jaxsketch.objectives.frozen import Frozen, PartlyFrozen
 from jaxsketch.objectives.objective import (
     Objective,
@@ -33,6 +33,8 @@ class Point(NamedTuple):
     data_magnitude: Array
     """The part of it from terms that sum over examples."""
     gradient: Array
+    steering: Array | None = None
+    """The part of `gradient` that an optax chain has added to the objective's own."""
 
 
 @record
@@ -42,8 +44,8 @@ class Problem:
     proximal: Proximal | None = None
     subspace: Correction | None = None
     """The projector onto the directions that equality constraints leave open."""
-    steering: Array | None = None
-    """What an optax chain has made of the gradient, which stands for it in the choice of direction."""
+    steer: Operator | None = static(default=None)
+    """From the objective's gradient to what an optax chain has made of it, which then chooses the direction."""
     frozen: Frozen | None = None
 
     @classmethod
@@ -93,12 +95,22 @@ class Problem:
         data_magnitude = sizes.sum(where=jnp.array([term.has_root for term in self.objective.terms]))
         return Point(x, images, values.sum() + penalty, sizes.sum() + penalty, data_magnitude, gradient)
 
+    def misfits(self, images: Images) -> list[Array]:
+        """One for each linearized root of the curvature, in order."""
+        each = (term.misfit(image) for term, image in zip(self.objective.terms, images, strict=True))
+        return [misfit for misfit in each if misfit is not None]
+
     def curvature(self, images: Images) -> Curvature:
         return total_curvature(self.objective, images)
 
     @property
     def traits(self) -> Traits:
         return Traits.of(self.objective)
+
+    def suspects(self, finite: Array) -> Flaws:
+        """The flaws that explain an objective which is not `finite`."""
+        flaws = merge_flaws(*(term.suspects() for term in self.objective.terms))
+        return {message: flag & ~finite for message, flag in flaws.items()}
 
     def flaws(self, x: Array) -> Flaws:
         # The terms read only the images' shapes, so the compiler drops the products.

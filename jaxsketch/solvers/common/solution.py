@@ -59,9 +59,9 @@ class History(NamedTuple):
     x: PyTree = None
 
     @classmethod
-    def empty(cls, steps: int, x: Array, record_iterates: bool) -> "History":
-        """A history with room for so many steps from the flat `x`, and none taken."""
-        return Log.empty(steps, x, record_iterates).history()
+    def empty(cls, length: int, x: Array, record_iterates: bool) -> "History":
+        """A history with room for `length` steps from the flat `x`, and none taken."""
+        return Log.empty(length, x, record_iterates).history()
 
 
 class Log(NamedTuple):

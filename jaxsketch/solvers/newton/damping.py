@@ -18,6 +18,8 @@ NEGLIGIBLE_REWEIGHTING = 1e-3
 """The share of reweighted least squares' curvature below which the decrement still measures the gap."""
 # Marquardt's damping starts as large as the curvature, and changes by at most these factors in a step.
 _MOST_CHANGE, _MOST_RISE = 3, 10
+_RESPONSE = 1.5  # The power of the aim over the ideal step by which a sketch's damping changes. More would oscillate.
+_MOST_SKETCHED_DAMPING = 100.0  # Beyond this a step follows the gradient anyway, and a search can shorten it.
 
 
 class Damping:
@@ -72,28 +74,40 @@ class Marquardt(Damping):
             influence = self.guard * jnp.mean(diagonal * squares)
             most = jnp.maximum(self.reach * diagonal, divide(influence, squares.mean()))
             influence += self.guard * point.magnitude / len(squares)
-            return level * (diagonal + jnp.minimum(divide(influence, squares, jnp.inf), most))
+            return level * (diagonal + jnp.minimum(divide(influence, squares, jnp.inf), most)) / max(self.guard, 1.0)
 
         return Quadratic(problem, point, problem.curvature(point.images), sketch_damping=damping)
 
     def _level(self, state: NewtonSketchState) -> Array:
-        return jnp.where(state.damping > 0, state.damping, 1.0)
+        """The stored damping, within its limits. A fresh state holds zero."""
+        return jnp.clip(jnp.where(state.damping > 0, state.damping, 1.0), *self.limits(state.damping))
+
+    def limits(self, level: Array) -> tuple[float, float]:
+        return epsilon(level) ** 2, 1 / half_the_digits(level)
 
     def adapt(self, quadratic: Quadratic, direction: Direction, move: Move, state: NewtonSketchState) -> Array:
-        change = jnp.clip(self.change(move.step_size), 1 / _MOST_CHANGE, _MOST_RISE)
         # A gap that looks closed may be the damping's doing.
-        level = self._level(state) * jnp.where(direction.near, 1 / _MOST_RISE, change)
-        return jnp.clip(level, epsilon(level) ** 2, 1 / half_the_digits(level))
+        level = self._level(state) * jnp.where(direction.near, 1 / _MOST_RISE, self.change(move))
+        return jnp.clip(level, *self.limits(level))
 
-    def change(self, step_size: Array) -> Array:
-        return jnp.where(step_size >= self.aim, 0.0, jnp.sqrt(self.aim / step_size))
+    def change(self, move: Move) -> Array:
+        shortfall = self.aim / move.step_size
+        return jnp.where(shortfall <= 1, 1 / _MOST_CHANGE, jnp.minimum(jnp.sqrt(shortfall), _MOST_RISE))
 
 
 class SketchedMarquardt(Marquardt):
-    """A small sketch misses curvature, which damping has to stand in for: it settles where steps meet the aim."""
+    """A small sketch misses curvature, which damping has to stand in for: it settles where steps meet the aim.
 
-    def change(self, step_size: Array) -> Array:
-        return jnp.minimum(jnp.sqrt(self.aim / step_size), _MOST_CHANGE)
+    Its limits are close and it changes quickly, so that no earlier objective holds a later one back for long.
+    """
+
+    def limits(self, level: Array) -> tuple[float, float]:
+        return epsilon(level), _MOST_SKETCHED_DAMPING
+
+    def change(self, move: Move) -> Array:
+        assert move.ideal_step is not None
+        shortfall = jnp.where(move.step_size > 0, self.aim / move.ideal_step, _MOST_RISE**2)
+        return jnp.clip(shortfall**_RESPONSE, 1 / _MOST_CHANGE, jnp.maximum(_MOST_CHANGE, jnp.sqrt(shortfall)))
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ from jax import Array
 from jaxsketch.base import epsilon, transpose
 from jaxsketch.linalg import Operator, conjugate_gradients
 from jaxsketch.objectives.proximal import Prox, Proximal
-from jaxsketch.solvers.newton.records import Quadratic
+from jaxsketch.solvers.newton.records import Quadratic, Tolerance
 from jaxsketch.solvers.newton.sketcher import Preconditioner
 
 _FORCING = 1e-2  # The share of a step's decrease that a solve may leave. Less saves steps, and costs iterations.
@@ -25,6 +25,10 @@ class Decrement(NamedTuple):
     """An estimate."""
     bound: Array
     """An upper bound, which allows for how far the sketch may overstate the curvature."""
+
+    def is_within(self, tolerance: Tolerance) -> Array:
+        """Whether the estimate is. One that is far below zero comes from a solve that has lost its digits."""
+        return jnp.abs(self.gap) <= tolerance.above_floor
 
 
 def by_sketch(quadratic: Quadratic, sketch: Preconditioner, gradient: Array) -> Decrement:

@@ -2,24 +2,20 @@
 
 import abc
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.base import divide, when
-from jaxsketch.linalg import conjugate_gradients
 from jaxsketch.objectives.proximal import Prox, Proximal
-from jaxsketch.solvers.common.derivatives import gradient_of
 from jaxsketch.solvers.newton.decrement import Decrement, Tangent, by_sketch, null_gain, refined
 from jaxsketch.solvers.newton.records import Chord, Direction, Progress, Quadratic, Tolerance
 from jaxsketch.solvers.newton.sketcher import SLOW_CONTRACTION, Preconditioner
 from jaxsketch.solvers.newton.steering import true_slope, way_down
 from jaxsketch.solvers.newton.subproblem import Subsolution, solve_subproblem
 
-_CRAWL = 1e-4  # Slow steps that gain less than this share of the loss crawl. With more, so would those in a valley.
-_NEWTON_ACCURACY = 1e-3  # The share of its decrease that a Newton step may leave. Less saves steps, and costs products.
 _SUBPROBLEM_MARGIN = 100  # By how much a subproblem beats the tolerance, so that its error never decides the status.
 
 
@@ -44,21 +40,23 @@ class Descent(abc.ABC):
         """Over a set, the last step's multiplier and the point at which it holds."""
         return None
 
-    def _refined(
+    def improved(
         self, quadratic: Quadratic, sketch: Preconditioner, tolerance: Tolerance, rough: Decrement, wanted: Array | bool
     ) -> Decrement:
         """`rough`, refined if that is `wanted`, or is needed for a bound. With `False` neither may be compiled."""
         if self.bounds_gap:
-            wanted |= rough.gap <= tolerance.above_floor
+            wanted |= rough.is_within(tolerance)
         if wanted is False:
             return rough
         iterations = jnp.where(wanted, self.iterations, 0)
-        return refined(quadratic, sketch, quadratic.point.gradient, rough, iterations, tolerance.above_floor)
+        refine = partial(refined, quadratic, sketch, quadratic.point.gradient, rough, iterations, tolerance.above_floor)
+        # XLA linearizes a model before the loop, even one that takes no trip, unless a branch holds both.
+        return refine() if quadratic.problem.traits.convex else when(wanted, refine, rough)
 
-    def _ray(self, quadratic: Quadratic, vector: Array, near: Array, decrement: Decrement) -> Direction:
+    def ray(self, quadratic: Quadratic, vector: Array, near: Array, decrement: Decrement) -> Direction:
         vector = way_down(quadratic.problem, quadratic.point, vector)
         bound = jnp.where(quadratic.inflated, jnp.inf, decrement.bound) if self.bounds_gap else jnp.inf
-        return Direction(vector, true_slope(quadratic.problem, quadratic.point, vector), decrement.gap, near, bound)
+        return Direction(vector, true_slope(quadratic.point, vector), decrement.gap, near, bound)
 
 
 def _misses_directions(sketch: Preconditioner) -> Array | bool:
@@ -73,53 +71,9 @@ class NewtonDescent(Descent):
         self, quadratic: Quadratic, sketch: Preconditioner, tolerance: Tolerance, memory: None, progress: Progress
     ) -> tuple[Direction, None]:
         rough, singular = by_sketch(quadratic, sketch, quadratic.point.gradient), _misses_directions(sketch)
-        fine = self._refined(quadratic, sketch, tolerance, rough, singular)
+        fine = self.improved(quadratic, sketch, tolerance, rough, singular)
         vector = -jnp.where(singular, fine.solved, rough.solved)
-        return self._ray(quadratic, vector, rough.gap <= tolerance.above_floor, fine), None
-
-
-class DampedDescent(Descent):
-    """The step of a damped sketch. Once that has little to gain, conjugate gradients may undo the damping."""
-
-    def direction(
-        self, quadratic: Quadratic, sketch: Preconditioner, tolerance: Tolerance, memory: None, progress: Progress
-    ) -> tuple[Direction, None]:
-        rough = by_sketch(quadratic, sketch, quadratic.point.gradient)
-        fine = self._refined(quadratic, sketch, tolerance, rough, False)
-        return self._ray(quadratic, -fine.solved, rough.gap <= tolerance.above_floor, fine), None
-
-
-class SecondOrderDescent(Descent):
-    """The damped Gauss-Newton step; or once that crawls, Newton's own, by conjugate gradients on the true Hessian.
-
-    Gauss-Newton leaves out the model's curvature times the residuals. If those stay large, it converges only linearly.
-    """
-
-    def start(self, x: Array) -> Array:
-        """Whether the steps have begun to crawl."""
-        return jnp.array(False)
-
-    def direction(
-        self, quadratic: Quadratic, sketch: Preconditioner, tolerance: Tolerance, memory: Array, progress: Progress
-    ) -> tuple[Direction, Array]:
-        point, rough = quadratic.point, by_sketch(quadratic, sketch, quadratic.point.gradient)
-        crawls = (memory | (progress.contraction > SLOW_CONTRACTION)) & (rough.gap < _CRAWL * point.magnitude)
-
-        def by_newton() -> Array:
-            assert quadratic.sketch_damping is not None
-            _, hessian = jax.linearize(gradient_of(quadratic.problem), point.x)
-            damping = quadratic.sketch_damping(sketch.scale**2)
-            return conjugate_gradients(
-                lambda vector: hessian(vector) + damping * vector,
-                point.gradient,
-                sketch.factor.solve,
-                first=rough.solved,
-                accuracy=_NEWTON_ACCURACY,
-                max_iterations=jnp.where(crawls, min(self.iterations, 2 * len(point.x)), 0),
-            ).x
-
-        vector = -when(crawls, by_newton, rough.solved)
-        return self._ray(quadratic, vector, rough.gap <= tolerance.above_floor, rough), crawls
+        return self.ray(quadratic, vector, rough.is_within(tolerance), fine), None
 
 
 class _LastStep(NamedTuple):
@@ -140,14 +94,14 @@ class ConjugateDescent(Descent):
         if not plan.is_exact:
             refine |= (progress.contraction > SLOW_CONTRACTION) | plan.rough | plan.policy.transient
         rough = by_sketch(quadratic, sketch, gradient)
-        fine, near = self._refined(quadratic, sketch, tolerance, rough, refine), rough.gap <= tolerance.above_floor
+        fine, near = self.improved(quadratic, sketch, tolerance, rough, refine), rough.is_within(tolerance)
         vector = -fine.solved
         if sketch.fresh is not True:
             change = gradient - memory.gradient
             momentum = jnp.maximum(divide(rough.solved @ change, memory.vector @ change), 0.0)
             conjugate = momentum * memory.vector - rough.solved
             vector = jnp.where(~(sketch.fresh | near | refine) & (gradient @ conjugate < 0), conjugate, vector)
-        direction = self._ray(quadratic, vector, near, fine)
+        direction = self.ray(quadratic, vector, near, fine)
         return direction, _LastStep(gradient, direction.vector)
 
 

@@ -8,12 +8,14 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import divide, endless, epsilon, select
+from jaxsketch.solvers.common.problem import Point
 from jaxsketch.solvers.newton.records import Move
 
 _MOST_CUTS, _MOST_SECANTS = 400, 100  # Trials that span every scale. Halving needs more of them than the secant does.
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's share. It is low, as the test on the slope does the choosing.
 _MOST_PARABOLAS, _DEEPEST_CUT = 16, 0.1  # Trials, and the most that one shortens the step: together, every digit.
-_CLOSE = 1.4  # A step within this factor of a parabola's least has most of the gain, and saves a trial.
+_CLOSE = 2.0  # A step within this factor of a parabola's least has most of the gain, and saves a trial.
+_FIRST_CUT = 0.4  # The most that the first failure shortens it. Past a bend a loss rises far faster than a parabola.
 _LINEAR = 0.9  # A function that keeps this share of its slope looks linear.
 # Beyond this a step is lengthened only while the function looks linear. Where the curvature fades, as in
 # an exponential tail, an exact search would otherwise run on to underflow.
@@ -104,31 +106,54 @@ def secant_search(line: Line, flatness: float, longest: float = math.inf) -> Mov
 class _Trial(NamedTuple):
     step: Array
     best: Move
+    x: Array
+    """Where the best step ends."""
     trials: Array
     done: Array
 
 
 def parabolic_search(
-    function: Callable[[Array], Array], value: Array, slope: Array, *, first: float, longest: float, noise: Array
-) -> Move:
-    """A step near the least of `function`, from values alone: a model's value costs a quarter of its slope.
+    path: Callable[[Array], tuple[Array, Array]],
+    start: Point,
+    slope: Array,
+    *,
+    first: float,
+    longest: float,
+    noise: Array,
+) -> tuple[Array, Move]:
+    """A point near the least along `path`, which maps a step to a point and its value, and the move to it.
 
-    A step that promises less than `noise` is taken on trust, unless it raises the value by more.
+    It uses values alone, since a model's value costs a quarter of its slope. A step that promises less than `noise` is
+    taken on trust, unless it raises the value by more.
     """
+    value = start.value
 
     def attempt(trial: _Trial) -> _Trial:
-        step, new = trial.step, function(trial.step)
+        step, (x, new) = trial.step, path(trial.step)
         blind = (-step * slope < noise) & (new <= value + noise) & (trial.trials == 0)
         better = jnp.isfinite(new) & (
             blind | (new < jnp.minimum(trial.best.value, value + _SUFFICIENT_DECREASE * step * slope))
         )
-        best = select(better, trial.best._replace(step_size=step, value=new), trial.best)
         rise = new - value - step * slope
         ratio = jnp.where(jnp.isfinite(new), divide(-slope * step, 2 * jnp.maximum(rise, 0.0), jnp.inf), 0.0)
-        following = jnp.minimum(step * jnp.clip(ratio, _DEEPEST_CUT, _LONGEST_CURVED_STEP), longest)
+        following = jnp.minimum(
+            step
+            * jnp.clip(
+                ratio, jnp.where(trial.trials == 0, jnp.full_like(step, _FIRST_CUT), _DEEPEST_CUT), _LONGEST_CURVED_STEP
+            ),
+            longest,
+        )
+        shortened = step < first
+        found = Move(step, new, trial.best.endless, jnp.where(blind | shortened, step, following))
+        best, x = select(better, (found, x), (trial.best, trial.x))
         close = (following < _CLOSE * step) & (step < _CLOSE * following)
-        done = ((best.step_size > 0) & (blind | close | ~better)) | (-following * slope < epsilon(step) * noise)
-        return _Trial(following, best, trial.trials + 1, done)
+        done = ((best.step_size > 0) & (blind | close | ~better | (shortened & (following > step)))) | (
+            -following * slope < epsilon(step) * noise
+        )
+        return _Trial(following, best, x, trial.trials + 1, done)
 
-    start = _Trial(jnp.full_like(value, first), no_move(value), jnp.int32(0), ~(slope < 0))
-    return lax.while_loop(lambda trial: ~trial.done & (trial.trials < _MOST_PARABOLAS), attempt, start).best
+    trial = _Trial(
+        jnp.full_like(value, first), no_move(value)._replace(ideal_step=0 * value), start.x, jnp.int32(0), ~(slope < 0)
+    )
+    end = lax.while_loop(lambda trial: ~trial.done & (trial.trials < _MOST_PARABOLAS), attempt, trial)
+    return end.x, end.best

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import epsilon, select
+from jaxsketch.base import any_flaw, epsilon, select
 from jaxsketch.linalg import Factor
 from jaxsketch.objectives.proximal import Prox
 from jaxsketch.solvers.common.problem import Images, Problem
@@ -145,7 +145,9 @@ def run_newton(
 
     carry, count, sketch = steps.carry, steps.state.count, method.sketcher.last(steps.carry.sketcher)
     bar.show(count, verdict.gap, True)
-    status = verdict.status(invalid, (count >= limit) & (carry.progress.idle < STALLED))
+    status = verdict.status(
+        invalid | any_flaw(problem.suspects(verdict.finite)), (count >= limit) & (carry.progress.idle < STALLED)
+    )
     needs_rescue = has_answer(status) & (suspect | _careful_differs(sketch, status))
     contact, images = method.descent.contact(carry.descent), method.search.images(problem, carry.x, carry.search)
     history = steps.log.history()

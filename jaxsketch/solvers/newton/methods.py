@@ -5,28 +5,30 @@ import enum
 import jax
 from jax import Array
 
-from jaxsketch.base import epsilon
+from jaxsketch.base import by_precision, epsilon
 from jaxsketch.linalg import MOST_ITERATIONS, Factor
+from jaxsketch.sketches.signs import SparseSigns
 from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.sketching.plan import Policy
 from jaxsketch.sketching.training import has_few_parameters
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import Settings
+from jaxsketch.solvers.newton import minibatch
 from jaxsketch.solvers.newton.damping import Damping, Levenberg, Marquardt, Reweighting, SketchedMarquardt
 from jaxsketch.solvers.newton.descent import (
     ConjugateDescent,
-    DampedDescent,
     Descent,
     NewtonDescent,
     ProximalDescent,
-    SecondOrderDescent,
 )
+from jaxsketch.solvers.newton.model_descent import DampedDescent, SecondOrderDescent
 from jaxsketch.solvers.newton.model_search import Geodesic, Parabolic, QuasiNewton
 from jaxsketch.solvers.newton.search import Backtracking, Interior, Secant
 from jaxsketch.solvers.newton.sketcher import Deferring, Fixed, Reusing, Sketcher, Undamping
 from jaxsketch.solvers.newton.step import Method
 from jaxsketch.solvers.newton.stopping import Predicting, Stopping
 from jaxsketch.solvers.newton.tolerances import Accuracy
+from jaxsketch.solvers.state import MinibatchState
 
 _FLATNESS = 0.05  # What a search leaves of the slope. Less saves steps, and costs trials.
 _NON_CONVEX_FLATNESS = 0.3  # Each trial then runs the model, and an exact search gains less.
@@ -35,7 +37,13 @@ _UPDATE_ITERATIONS = 100  # Of conjugate gradients in a training step, whose cur
 _SOLVES_ON_A_PATH = 3  # That share one sketch, which repays a larger one. More would suit only a fine path.
 # A curve has few parameters, any of which can run off to a plateau; a network has many that stand in for each other.
 _EXACT_DAMPING = Marquardt(aim=0.7, guard=1.0, reach=1e3)
-_SKETCHED_DAMPING = SketchedMarquardt(aim=0.2, guard=0.1, reach=0.0)
+# In float64 and float32. Damping all of a network's parameters alike lets the damping fall further, which float32's
+# rounding does not allow.
+_SKETCHED_DAMPING = (
+    SketchedMarquardt(aim=0.3, guard=10.0, reach=0.0),
+    SketchedMarquardt(aim=0.3, guard=0.1, reach=0.0),
+)
+_FIRST_TRIAL = 0.6  # Of a small sketch's step. Twice the aim tells whether the damping may fall, at one trial's cost.
 
 
 class Goal(enum.Enum):
@@ -122,7 +130,7 @@ def _levenberg_marquardt(problem: Problem, goal: Goal, policy: Policy, stopping:
     """For a model with few parameters: the exact Gauss-Newton matrix, and steps that bend with the valley."""
     # Without a certificate's own exact factor, the steps have to undo the damping to bound the gap.
     certified = tall and goal.is_certified
-    second_order = certified and policy.careful and not problem.traits.reverse_only
+    second_order = tall and policy.careful and not problem.traits.reverse_only
     return Method(
         _robust(_EXACT_DAMPING, problem),
         (Undamping if tall else Sketcher)(policy._replace(sketch=Identity(), damped=True)),
@@ -135,11 +143,23 @@ def _levenberg_marquardt(problem: Problem, goal: Goal, policy: Policy, stopping:
 def _sketched_levenberg_marquardt(problem: Problem, goal: Goal, policy: Policy, stopping: Stopping) -> Method:
     """For a network: a small damped sketch, and quasi-Newton steps from it."""
     return Method(
-        _robust(_SKETCHED_DAMPING, problem),
+        _robust(by_precision(stopping.accuracy.resolution, *_SKETCHED_DAMPING), problem),
         Sketcher(policy._replace(damped=True)),
         _descent(DampedDescent, problem, goal, bounds_gap=True),
         stopping,
-        (Parabolic if policy.constrained else QuasiNewton)(_SKETCHED_DAMPING.aim),
+        (Parabolic if policy.constrained else QuasiNewton)(_FIRST_TRIAL),
+    )
+
+
+def minibatch_method(problem: Problem, x: Array, settings: Settings, state: MinibatchState) -> Method:
+    """For noisy data: a tiny sketch, momentum, and no search."""
+    sketch = settings.sketch or SparseSigns()
+    return Method(
+        _robust(minibatch.RunningDamping(), problem),
+        Sketcher(Policy(sketch.sized(minibatch.ROWS), transient=True, damped=True)),
+        minibatch.Momentum(0, False, state),
+        Predicting(Accuracy(None, False, resolution=0 * x), convex=False),
+        minibatch.WholeStep(),
     )
 
 

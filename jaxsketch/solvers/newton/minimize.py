@@ -1,14 +1,17 @@
 """`minimize`: the Newton Sketch as one compiled loop."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.base import Flaws, PyTree, any_flaw, lazily, merge_flaws
 from jaxsketch.linalg import Selection
+from jaxsketch.objectives.bare_functions import for_training
 from jaxsketch.objectives.frozen import free_entries
-from jaxsketch.objectives.function_terms import as_objective
+from jaxsketch.objectives.function_terms import Smooth, as_objective
 from jaxsketch.objectives.objective import Objective, solver_dtype, traced_at
 from jaxsketch.objectives.proximal import Proximal
 from jaxsketch.objectives.sets import ConvexSet, as_proximal
@@ -27,16 +30,23 @@ from jaxsketch.solvers.newton.sensitivity import differentiable
 
 
 def prepare(
-    objective: Objective, x: PyTree, over: Proximal | None, settings: Settings
+    objective: Objective, x: PyTree, over: Proximal | None, settings: Settings, *, training: bool = False
 ) -> tuple[Objective, Proximal | None]:
-    """The objective and the set with their functions traced, ready to look up a compiled solver."""
+    """The objective and the set with their functions traced, ready to look up a compiled solver.
+
+    In `training`, a bare function need not be convex, and is searched for a sum of squares.
+    """
     sketch, dtype = settings.sketch, solver_dtype(objective, x)
+    objective = traced_at(objective, in_dtype(x, dtype), dtype)
+    if training:
+        terms = (for_training(term, x) if isinstance(term, Smooth) else term for term in objective.terms)
+        objective = replace(objective, terms=tuple(terms))
     if sketch is not None and not isinstance(sketch, Identity) and not any(t.has_root for t in objective.terms):
         raise ValueError(
             "`sketch` needs a Hessian square root, and this objective has none. Build it with `linear_loss`, "
             "`model_loss` or `smooth(fn, hessian_sqrt=...)`, or leave `sketch` as None."
         )
-    return traced_at(objective, in_dtype(x, dtype), dtype), over and over.traced(in_dtype(x, dtype), dtype)
+    return objective, over and over.traced(in_dtype(x, dtype), dtype)
 
 
 def solve_smooth(
@@ -58,7 +68,7 @@ def answer_of(settings: Settings, problem: Problem, x: Array, flaws: Flaws, **op
     """`run_newton` on constants, with any one flaw making the status `INVALID_INPUT`."""
     flaws = merge_flaws(problem.flaws(x), settings.flaws(), flaws)
     answer = on_constants(lambda: run_newton(problem, settings, x, any_flaw(flaws), **options))
-    return answer, Report(flaws, answer.needs_rescue)
+    return answer, Report(merge_flaws(flaws, problem.suspects(jnp.isfinite(answer.gap))), answer.needs_rescue)
 
 
 def solution_of(answer: Answer, problem: Problem) -> Solution:

@@ -1,15 +1,15 @@
 """Searches for models, whose valleys curve away from any straight line."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import epsilon
-from jaxsketch.linalg import Operator, Pairs
+from jaxsketch.base import epsilon, select
+from jaxsketch.linalg import Pairs, Woodbury
 from jaxsketch.sketching.training import sketch_cost
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.newton.line_search import parabolic_search
@@ -21,23 +21,29 @@ _LONGEST_STEP = 4.0  # A longer one shows that the damping is too high, which th
 _MOST_BEND = 0.5  # Of the step's length. A larger correction shows that the expansion behind it has failed.
 _MOST_NOISE = 0.01  # The share of the loss that a step taken on trust may add. More lets huge parameters climb.
 _STEP_COST = 1.5  # In gradients: one, and two values.
+_MOST_CORRECTIONS = 3  # Of one trial. More seldom gain what their values cost.
+_USEFUL_CORRECTION = 0.1  # The share of a step's promised gain that is worth another correction.
+# A step that gains this share of the loss, from a sketch that costs fewer moves than this, needs no moves after it.
+_GOOD_GAIN, _CHEAP_SKETCH = 0.05, 10
 _MEMORY = 10  # Pairs that are kept at most. Each costs three vectors.
-_MOST_STEPS = 50  # For one sketch, however dear it is.
+_MOST_STEPS = 200  # For one sketch, however dear it is.
+
+
+_Path = Callable[[Array], tuple[Array, Array]]
+"""From a step size to a point and its value."""
 
 
 def _search(
-    quadratic: Quadratic, direction: Direction, moves: Array, path: Operator, first: float, noise: Array
+    quadratic: Quadratic, direction: Direction, moves: Array, path: _Path, first: float, noise: Array
 ) -> tuple[Array, Move]:
-    longest, slope = min(_LONGEST_STEP, direction.longest_step), jnp.where(moves, direction.slope, 0.0)
-    move = parabolic_search(
-        lambda t: quadratic.problem.value_at(path(t)),
-        quadratic.point.value,
-        slope,
-        first=first,
-        longest=longest,
-        noise=noise,
-    )
-    return path(move.step_size), move
+    # The outer products of a density's scores overstate its curvature by any factor, far from its maximum.
+    longest = min(_LONGEST_STEP if quadratic.problem.traits.bounded_below else math.inf, direction.longest_step)
+    slope = jnp.where(moves, direction.slope, 0.0)
+    return parabolic_search(path, quadratic.point, slope, first=first, longest=longest, noise=noise)
+
+
+def _valued(problem: Problem, x: Array) -> tuple[Array, Array]:
+    return x, problem.value_at(x)
 
 
 @dataclass(frozen=True)
@@ -54,10 +60,11 @@ class Geodesic(Search):
             direction.penalty_change(1.0) == 0
         )
 
-        def path(step: Array) -> Array:
+        def path(step: Array) -> tuple[Array, Array]:
             straight = direction.reach(quadratic.point.x, step)
             bent = straight + step**2 * bend
-            return jnp.where(usable, bent if proximal is None else proximal.nearest(bent), straight)
+            bent = bent if proximal is None else proximal.nearest(bent)
+            return _valued(quadratic.problem, jnp.where(usable, bent, straight))
 
         noise = jnp.minimum(tolerance.noise, _MOST_NOISE * quadratic.point.magnitude)
         return *_search(quadratic, direction, moves, path, 1.0, noise), None
@@ -72,8 +79,58 @@ class Parabolic(Search):
     def along(
         self, quadratic: Quadratic, sketch: Preconditioner, direction: Direction, tolerance: Tolerance, moves: Array
     ) -> tuple[Array, Move, None]:
-        path = partial(direction.reach, quadratic.point.x)
-        return *_search(quadratic, direction, moves, path, self.first, _noise(quadratic)), None
+        return *_search(
+            quadratic, direction, moves, self.path(quadratic, sketch, direction), self.first, _noise(quadratic)
+        ), None
+
+    def path(self, quadratic: Quadratic, sketch: Preconditioner, direction: Direction) -> _Path:
+        return lambda step: _valued(quadratic.problem, direction.reach(quadratic.point.x, step))
+
+
+class _Correction(NamedTuple):
+    trial: Array
+    x: Array
+    """The best so far."""
+    value: Array
+    corrections: Array
+    done: Array
+
+
+class Corrected(Parabolic):
+    """Along the curve on which the model's sketched outputs move in a straight line.
+
+    Each point is found by a few corrections, which need only the model's values and the factor at hand. The first
+    is the geodesic acceleration of `Geodesic`, and the later ones follow the valley to higher order.
+    """
+
+    def path(self, quadratic: Quadratic, sketch: Preconditioner, direction: Direction) -> _Path:
+        problem, point, factor = quadratic.problem, quadratic.point, sketch.factor
+        if sketch.drawn_at is None or not isinstance(factor, Woodbury):
+            return super().path(quadratic, sketch, direction)
+        here = problem.misfits(point.images)
+        of_outputs, change = sketch.of_outputs(quadratic.curvature, here), factor.times_rows(direction.vector)
+
+        def corrected(step: Array) -> tuple[Array, Array]:
+            promised = -step * direction.slope * jnp.maximum(1 - step / 2, 0.5)
+
+            def correct(last: _Correction) -> _Correction:
+                images = problem.images(last.trial)
+                value = problem.value(images)
+                moved = of_outputs([new - old for new, old in zip(problem.misfits(images), here, strict=True)])
+                error = jnp.where(moved == 0, 0.0, moved - step * change)  # Other rows are linear, and have none.
+                gains = (
+                    jnp.minimum(last.value - value, value - (point.value - promised)) > _USEFUL_CORRECTION * promised
+                )
+                x, value = select(value < last.value, (last.trial, value), (last.x, last.value))
+                done = ~gains | (last.corrections >= _MOST_CORRECTIONS)
+                return _Correction(last.trial - factor.fit(error), x, value, last.corrections + 1, done)
+
+            straight, unknown = direction.reach(point.x, step), jnp.full_like(step, jnp.inf)
+            start = _Correction(straight, straight, unknown, jnp.int32(0), jnp.array(False))
+            end = lax.while_loop(lambda last: ~last.done, correct, start)
+            return end.x, end.value
+
+        return corrected
 
 
 def _noise(quadratic: Quadratic) -> Array:
@@ -81,59 +138,57 @@ def _noise(quadratic: Quadratic) -> Array:
     return epsilon(quadratic.point.x) * quadratic.point.magnitude
 
 
-class _Path(NamedTuple):
+class _Walk(NamedTuple):
     x: Array
     value: Array
     move: Array
-    """The last one, and what it gained."""
+    """The last step."""
     gain: Array
+    """The decrease in the loss that the last step gave."""
     gradient: Array
-    """Before that move, and its product with the sketch's inverse."""
+    """The gradient before the last step."""
     solved: Array
+    """That gradient times the sketch's inverse."""
     pairs: Pairs
     steps: Array
 
 
-def _straight(problem: Problem, path: _Path, vector: Array, slope: Array, noise: Array) -> Move:
-    def value(step: Array) -> Array:
-        return problem.value_at(path.x + step * vector)
-
-    return parabolic_search(value, path.value, slope, first=1.0, longest=_LONGEST_STEP, noise=noise)
-
-
-class QuasiNewton(Parabolic):
-    """That search, and then L-BFGS steps from the sketch for as long as they gain faster than a new sketch would."""
+class QuasiNewton(Corrected):
+    """A `Corrected` step, and then L-BFGS steps from the sketch while they gain faster than a new one would."""
 
     def along(
         self, quadratic: Quadratic, sketch: Preconditioner, direction: Direction, tolerance: Tolerance, moves: Array
     ) -> tuple[Array, Move, None]:
         x, first, _ = super().along(quadratic, sketch, direction, tolerance, moves)
-        problem, point, cost = (
-            quadratic.problem,
-            quadratic.point,
-            sketch_cost(quadratic.curvature, sketch.plan.sizes) / _STEP_COST,
-        )
-        # Weight decay earlier in a chain goes on pulling.
-        own = problem.point(point.x, point.images).gradient if problem.steering is not None else point.gradient
+        problem, point, noise = quadratic.problem, quadratic.point, _noise(quadratic)
+        cost = sketch_cost(quadratic.curvature, sketch.plan.sizes, sketch.plan.nystrom_rank) / _STEP_COST
 
-        def pays(path: _Path) -> Array:
-            above_average = path.gain * (cost + path.steps.astype(x.dtype)) > point.value - path.value
-            return above_average & (path.gain > _noise(quadratic)) & (path.steps < _MOST_STEPS)
+        def pays(walk: _Walk) -> Array:
+            above_average = walk.gain * (cost + walk.steps.astype(x.dtype)) > point.value - walk.value
+            return above_average & (walk.gain > noise) & (walk.steps < _MOST_STEPS)
 
-        def advance(path: _Path) -> _Path:
-            true = problem.point(path.x, problem.images(path.x)).gradient
-            gradient = true + (point.gradient - own)
+        def advance(walk: _Walk) -> _Walk:
+            here = problem.point(walk.x, problem.images(walk.x))
+            # Weight decay earlier in a chain goes on pulling.
+            gradient = here.gradient if point.steering is None else here.gradient + point.steering
             solved = sketch.factor.solve(gradient)
-            pairs = path.pairs.extended(path.move, gradient - path.gradient, solved - path.solved)
+            pairs = walk.pairs.extended(walk.move, gradient - walk.gradient, solved - walk.solved)
             vector = -pairs.solve(gradient, solved)
-            move = _straight(problem, path, vector, true @ vector, _noise(quadratic))
-            step = jnp.where(move.step_size > 0, move.step_size * vector, 0.0)
-            return _Path(
-                path.x + step, move.value, step, path.value - move.value, gradient, solved, pairs, path.steps + 1
+            x, move = parabolic_search(
+                lambda step: _valued(problem, walk.x + step * vector),
+                here._replace(value=walk.value),
+                here.gradient @ vector,
+                first=1.0,
+                longest=_LONGEST_STEP,
+                noise=noise,
             )
+            return _Walk(x, move.value, x - walk.x, walk.value - move.value, gradient, solved, pairs, walk.steps + 1)
 
         pairs = Pairs.empty(min(_MEMORY, math.ceil(cost) + 1), x, first.step_size)
-        gain = jnp.where(direction.near, 0.0, point.value - first.value)
-        start = _Path(x, first.value, x - point.x, gain, point.gradient, -direction.vector, pairs, jnp.int32(1))
-        end = lax.while_loop(pays, advance, start)
+        gain = point.value - first.value
+        gain = jnp.where(direction.near | ((gain > _GOOD_GAIN * point.magnitude) & (cost < _CHEAP_SKETCH)), 0.0, gain)
+        solved = sketch.factor.solve(point.gradient)
+        end = lax.while_loop(
+            pays, advance, _Walk(x, first.value, x - point.x, gain, point.gradient, solved, pairs, jnp.int32(1))
+        )
         return end.x, first._replace(value=end.value), None

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -14,7 +15,9 @@ from jaxsketch.base import (
     Function,
     Layout,
     PyTree,
+    agreed,
     any_flaw,
+    as_flag,
     as_key,
     as_scalar,
     cast,
@@ -40,11 +43,15 @@ from jaxsketch.solvers.common.derivatives import gradient_of
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.newton.certificate import certify_step
-from jaxsketch.solvers.newton.methods import Goal, choose_method
+from jaxsketch.solvers.newton.methods import Goal, choose_method, minibatch_method
+from jaxsketch.solvers.newton.minibatch import remembered
 from jaxsketch.solvers.newton.minimize import prepare
+from jaxsketch.solvers.newton.steering import unless_rescaled
 from jaxsketch.solvers.newton.step import Carry, Info, newton_step
-from jaxsketch.solvers.state import NewtonSketchState, initial_state
+from jaxsketch.solvers.state import MinibatchState, initial_state
 
+_State = Any
+"""A `NewtonSketchState`, or a `MinibatchState`, which begins with the same fields."""
 _USAGE = """`update` needs `params` and `value_fn`, as `optax.lbfgs` does:
     value, grad = jax.value_and_grad(objective)(params)
     updates, state = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=objective)"""
@@ -59,7 +66,7 @@ class _Request(NamedTuple):
     settings: Settings
     damping: Any
     gradient: PyTree
-    state: NewtonSketchState
+    state: _State
     params: PyTree
     over: Proximal | None
     free: Selection | None
@@ -73,12 +80,13 @@ def newton_sketch(
     over: ConvexSet | None = None,
     key: Any = 0,
     frozen: Any = None,
+    minibatch: bool = False,
 ) -> optax.GradientTransformationExtraArgs:
     """The Newton Sketch with its line search, called as `optax.lbfgs` is.
 
-    If `value_fn` is one of this package's objectives, its Hessian square root is sketched; it may be a new
-    minibatch at each step. Any other function is treated as `smooth(value_fn)`. A step that fails is a zero
-    update, with the reason in `state.status`.
+    If `value_fn` is one of this package's objectives, its Hessian square root is sketched. Any other function is
+    searched for a sum of squares, and may return `(value, aux)`. It may change at each step. A step that fails is a
+    zero update, with the reason in `state.status`.
 
     Args:
         learning_rate: A number or a schedule that multiplies the step which the line search found.
@@ -87,6 +95,11 @@ def newton_sketch(
         over: A set from `js.sets`, which the parameters then never leave.
         key: An integer or a JAX key.
         frozen: A pytree prefix of booleans. Those parameters get zero updates, and the step is Newton's for the rest.
+        minibatch: Whether each step sees a new batch of noisy data. The steps are then short and have momentum, where
+            they would otherwise go to each batch's own minimum.
+
+    Returns:
+        An optax optimizer, whose `update` needs `params` and `value_fn`.
 
     >>> objective = js.linear_loss(js.losses.squared, jnp.eye(2), jnp.array([1.0, 2.0]))
     >>> optimizer, params = js.newton_sketch(), jnp.zeros(2)
@@ -98,10 +111,12 @@ def newton_sketch(
     [1.0, 2.0]
     """
 
-    def descend(request: _Request) -> tuple[PyTree, NewtonSketchState]:
+    def descend(request: _Request) -> tuple[PyTree, _State]:
         return _descend(request, learning_rate(request.state.count) if callable(learning_rate) else learning_rate)
 
-    return _transformation(descend, sketch, damping, key, frozen, as_proximal(over))
+    if as_flag(minibatch, "minibatch") and damping is not None:
+        raise ValueError("`damping` must be None with `minibatch=True`, which sets its own.")
+    return _transformation(descend, sketch, damping, key, frozen, as_proximal(over), minibatch)
 
 
 def scale_by_newton_sketch(
@@ -113,16 +128,17 @@ def scale_by_newton_sketch(
 
     >>> optimizer = optax.chain(js.scale_by_newton_sketch(), optax.scale(-1.0), optax.scale_by_zoom_linesearch(20))
     """
-    return _transformation(_precondition, sketch, damping, key, frozen, None)
+    return _transformation(_precondition, sketch, damping, key, frozen, None, False)
 
 
 def _transformation(
-    update_with: Callable[[_Request], tuple[PyTree, NewtonSketchState]],
+    update_with: Callable[[_Request], tuple[PyTree, _State]],
     sketch: Sketch | None,
     damping: Any,
     key: Any,
     frozen: Any,
     over: Proximal | None,
+    minibatch: bool,
 ) -> optax.GradientTransformationExtraArgs:
     if damping is not None:
         damping = damping if isinstance(damping, int | float) else as_scalar(damping, "damping")
@@ -131,23 +147,26 @@ def _transformation(
     key = as_key(key)
     settings = Settings(key, sketch=None if sketch is None else embedding_of(sketch))
 
-    def init(params: PyTree) -> NewtonSketchState:
+    def init(params: PyTree) -> _State:
         leaves = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
         if any(isinstance(leaf, optax.MaskedNode) for leaf in leaves):
             raise TypeError(_MASKED)
         if not leaves or not all(map(is_float, leaves)):
             raise TypeError("`params` must be a pytree of floating-point arrays.")
-        return _initial_state(key, params)
+        if not minibatch:
+            return _initial_state(key, params)
+        return _initial_minibatch_state(key, params, free_entries(frozen, params))
 
     def update(
-        updates: PyTree, state: NewtonSketchState, params: PyTree = None, *, value_fn: Any = None, **extras: Any
-    ) -> tuple[PyTree, NewtonSketchState]:
+        updates: PyTree, state: _State, params: PyTree = None, *, value_fn: Any = None, **extras: Any
+    ) -> tuple[PyTree, _State]:
         if value_fn is None or params is None:
             raise TypeError(_USAGE)
-        objective, proximal = prepare(_as_objective(value_fn, extras), params, over, settings)
-        return update_with(
-            _Request(objective, settings, damping, updates, state, params, proximal, free_entries(frozen, params))
-        )
+        objective, proximal = prepare(_as_objective(value_fn, extras), params, over, settings, training=damping is None)
+        if isinstance(state, MinibatchState) != minibatch:
+            raise TypeError(f"`state` must come from the `init` of an optimizer with `minibatch={minibatch}`.")
+        request = _Request(objective, settings, damping, updates, state, params, proximal, free_entries(frozen, params))
+        return agreed(update_with(request), shared=(updates, params))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -158,7 +177,8 @@ class _WithExtras:
     extras: dict[str, Any]
 
     def __call__(self, params: PyTree) -> Array:
-        return self.function(params, **self.extras)
+        result = self.function(params, **self.extras)
+        return result[0] if isinstance(result, tuple) and len(result) == 2 else result  # The second is an `aux`.
 
 
 def _as_objective(value_fn: Any, extras: dict[str, Any]) -> Objective:
@@ -172,26 +192,40 @@ def _as_objective(value_fn: Any, extras: dict[str, Any]) -> Objective:
 
 
 @compiled
-def _initial_state(key: Array, params: PyTree) -> NewtonSketchState:
+def _initial_state(key: Array, params: PyTree) -> _State:
     leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(params)]
     return initial_state(key, working_dtype(*(leaf.dtype for leaf in leaves)))
 
 
-def _step(request: _Request, goal: Goal) -> tuple[Problem, Array, Array, Info, NewtonSketchState]:
+@compiled
+def _initial_minibatch_state(key: Array, params: PyTree, free: Selection | None) -> MinibatchState:
+    state = _initial_state(key, params)
+    zeros = jnp.zeros(Layout.of(params).size if free is None else free.size, state.damping.dtype)
+    return MinibatchState(**state._asdict(), momentum=zeros, diagonal=zeros, loss=state.damping)
+
+
+def _step(request: _Request, goal: Goal) -> tuple[Problem, Array, Array, Info, _State]:
     """One step from `params`: their free entries, where the step ended, and the new state in the old dtypes."""
     objective, settings, damping, gradient, state, params, over, free = request
     problem, x = Problem.of(objective, params, over, free)
     given = ravel(cast(gradient, x.dtype))
     given = given if free is None else free.take(given)
-    before = cast(state if damping is None else state._replace(damping=jnp.asarray(damping, x.dtype)), x.dtype)
+    stored = jnp.where(jnp.isfinite(state.damping), jnp.maximum(state.damping, 0.0), 0.0)
+    before = cast(state._replace(damping=stored if damping is None else jnp.asarray(damping, x.dtype)), x.dtype)
     start = x
     if problem.proximal is not None:
         start = problem.proximal.nearest(x)
         given = when(jnp.any(start != x), lambda: gradient_of(problem)(start) + 0 * given, given)
-    invalid = any_flaw(merge_flaws(problem.flaws(x), non_negative(damping=before.damping)))
-    method = choose_method(problem, x, settings, goal, fixed_damping=damping is not None)
+    invalid = any_flaw(merge_flaws(problem.flaws(x), non_negative(damping=None if damping is None else before.damping)))
+    if isinstance(before, MinibatchState):
+        method = minibatch_method(problem, x, settings, before)
+    else:
+        method = choose_method(problem, x, settings, goal, fixed_damping=damping is not None)
+    steer = partial(unless_rescaled, given) if goal is Goal.UPDATE else lambda _: given
     carry = Carry.at(start, method, problem, before)
-    after, carry, info = newton_step(method, replace(problem, steering=given), before, carry, ~invalid)
+    after, carry, info = newton_step(method, replace(problem, steer=steer), before, carry, ~invalid)
+    after = remembered(after, info) if isinstance(after, MinibatchState) else after
+    invalid |= any_flaw(problem.suspects(info.finite))
     status = certify_step(problem, info, settings.tol).status(invalid, info.move.step_size > 0)
     return problem, x, carry.x, info, cast(after._replace(count=state.count + 1, status=status), state.damping.dtype)
 
@@ -203,13 +237,13 @@ def _as_updates(request: _Request, vector: Array) -> PyTree:
 
 
 @compiled
-def _descend(request: _Request, rate: Any) -> tuple[PyTree, NewtonSketchState]:
+def _descend(request: _Request, rate: Any) -> tuple[PyTree, _State]:
     problem, x, end, info, state = _step(request, Goal.UPDATE)
     if rate is not None:
         end = info.point.x + jnp.asarray(rate, x.dtype) * (end - info.point.x)
     if problem.proximal is None:
         return _as_updates(request, end - x), state
-    end = end if rate is None else problem.proximal.nearest(end)
+    end = end if rate is None and not isinstance(state, MinibatchState) else problem.proximal.nearest(end)
     # The user's own sum `x + update` rounds, and must not round its way out of the set.
     update = lax.optimization_barrier(end - x)
     inward = jnp.where(x + update != end, problem.proximal.nearest(x + update) - (x + update), 0.0)
@@ -217,7 +251,7 @@ def _descend(request: _Request, rate: Any) -> tuple[PyTree, NewtonSketchState]:
 
 
 @compiled
-def _precondition(request: _Request) -> tuple[PyTree, NewtonSketchState]:
+def _precondition(request: _Request) -> tuple[PyTree, _State]:
     # The step's own search still runs, since its outcome is what adapts the damping.
     _, _, _, info, state = _step(request, Goal.DIRECTION)
     return _as_updates(request, jnp.where(info.moved, -info.direction.vector, 0.0)), state

@@ -93,6 +93,8 @@ class Move(NamedTuple):
     value: Array
     endless: Array
     """Whether the function was still falling linearly at a step so long that it stands for infinity."""
+    ideal_step: Array | None = None
+    """Where a parabola through the step that was taken has its least, if the search fitted one."""
 
 
 class Progress(NamedTuple):

@@ -1,15 +1,18 @@
 """Sketchers: when to sketch and factor."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.base import divide, record, static, when
-from jaxsketch.linalg import Curvature, DenseFactor, Factor, by_qr, by_qr_or_svd, suits_half_precision
+from jaxsketch.linalg import Curvature, DenseFactor, Factor, Woodbury, by_qr, by_qr_or_svd, suits_half_precision
 from jaxsketch.sketches.embedding import UNKNOWN_DISTORTION
-from jaxsketch.sketching.approximate import sampled_diagonal, sketch_and_factor
+from jaxsketch.sketching.approximate import sampled_diagonal, sketch_and_factor, sketch_outputs
 from jaxsketch.sketching.plan import Plan, Policy, make_plan
 from jaxsketch.sketching.reuse import reuse_limits
 from jaxsketch.solvers.newton.records import Progress, Quadratic
@@ -38,6 +41,14 @@ class Preconditioner:
     curvature: Curvature | None
     """Over a set, the sketched curvature itself."""
     plan: Plan = static()
+    drawn_at: NewtonSketchState | None = None
+    """If the same sketch can be applied to a model's outputs, the state that it was drawn with."""
+
+    def of_outputs(self, curvature: Curvature, like: list[Array]) -> Callable[[list[Array]], Array]:
+        """The linear map from the outputs of the models in `curvature`, which are shaped `like` these, to its rows."""
+        assert self.drawn_at is not None
+        apply = partial(sketch_outputs, curvature, self.plan, step_key(self.drawn_at), self.drawn_at.count)
+        return jax.linearize(apply, like)[1]
 
 
 class _Kept(NamedTuple):
@@ -71,6 +82,8 @@ class Sketcher:
         factor = factor if subspace is None else factor.restricted(subspace)
         model = sketched if self.policy.constrained else None
         sketch = Preconditioner(factor, scale, distortion.astype(scale.dtype), jnp.array(False), model, plan)
+        if isinstance(factor, Woodbury) and plan.is_repeatable and any(r.design.is_linearized for r in curvature.roots):
+            sketch = replace(sketch, drawn_at=state)
         return _Kept(sketch, curvature.strengths(), jnp.array(False))
 
     def renew(

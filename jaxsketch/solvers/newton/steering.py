@@ -7,6 +7,8 @@ from jaxsketch.base import divide
 from jaxsketch.objectives.objective import KinkedTerm
 from jaxsketch.solvers.common.problem import Point, Problem
 
+_PARALLEL = 1e-3  # The angle within which two gradients differ only by rounding. More would drop a weak weight decay.
+
 
 def kinks(problem: Problem) -> list[tuple[KinkedTerm, Array]]:
     """The terms that are not smooth at zero, each with its factor in the sum."""
@@ -16,8 +18,9 @@ def kinks(problem: Problem) -> list[tuple[KinkedTerm, Array]]:
 
 def steered(problem: Problem, point: Point) -> Point:
     """`point` with the gradient to follow. At a kink that is the subgradient nearest to zero."""
-    if problem.steering is not None:
-        point = point._replace(gradient=problem.steering)
+    if problem.steer is not None:
+        given = problem.steer(point.gradient)
+        point = point._replace(gradient=given, steering=None if kinks(problem) else given - point.gradient)
     for term, scale in kinks(problem):
         least = term.least_subgradient(point.gradient, scale)
         point = point._replace(gradient=jnp.where(point.x.any(), point.gradient, least))
@@ -33,10 +36,17 @@ def way_down(problem: Problem, point: Point, vector: Array) -> Array:
     return vector
 
 
-def true_slope(problem: Problem, point: Point, vector: Array) -> Array:
+def true_slope(point: Point, vector: Array) -> Array:
     """The objective's own slope along `vector`, at a `steered` point."""
-    stands_in = problem.steering is not None and not kinks(problem)
-    return (problem.point(point.x, point.images) if stands_in else point).gradient @ vector
+    return (point.gradient if point.steering is None else point.gradient - point.steering) @ vector
+
+
+def unless_rescaled(given: Array, own: Array) -> Array:
+    """The `given` gradient; or the objective's `own` if they differ only in length, as those of a mean and a sum do."""
+    units = [divide(vector, jnp.abs(vector).max()) for vector in (given, own)]
+    ratio = divide(units[0] @ units[1], units[1] @ units[1])
+    parallel = (ratio > 0) & (jnp.linalg.norm(units[0] - ratio * units[1]) <= _PARALLEL * jnp.linalg.norm(units[0]))
+    return jnp.where(parallel, own, given)
 
 
 def start_below_kinks(problem: Problem, x: Array, origin: Array) -> Array:

@@ -171,8 +171,21 @@ def test_a_diffrax_model_with_its_default_adjoint():
     assert_close(js.curve_fit(solved, times, np.exp(-0.7 * times), 2.0, tol=1e-14).params, 0.7, 1e-5)
 
 
+@pytest.fixture(params=[True, False], ids=["new", "old"])
+def custom_vjp_implementation(request):
+    """The new one is not in every version of JAX."""
+    if request.param and "jax_custom_vjp3" not in jax.config.values:
+        pytest.skip("This version of JAX has one implementation.")
+    before = jax.config.values.get("jax_custom_vjp3")
+    if before is not None:
+        jax.config.update("jax_custom_vjp3", request.param)
+    yield
+    if before is not None:
+        jax.config.update("jax_custom_vjp3", before)
+
+
 @pytest.mark.slow
-def test_a_network_with_a_custom_vjp_trains(float32):
+def test_a_network_with_a_custom_vjp_trains(float32, custom_vjp_implementation):
     tanh = jax.custom_vjp(jnp.tanh)
     tanh.defvjp(lambda x: (tanh(x), tanh(x)), lambda y, cotangent: ((1 - y**2) * cotangent,))
     inputs, params = rng.standard_normal((2000, 20)), (jnp.array(rng.standard_normal((20, 16)) / 4), jnp.zeros(16))

@@ -1,0 +1,92 @@
+"""Read and rewrite jaxprs. This module alone knows how JAX's versions differ in them."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import jax.numpy as jnp
+from jax.extend import core
+
+_ASSUMED_TRIPS = 16  # Of a loop whose length depends on the data, for an estimate of work.
+_CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2")
+
+
+def opened(program: Any) -> Any:
+    """The jaxpr of what `make_jaxpr` returns, which older versions of JAX wrap."""
+    return program if isinstance(program, core.Jaxpr) else program.jaxpr
+
+
+def is_program(thing: Any) -> bool:
+    return isinstance(thing, core.Jaxpr | core.ClosedJaxpr)
+
+
+def parameters_of(equation: Any) -> dict[str, Any]:
+    """Its parameters, with those of a primitive that holds them in an object of its own."""
+    held = equation.params.get("_prim")
+    return equation.params if held is None else {"kind": type(held), **held.params}
+
+
+def programs_in(equation: Any) -> list[Any]:
+    """The jaxprs that an equation calls, as the branches of a `cond` or the body of a loop."""
+    values = (value if isinstance(value, tuple) else (value,) for value in parameters_of(equation).values())
+    found = (
+        getattr(value, "jaxpr", None) if type(value).__name__ == "Traced" else value
+        for group in values
+        for value in group
+    )
+    return [opened(value) for value in found if is_program(value)]
+
+
+def name_of(equation: Any) -> str:
+    """Its primitive's name in lower case and without underscores, which every spelling of `custom_vjp` shares."""
+    held = equation.params.get("_prim")
+    return (equation.primitive.name if held is None else type(held).__name__).lower().replace("_", "")
+
+
+def all_equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
+    """Each equation at any depth, and about how often it runs."""
+    for equation in jaxpr.eqns:
+        yield equation, repeats
+        trips = _ASSUMED_TRIPS if equation.primitive.name == "while" else equation.params.get("length", 1)
+        for inner in programs_in(equation):
+            yield from all_equations(inner, repeats * trips)
+
+
+def without_literals(jaxpr: Any) -> tuple[Any, list[Any]]:
+    """`jaxpr` with its constants and its numeric literals as first arguments, and those literals."""
+    variables, values = [], []
+
+    def lifted(atom: Any) -> Any:
+        if not isinstance(atom, core.Literal) or (jnp.result_type(atom.val) == bool and not jnp.ndim(atom.val)):
+            return atom
+        variables.append(core.Var(atom.aval))
+        values.append(atom.val)
+        return variables[-1]
+
+    equations = [equation.replace(invars=list(map(lifted, equation.invars))) for equation in jaxpr.eqns]
+    results = list(map(lifted, jaxpr.outvars))
+    arguments = [*jaxpr.constvars, *variables, *jaxpr.invars]
+    return jaxpr.replace(constvars=[], invars=arguments, outvars=results, eqns=equations), values
+
+
+def inlined(jaxpr: Any) -> Any:
+    """`jaxpr` with each plain call replaced by its body. Functions with custom derivatives stay calls."""
+    equations: list[Any] = []
+
+    def expand(body: Any, arguments: list[Any]) -> list[Any]:
+        names = dict(zip(body.invars, arguments, strict=True))
+
+        def renamed(atom: Any) -> Any:
+            return atom if isinstance(atom, core.Literal) else names[atom]
+
+        for equation in body.eqns:
+            inputs = list(map(renamed, equation.invars))
+            if equation.primitive.name in _CALLS and not (called := programs_in(equation)[0]).constvars:
+                outputs = expand(called, inputs)
+            else:
+                outputs = [core.Var(variable.aval) for variable in equation.outvars]
+                equations.append(equation.replace(invars=inputs, outvars=outputs))
+            names.update(zip(equation.outvars, outputs, strict=True))
+        return list(map(renamed, body.outvars))
+
+    results = expand(jaxpr, list(jaxpr.invars))
+    return jaxpr.replace(eqns=equations, outvars=results)

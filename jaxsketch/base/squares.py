@@ -1,0 +1,162 @@
+"""Find the sum of squares in a traced scalar function.
+
+A walk goes back from the result through linear operations. It ends at squares, which are the function's residuals,
+and at anything else, which is left over. It never reaches a square inside a model, such as a layer norm's.
+"""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+from jax.extend import core
+
+from jaxsketch.base.computation import Computation
+from jaxsketch.base.dependence import LINEAR, PRODUCTS, Dependence, dependences
+from jaxsketch.base.equations import inlined, programs_in
+
+_MOST_COMPARED = 6  # Levels of operations through which two factors are compared. More finds no more squares.
+
+
+class Square(NamedTuple):
+    """An equation that gives `Π factors · |residual|²`, summed over all but its `kept` axes."""
+
+    equation: Any
+    residual: Any
+    factors: tuple[Any, ...]
+    kept: tuple[int, ...]
+    dependence: Dependence
+
+
+class SumOfSquares:
+    """A function of some constants and then of `num_parameters` arrays, as its squares and what is left over."""
+
+    def __init__(self, computation: Computation, num_parameters: int, twos: frozenset[int]) -> None:
+        """`twos` are the positions of those constants that equal 2."""
+        self.jaxpr = jaxpr = inlined(computation.jaxpr)
+        constants = len(jaxpr.invars) - num_parameters
+        self._of = dependences(jaxpr, constants * [Dependence.CONSTANT] + num_parameters * [Dependence.OWN])
+        self._makers = {result: equation for equation in jaxpr.eqns for result in equation.outvars}
+        self._twos = {jaxpr.invars[position] for position in twos}
+        self.squares: list[Square] = []
+        self.left_over = Dependence.CONSTANT
+        """The most general dependence of what the function adds to its squares."""
+        waiting, seen = list(jaxpr.outvars), set()
+        while waiting:
+            if self._of(atom := waiting.pop()) and atom not in seen:
+                seen.add(atom)
+                waiting += self._visit(atom)
+
+    def _visit(self, variable: Any) -> list[Any]:
+        """Note what `variable` is, and return the operands of which it is a linear function."""
+        equation = self._makers.get(variable)
+        if equation is None or self._of(variable) <= Dependence.AFFINE:
+            self.left_over = max(self.left_over, self._of(variable))
+            return []
+        name, moving = equation.primitive.name, [atom for atom in equation.invars if self._of(atom)]
+        if (
+            name in LINEAR
+            or (name in PRODUCTS and len(moving) == 1)
+            or (name == "div" and not self._of(equation.invars[1]))
+        ):
+            return moving
+        if (square := self._as_square(equation)) is None:
+            # A last product, as in `x log x`, is no layer of a model.
+            self.left_over = max(
+                self.left_over, Dependence.CURVED, *map(self._of, moving if name in PRODUCTS else [variable])
+            )
+        elif self._maker(square.residual) == "sqrt":  # The square of a norm.
+            return self._makers[square.residual].invars
+        else:
+            self.squares.append(square)
+        return []
+
+    def _maker(self, atom: Any) -> str | None:
+        return self._makers[atom].primitive.name if isinstance(atom, core.Var) and atom in self._makers else None
+
+    def _as_square(self, equation: Any) -> Square | None:
+        name, operands = equation.primitive.name, equation.invars
+        kept = tuple(range(operands[0].aval.ndim))
+        if (
+            name == "square"
+            or (name == "integer_pow" and equation.params["y"] == 2)
+            or (name == "pow" and self._is_two(operands[1]))
+        ):
+            residual = self._makers[operands[0]].invars[0] if self._maker(operands[0]) == "abs" else operands[0]
+            return Square(equation, residual, (), kept, self._of(residual))
+        if name == "dot_general":
+            (summed, others), (kept, other_kept) = equation.params["dimension_numbers"]
+            if (summed, kept) != (others, other_kept) or len(summed) + len(kept) != operands[0].aval.ndim:
+                return None
+        elif name != "mul":
+            return None
+        for left, left_factors in self._unscaled(operands[0]):
+            for right, right_factors in self._unscaled(operands[1]):
+                if left.aval.shape == operands[0].aval.shape and self._are_alike(left, right, _MOST_COMPARED):
+                    return Square(equation, left, left_factors + right_factors, tuple(kept), self._of(left))
+        return None
+
+    def _is_two(self, atom: Any) -> bool:
+        if self._maker(atom) in ("convert_element_type", "broadcast_in_dim"):
+            return self._is_two(self._makers[atom].invars[0])
+        return bool(jnp.ndim(atom.val) == 0 and atom.val == 2) if isinstance(atom, core.Literal) else atom in self._twos
+
+    def _unscaled(self, variable: Any) -> list[tuple[Any, tuple[Any, ...]]]:
+        """The ways to write `variable` as another, or its conjugate, times constant factors."""
+        name, ways = self._maker(variable), [(variable, ())]
+        if (
+            name in ("mul", "conj")
+            and len(moving := list(filter(self._of, operands := self._makers[variable].invars))) == 1
+        ):
+            factors = tuple(atom for atom in operands if not self._of(atom))
+            return ways + [(inner, more + factors) for inner, more in self._unscaled(moving[0])]
+        return ways
+
+    def _are_alike(self, left: Any, right: Any, depth: int) -> bool:
+        """Whether two values come from the same operations. Each use of a number is a constant of its own."""
+        if left is right or not (left.aval.shape or right.aval.shape or self._of(left) or self._of(right)):
+            return True
+        if not depth or self._maker(left) is None or self._maker(left) != self._maker(right):
+            return False
+        first, second = self._makers[left], self._makers[right]
+        same = left.aval == right.aval and first.outvars.index(left) == second.outvars.index(right)
+        if (
+            not same
+            or len(first.invars) != len(second.invars)
+            or not (programs_in(first) or first.params == second.params)
+        ):
+            return False
+        return all(self._are_alike(a, b, depth - 1) for a, b in zip(first.invars, second.invars, strict=True))
+
+    def residuals(self, squares: list[Square]) -> Computation:
+        """The residuals of these squares, as a function of the same arguments."""
+        results = [square.residual for square in squares]
+        shapes = [jax.ShapeDtypeStruct(result.aval.shape, result.aval.dtype) for result in results]
+        return Computation(self._needed_for(results), shapes)
+
+    def weights(self, squares: list[Square], arguments: list[Any]) -> list[Array]:
+        """The weight of each entry of each of these squares: the function's derivative in it."""
+        replaced = [square.equation.outvars[0] for square in squares]
+        factors = [factor for square in squares for factor in square.factors]
+        tail = self._needed_for([*self.jaxpr.outvars, *factors], replaced)
+
+        def function(values: list[Array]) -> tuple[Array, list[Array]]:
+            result, *constants = jax.core.eval_jaxpr(tail, [], *arguments, *values)
+            return result, constants
+
+        slopes, constants = jax.grad(function, has_aux=True)([jnp.ones(v.aval.shape, v.aval.dtype) for v in replaced])
+        remaining, weights = iter(constants), []
+        for square, slope in zip(squares, slopes, strict=True):
+            weight = lax.broadcast_in_dim(slope, square.residual.aval.shape, square.kept)
+            weights.append(functools.reduce(jnp.multiply, [next(remaining) for _ in square.factors], weight).real)
+        return weights
+
+    def _needed_for(self, results: list[Any], given: list[Any] | None = None) -> Any:
+        """The program for these `results` alone, with the variables that are `given` as further arguments."""
+        needed, equations, given = {atom for atom in results if isinstance(atom, core.Var)}, [], given or []
+        for equation in reversed(self.jaxpr.eqns):
+            if needed.intersection(equation.outvars).difference(given):
+                needed.update(atom for atom in equation.invars if isinstance(atom, core.Var))
+                equations.append(equation)
+        return self.jaxpr.replace(invars=[*self.jaxpr.invars, *given], outvars=results, eqns=equations[::-1])

@@ -1,0 +1,106 @@
+"""A bare `value_fn` is searched for its squares."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+import pytest
+from helpers import assert_close, compilations, logistic_data, train
+
+import jaxsketch as js
+from benchmarks import networks
+from jaxsketch.base import abstract
+from jaxsketch.objectives.bare_functions import FoundSquares, for_training
+
+pytestmark = pytest.mark.usefixtures("lenient")
+rng = np.random.default_rng(0)
+X, y, w, x = rng.standard_normal((12, 3)), rng.standard_normal(12), rng.random(12), jnp.array(rng.standard_normal(3))
+
+
+def residuals(x):
+    """With a square inside the model, which is no residual."""
+    hidden = jnp.tanh(X @ x) * x[0]
+    return hidden / jnp.sqrt(1 + jnp.mean(hidden**2)) - y
+
+
+def term_of(function, x):
+    return for_training(js.smooth(function).terms[0].traced(abstract(x), x.dtype), x)
+
+
+FORMS = {
+    "power": (lambda x: jnp.mean(residuals(x) ** 2), 1 / 12),
+    "float power": (lambda x: jnp.sum(residuals(x) ** 2.0), 1),
+    "square": (lambda x: 3 + w @ jnp.square(residuals(x)), w),
+    "product": (lambda x: jnp.sum(0.5 * w * (r := residuals(x)) * r), w / 2),
+    "repeated difference": (lambda x: jnp.sum(((r := residuals(x)) - 1) * (r - 1)), 1),
+    "vdot": (lambda x: jnp.vdot(r := residuals(x), r), 1),
+    "abs": (lambda x: jnp.sum(jnp.abs(residuals(x)) ** 2), 1),
+    "complex": (lambda x: jnp.sum(jnp.abs((3 + 4j) * residuals(x)) ** 2), 25),
+    "complex vdot": (lambda x: jnp.vdot(r := 2j * residuals(x), r).real, 4),
+    "norm": (lambda x: jnp.linalg.norm(residuals(x)) ** 2 / 2, 0.5),
+    "masked": (lambda x: jnp.where(y > 0, optax.l2_loss(residuals(x)), 0).sum(), (y > 0) / 2),
+    "log density": (lambda x: -jax.scipy.stats.norm.logpdf(residuals(x), 0, 2).sum(), 1 / 8),
+    "negative weights": (lambda x: jnp.sum(y * residuals(x) ** 2), np.maximum(y, 0)),
+}
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_the_curvature_of_a_sum_of_squares_is_gauss_newtons(form):
+    (function, weights), jacobian = FORMS[form], jax.jacfwd(residuals)(x)
+    term = term_of(lambda x: function(x) + 0.1 * x @ x, x)
+    curvature = jax.jit(lambda x: term.curvature(x).to_matrix())(x)
+    assert_close(curvature, 2 * (weights * jacobian.T) @ jacobian + 0.2 * np.eye(3), 1e-12)
+
+
+@pytest.mark.parametrize(
+    "function",
+    [
+        lambda x: optax.sigmoid_binary_cross_entropy(x[:12] - x[12:24], y > 0).sum() + x @ x,
+        lambda x: jnp.sum(x * jnp.log(x) + jnp.square(x**2) + jax.nn.relu(x - 1) ** 2),
+        lambda x: optax.huber_loss(jnp.cumsum(x)).sum(),
+        lambda x: (x @ x) ** 2 + jax.nn.logsumexp(x),
+    ],
+)
+def test_a_convex_function_keeps_its_hessian(function):
+    term = term_of(function, jnp.ones(100))
+    assert term.convex and not isinstance(term, FoundSquares)
+
+
+def test_a_bare_function_takes_the_steps_of_its_residuals_and_may_return_more():
+    optimizer = js.newton_sketch()
+    bare, wrapped = lambda x: (jnp.sum(residuals(x) ** 2) / 2, {"x": x}), js.residual_loss(residuals)
+    updates = [optimizer.update(jax.grad(wrapped)(x), optimizer.init(x), x, value_fn=f)[0] for f in (bare, wrapped)]
+    assert_close(*updates, 1e-8)
+
+
+def test_a_bare_network_beats_lbfgs_in_a_fortieth_of_the_steps(float32):
+    loss, params = networks.surface(1024)
+    points, heights = loss.terms[0].inputs, loss.terms[0].examples.targets
+
+    def bare(params):
+        return jnp.mean((networks.network(params, points)[:, 0] - heights) ** 2)
+
+    assert bare(train(js.newton_sketch(), bare, params, 25)[0]) < bare(train(optax.lbfgs(), bare, params, 1000)[0])
+
+
+def test_a_bare_classifier_trains(float32):
+    images, labels = logistic_data(300, 20)
+
+    def bare(params):
+        return optax.sigmoid_binary_cross_entropy(networks.network(params, images)[:, 0], labels).mean()
+
+    assert bare(train(js.newton_sketch(), bare, networks.initial_layers([20, 16, 1], "float32", 0), 10)[0]) < 1e-3
+
+
+def test_an_eager_loop_with_a_changing_integer_compiles_once():
+    optimizer, key = js.newton_sketch(), jax.random.key(0)
+    for step in range(2):
+
+        def noisy(x, step=step):
+            return jnp.sum((x - jax.random.normal(jax.random.fold_in(key, step), (3,))) ** 2)
+
+        gradient = jax.grad(noisy)(x)
+        with compilations() as compiled:
+            updates, _ = optimizer.update(gradient, optimizer.init(x), x, value_fn=noisy)
+        assert_close(updates, -gradient / 2, 1e-8)
+    assert not compiled
