@@ -2,6 +2,7 @@
 
 import time
 from functools import partial
+from typing import NamedTuple
 
 import equinox
 import jax
@@ -9,14 +10,16 @@ import lineax
 import numpy as np
 import optax
 import optimistix
+import ssbroyden_optimistix
 
 import jaxsketch as js
-from benchmarks import networks
+from benchmarks import equations, networks
 
 SECONDS = 6.0
 ADAM_RATES = (3e-3, 1e-2, 3e-2)
 # optimistix's forward-mode Jacobian holds examples × parameters × width numbers for each layer.
 MOST_JACOBIAN_ENTRIES = 2e8
+MOST_DENSE_PARAMETERS = 5000  # Self-scaled Broyden holds several dense matrices of this order.
 
 
 def optax_run(optimizer, loss, steps_at_once=1):
@@ -46,71 +49,93 @@ def levenberg_marquardt_run(loss, params):
         ], None
 
     solver = optimistix.LevenbergMarquardt(0.0, 0.0, linear_solver=lineax.Normal(lineax.Cholesky()))
-    shapes, fixed = jax.eval_shape(residuals, params, None), {"args": None, "options": {}, "tags": frozenset()}
-    first = solver.init(residuals, params, f_struct=shapes[0], aux_struct=None, **fixed)
-    advance = equinox.filter_jit(lambda carry: solver.step(residuals, carry[0], state=carry[1], **fixed)[:2])
+    return optimistix_run(solver, residuals, params)
+
+
+def optimistix_run(solver, function, params):
+    shapes, fixed = jax.eval_shape(function, params, None), {"args": None, "options": {}, "tags": frozenset()}
+    first = solver.init(function, params, f_struct=shapes[0], aux_struct=None, **fixed)
+    advance = equinox.filter_jit(lambda carry: solver.step(function, carry[0], state=carry[1], **fixed)[:2])
     return lambda params: (params, first), advance
 
 
+class Trail(NamedTuple):
+    first_call: float
+    times: np.ndarray
+    losses: np.ndarray
+    """The least so far, after each warm call."""
+    best: list
+
+
 def trail(run, loss, params, seconds):
-    """The first call's seconds, and the least loss so far after each warm call. Reading the loss is not timed."""
+    """Reading the loss is not timed."""
     (init, advance), value = run, jax.jit(lambda params: loss(params))
     start = time.perf_counter()
     carry = jax.block_until_ready(advance(init(params)))
     first = time.perf_counter() - start
     jax.block_until_ready((advance(carry), value(params)))  # L-BFGS's weak types compile it a second time.
-    carry, times, losses = init(params), [0.0], [float(value(params))]
+    carry, times, losses, best = init(params), [0.0], [float(value(params))], params
     while times[-1] < seconds:
         start = time.perf_counter()
         carry = jax.block_until_ready(advance(carry))
         times.append(times[-1] + time.perf_counter() - start)
-        losses.append(float(value(carry[0])))
-    return first, np.array(times), np.fmin.accumulate(losses)
+        new = float(value(carry[0]))
+        best = carry[0] if new < losses[-1] else best
+        losses.append(float(np.fmin(new, losses[-1])))
+    return Trail(first, np.array(times), np.array(losses), best)
 
 
 def tuned_adam(loss, params, seconds, rates):
     """The best of a constant rate, and of several that decay to zero just as the time runs out."""
     constant = trail(optax_run(optax.adam(rates[0]), loss, 10), loss, params, seconds)
-    schedules = [optax.cosine_decay_schedule(rate, 10 * len(constant[1])) for rate in rates[1:]]
+    schedules = [optax.cosine_decay_schedule(rate, 10 * len(constant.times)) for rate in rates[1:]]
     decayed = [trail(optax_run(optax.adam(schedule), loss, 10), loss, params, seconds) for schedule in schedules]
-    return min([constant, *decayed], key=lambda result: result[2][-1])
+    return min([constant, *decayed], key=lambda result: result.losses[-1])
 
 
-def race(title, loss, params, seconds, rates, least_squares):
+def race(title, seconds, rates, loss, params, error=None):
     size = sum(leaf.size for leaf in jax.tree.leaves(params))
-    lbfgs = trail(optax_run(optax.lbfgs(), loss, 10), loss, params, seconds)
-    adam = tuned_adam(loss, params, seconds, rates)
-    goal = min(lbfgs[2][-1], adam[2][-1])
+    peers = {"L-BFGS": trail(optax_run(optax.lbfgs(), loss, 10), loss, params, seconds)}
+    peers["Adam"] = tuned_adam(loss, params, seconds, rates)
+    with jax.enable_x64(params[0][0].dtype == np.float64):  # optimistix keeps its own numbers in the default dtype.
+        if size <= MOST_DENSE_PARAMETERS:
+            run = optimistix_run(ssbroyden_optimistix.SSBroyden(0.0, 0.0), lambda p, _: (loss(p), None), params)
+            peers["SSBroyden"] = trail(run, loss, params, seconds)
+        if "classifier" not in title and len(loss.terms[0].inputs) * size * len(params[0][1]) < MOST_JACOBIAN_ENTRIES:
+            peers["optimistix's Levenberg-Marquardt"] = trail(
+                levenberg_marquardt_run(loss, params), loss, params, seconds
+            )
+    ours, bare = (trail(optax_run(js.newton_sketch(), f), loss, params, seconds) for f in (loss, lambda p: loss(p)))
+    best = min(peers, key=lambda name: peers[name].losses[-1])
 
-    def arrival(result):
-        """To within a thousandth, so that a plateau at the minimum is dated from its start."""
-        return result[1][np.argmax(reached)] if (reached := result[2] <= 1.001 * goal).any() else np.inf
+    def speed_up(result, peer):
+        """In the time to within a thousandth of the peer's last loss, so that a plateau is dated from its start."""
+        arrivals = [t.times[t.losses <= 1.001 * peer.losses[-1]].min(initial=np.inf) for t in (peer, result)]
+        return f"{arrivals[0] / arrivals[1]:.2g}×" if arrivals[1] < np.inf else "A loss"
 
-    def show(result):
-        return f"{arrival(result):.2f}" if arrival(result) < np.inf else f"over {result[1][-1]:.0f}"
+    def end(result):
+        return "" if result is None else f"{result.losses[-1]:.1e}" + (f"; {error(result.best):.0e}" if error else "")
 
-    ours, marquardt = trail(optax_run(js.newton_sketch(), loss), loss, params, seconds), ""
-    if least_squares and len(loss.terms[0].inputs) * size * len(params[0][1]) < MOST_JACOBIAN_ENTRIES:
-        with jax.enable_x64(params[0][0].dtype == np.float64):  # optimistix keeps its damping in the default dtype.
-            marquardt = show(trail(levenberg_marquardt_run(loss, params), loss, params, seconds))
-    speed_up = min(arrival(lbfgs), arrival(adam)) / arrival(ours)
-    losses = (f"{result[2][-1]:.2e}" for result in (lbfgs, adam, ours))
-    verdict = f"**{speed_up:.3g}×**" if speed_up else "A loss"
-    return [title, size, *losses, show(ours), verdict, marquardt, f"{ours[0]:.1f}; {lbfgs[0]:.1f}"]
+    ends = [end(result) for result in (peers["L-BFGS"], peers["Adam"], peers.get("SSBroyden"), ours)]
+    speeds = f"**{speed_up(ours, peers[best])}** over {best}", speed_up(bare, peers["L-BFGS"])
+    return [f"{title}, {size}", seconds, *ends, *speeds, f"{ours.first_call:.1f}; {peers['L-BFGS'].first_call:.1f}"]
 
 
 def training(quick):
-    """Losses when the time is up, and the time to the better of L-BFGS's and Adam's."""
+    """Each optimizer's loss, and for an equation its error, when the time is up."""
     tasks = {
-        "Surface": networks.surface,
-        "Poisson equation": networks.poisson,
-        "Diamonds": networks.diamonds,
-        "Surface, wide": partial(networks.surface, width=128),
-        "Digits classifier": networks.digits,
+        "Surface": (networks.surface, SECONDS),
+        "Poisson equation": (equations.poisson, SECONDS),
+        "Helmholtz equation": (equations.helmholtz, 2 * SECONDS),
+        "Burgers' equation": (equations.burgers, 2 * SECONDS),
+        "Diamonds": (networks.diamonds, SECONDS),
+        "Surface, wide": (partial(networks.surface, width=128), SECONDS),
+        "Digits classifier": (networks.digits, SECONDS),
     }
     if quick:
-        tasks = {name: partial(tasks[name], n=256, width=8) for name in ("Surface", "Digits classifier")}
-    seconds, rates = (0.1, ADAM_RATES[:1]) if quick else (SECONDS, ADAM_RATES)
-    headings = ["Task", "Parameters", "L-BFGS's loss", "Adam's", "Ours", "Our time, s", "Speed-up"]
-    rows = [race(title, *task(), seconds, rates, "classifier" not in title) for title, task in tasks.items()]
-    return [[*headings, "optimistix's time, s", "First call, s: ours; L-BFGS"], *rows]
+        tasks = {name: (partial(tasks[name][0], n=256, width=8), 0.1) for name in ("Surface", "Digits classifier")}
+    rows = [
+        race(title, seconds, ADAM_RATES[: 1 if quick else None], *task()) for title, (task, seconds) in tasks.items()
+    ]
+    speeds = ["Speed-up over the best peer", "With a bare function, over L-BFGS", "First call, s: ours; L-BFGS"]
+    return [["Task, parameters", "Seconds", "L-BFGS", "Adam", "SSBroyden", "Ours", *speeds], *rows]

@@ -36,6 +36,17 @@ def test_network_beats_adam_in_a_twentieth_of_the_steps():
 
 
 @pytest.mark.slow
+@pytest.mark.skipif(
+    (3, 12) <= sys.version_info < (3, 12, 2), reason="Importing jinns crashes these versions of Python."
+)
+def test_jinns_trains_with_our_optimizer():
+    from examples import jinns_burgers
+
+    losses = jinns_burgers.train(jinns_burgers.burgers(300, 10), jinns_burgers.newton_sketch(), 20)
+    assert losses[-1] < losses[0] / 10
+
+
+@pytest.mark.slow
 def test_tuning_finds_the_features_that_matter():
     losses, strengths = tune_ridge.main()
     assert losses[-1] < 0.85 * losses[0]

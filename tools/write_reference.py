@@ -10,14 +10,16 @@ from jaxsketch.problems.curves import CurveFit
 from jaxsketch.problems.glm_fit import GLMFit
 from jaxsketch.problems.glm_path import GLMPath
 from jaxsketch.problems.support_vectors import SVMFit
-from jaxsketch.solvers.state import NewtonSketchState
+from jaxsketch.solvers.state import MinibatchState, NewtonSketchState
 
 PATH = Path(__file__).parents[1] / "docs" / "reference.md"
 MODULES = [js.families, js.losses, js.penalties, js.sketches, js.sets, js.constraints, js.theory]
 TOP_LEVEL = {
     "Ready-made problems": "fit_glm glm_path curve_fit lstsq linprog quadprog sdp lasso portfolio svm metric_learning",
     "Solvers": "minimize interior_point newton_sketch scale_by_newton_sketch",
-    "Objectives": "linear_loss model_loss residual_loss linear_cost quadratic_cost smooth exact hessian_sqrt",
+    "Objectives": (
+        "linear_loss model_loss likelihood_loss residual_loss linear_cost quadratic_cost smooth exact hessian_sqrt"
+    ),
     "Transforms": "fwht",
     "Results": "Solution Status ConvergenceWarning",
 }
@@ -59,7 +61,7 @@ def sections():
         yield f"## {title}"
         for name in names.split():
             yield from entry(f"js.{name}", getattr(js, name))
-    for returned in (GLMFit, GLMPath, CurveFit, SVMFit, NewtonSketchState):
+    for returned in (GLMFit, GLMPath, CurveFit, SVMFit, NewtonSketchState, MinibatchState):
         yield from entry(returned.__name__, returned)
     for module in [*MODULES, sklearn]:
         prefix = module.__name__ if module is sklearn else f"js.{module.__name__.split('.')[-1]}"

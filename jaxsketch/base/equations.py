@@ -56,7 +56,7 @@ def without_literals(jaxpr: Any) -> tuple[Any, list[Any]]:
     variables, values = [], []
 
     def lifted(atom: Any) -> Any:
-        if not isinstance(atom, core.Literal) or (jnp.result_type(atom.val) == bool and not jnp.ndim(atom.val)):
+        if not isinstance(atom, core.Literal) or (jnp.result_type(atom.val).kind == "b" and not jnp.ndim(atom.val)):
             return atom
         variables.append(core.Var(atom.aval))
         values.append(atom.val)

@@ -5,6 +5,7 @@ and at anything else, which is left over. It never reaches a square inside a mod
 """
 
 import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -31,6 +32,11 @@ class Square(NamedTuple):
 
 class SumOfSquares:
     """A function of some constants and then of `num_parameters` arrays, as its squares and what is left over."""
+
+    _of: Callable[[Any], Dependence]
+    _makers: dict[Any, Any]
+    """From each variable to the equation that gives it."""
+    _twos: set[Any]
 
     def __init__(self, computation: Computation, num_parameters: int, twos: frozenset[int]) -> None:
         """`twos` are the positions of those constants that equal 2."""

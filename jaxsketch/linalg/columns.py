@@ -43,10 +43,6 @@ class Columns(Design):
     def shards(self) -> Shards | None:  # type: ignore[override]
         return self.source.shards
 
-    @property
-    def is_linearized(self) -> bool:  # type: ignore[override]
-        return self.source.is_linearized
-
     def matvec(self, vector: Array) -> Array:
         return self.source.matvec(self.part.place(vector))
 

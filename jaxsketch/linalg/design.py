@@ -14,8 +14,6 @@ class Design(abc.ABC):
     """Dense, sparse and autodiff data implement this, and nothing above them tells the three apart."""
 
     shards: Shards | None = None
-    is_linearized: bool = False
-    """Whether this is the Jacobian of a function that is not linear."""
 
     @abc.abstractmethod
     def matvec(self, vector: Array) -> Array:

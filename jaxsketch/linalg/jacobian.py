@@ -33,7 +33,6 @@ _PASSES_AT_ONCE = 8  # More run faster, and each holds a copy of the function's 
 class Linearization(Design):
     model: UserFunction
     params: PyTree
-    is_linearized = True
 
     @abc.abstractmethod
     def outputs(self, vector: Array) -> Array:

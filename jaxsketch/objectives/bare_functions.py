@@ -81,7 +81,7 @@ class FoundSquares(Term):
     def _jacobian(self, image: PyTree, residuals: Computation) -> ResidualJacobian:
         return ResidualJacobian(replace(self._function, computation=residuals), image)
 
-    def misfit(self, image: PyTree) -> Array:
+    def residuals(self, image: PyTree) -> Array:
         return self._jacobian(image, self._reading.of_model).outputs(ravel(image))
 
     def _strengths(self, image: PyTree, own: bool) -> Array:

@@ -70,8 +70,8 @@ class PartlyFrozen(Term):
     def curvature(self, image: Array) -> Curvature:
         return self.term.curvature(self._image(image)).restricted(self.frozen.part)
 
-    def misfit(self, image: Array) -> Array | None:
-        return self.term.misfit(self._image(image))
+    def residuals(self, image: Array) -> Array:
+        return self.term.residuals(self._image(image))
 
     def reweighted(self, reweighting: Array) -> Self:
         return replace(self, term=self.term.reweighted(reweighting))

@@ -69,11 +69,9 @@ class _GaussNewton(DataTerm):
     def _examples(self, predictions: Array) -> Examples:
         return self.examples
 
-    def misfit(self, image: PyTree) -> Array:
+    def residuals(self, image: PyTree) -> Array:
         predictions = self._predictions(image).astype(jax.tree.leaves(image)[0].dtype)
-        if self.sums_squares:
-            return self._examples(predictions).residuals(predictions)
-        return jnp.nan_to_num(predictions.reshape(len(predictions), -1), posinf=0, neginf=0)
+        return self._examples(predictions).residuals(predictions)
 
     def value(self, image: PyTree) -> Array:
         predictions = self._predictions(image)

@@ -54,12 +54,12 @@ class Term(abc.ABC):
 
     @property
     def sums_squares(self) -> bool:
-        """Whether the term is a weighted sum of the squares of its `misfit`."""
+        """Whether the term is a weighted sum of the squares of a model's `residuals`."""
         return False
 
-    def misfit(self, image: PyTree) -> Array | None:
-        """The `(n, k)` outputs of a model that the curvature linearizes, less their targets if it `sums_squares`."""
-        return None
+    def residuals(self, image: PyTree) -> Array:
+        """If the term `sums_squares`, the `(n, k)` residuals whose Jacobian is its curvature's one root."""
+        raise NotImplementedError
 
     def unsettled(self, change: PyTree) -> Array | bool:
         """Whether this change in the image is large for some example, however little that one counts in the sum."""

@@ -56,20 +56,14 @@ def sketch_and_factor(
 
 
 def sketch_outputs(curvature: Curvature, plan: Plan, key: Array, step: Array, outputs: Sequence[Array]) -> Array:
-    """What the sketch of a damped `curvature` makes of these outputs, one `(n, k)` array for each linearized root.
-
-    The result has an entry for each row of the sketch, which is zero for the rows of other roots.
-    """
-    remaining, parts = iter(outputs), []
-    for index, (root, sketch, size) in enumerate(zip(curvature.roots, plan.sketches, plan.sizes, strict=True)):
-        if not root.design.is_linearized:
-            parts.append(jnp.zeros((size, 1), root.dtype))
-            continue
-        column = replace(root, design=Outputs(next(remaining), root.design.shards), width=1)
+    """What the sketch of a damped `curvature` makes of an `(n, k)` array for each root: an entry for each row."""
+    parts = []
+    for index, (root, sketch, values) in enumerate(zip(curvature.roots, plan.sketches, outputs, strict=True)):
+        column = replace(root, design=Outputs(values, root.design.shards), width=1)
         parts.append(
             column.to_dense() if sketch is None else sketch.sketch_rows(_key_of_root(key, index), column, step)
         )
-    return jnp.pad(jnp.concatenate(parts)[:, 0], (0, plan.nystrom_rank))
+    return jnp.concatenate(parts)[:, 0]
 
 
 def _key_of_root(key: Array, index: int) -> Array:

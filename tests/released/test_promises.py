@@ -1,4 +1,4 @@
-"""What the releases promised. Each file beside this one was written when its format or interface was new, and never changes."""
+"""What the releases promised. Each file beside this one was written when its format was new, and never changes."""
 
 import json
 import pickle

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxsketch.solvers.barrier.constraints import Affine, charges, slack_of
 from jaxsketch.solvers.barrier.derivatives import differentiable_center
 from jaxsketch.solvers.barrier.feasibility import find_start
 from jaxsketch.solvers.common.derivatives import on_constants
+from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.program import Program, ProgramTest
 from jaxsketch.solvers.common.progress import ProgressBar
 from jaxsketch.solvers.common.settings import Settings
@@ -30,6 +31,7 @@ from jaxsketch.solvers.state import NewtonSketchState
 # Half the squared Newton decrement at which a point counts as a centre, and as one to show. Less costs steps.
 _CENTERED, _CENTERED_TO_SHOW = 1e-3, 1e-6
 _MOST_CENTERS = 100
+_MOST_SHRINKAGE = 30  # Of `x`, before its images are read again. More loses digits, and less costs passes.
 _TUNED_STEPS, _PLAIN_STEPS = 500, 5000
 _BINDING_GROWTH = 4  # Of the ridge's decrement between centres. Less would take a slow drift for the objective's pull.
 # After so many idle steps, a point with this decrement counts as a centre. With a larger one the gap's bound fails.
@@ -42,6 +44,8 @@ _NO_INTERIOR = (
 class _Run(NamedTuple):
     state: NewtonSketchState
     carry: Carry
+    reach: Array
+    """The largest entry of `x` since the images were last read."""
     path: Path
     best: Center
     """The last centre, or until there is one, the current point."""
@@ -97,9 +101,23 @@ def _follow_path(
     def value_at(point: Center) -> Array:
         return problem.value(point.images[: len(problem.objective.terms)])
 
+    def refreshed(stated: Problem, carry: Carry, reach: Array) -> tuple[Carry, Array]:
+        """The carry with its images read afresh, if they hold the rounding of a far larger `x`."""
+        size = jnp.abs(carry.x).max()
+
+        def reread() -> Any:
+            images = stated.images(carry.x)
+            return select(jnp.isfinite(stated.value(images)), method.search.resumed(images), carry.search)
+
+        shrunk = _MOST_SHRINKAGE * size < reach
+        return carry._replace(search=when(shrunk, reread, carry.search)), jnp.where(
+            shrunk, size, jnp.maximum(size, reach)
+        )
+
     def advance(run: _Run) -> _Run:
         stated, may_move = run.path.problem(base, barrier), run.state.count < limit
         state, carry, info = newton_step(method, stated, run.state, run.carry, may_move)
+        carry, reach = refreshed(stated, carry, run.reach)
         stage, idle, point = certify_step(stated, info, centering.tol), carry.progress.idle, point_of(carry, run.path)
         decrement, value = 2 * carry.progress.gap, value_at(point)
         centered = stage.finite & (stage.optimal | ((idle >= _SETTLED) & (decrement <= 2 * _ROUGHLY_CENTERED)))
@@ -128,6 +146,7 @@ def _follow_path(
         return _Run(
             state=state,
             carry=select(centered, carry.restarted(), carry),
+            reach=reach,
             path=select(centered, run.path.advanced(point.x, settings.barrier_growth, count, ridge_binds), run.path),
             best=best,
             lower_bound=lower_bound,
@@ -145,6 +164,7 @@ def _follow_path(
     run = _Run(
         state=start.state,
         carry=carry,
+        reach=jnp.abs(start.x).max(),
         path=first,
         best=point_of(carry, first),
         lower_bound=-start.verdict.gap,

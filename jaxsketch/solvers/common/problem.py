@@ -95,10 +95,9 @@ class Problem:
         data_magnitude = sizes.sum(where=jnp.array([term.has_root for term in self.objective.terms]))
         return Point(x, images, values.sum() + penalty, sizes.sum() + penalty, data_magnitude, gradient)
 
-    def misfits(self, images: Images) -> list[Array]:
-        """One for each linearized root of the curvature, in order."""
-        each = (term.misfit(image) for term, image in zip(self.objective.terms, images, strict=True))
-        return [misfit for misfit in each if misfit is not None]
+    def residuals(self, images: Images) -> list[Array]:
+        """For a sum of squares, one array for each root of the curvature."""
+        return [term.residuals(image) for term, image in zip(self.objective.terms, images, strict=True)]
 
     def curvature(self, images: Images) -> Curvature:
         return total_curvature(self.objective, images)

@@ -19,7 +19,7 @@ NEGLIGIBLE_REWEIGHTING = 1e-3
 # Marquardt's damping starts as large as the curvature, and changes by at most these factors in a step.
 _MOST_CHANGE, _MOST_RISE = 3, 10
 _RESPONSE = 1.5  # The power of the aim over the ideal step by which a sketch's damping changes. More would oscillate.
-_MOST_SKETCHED_DAMPING = 100.0  # Beyond this a step follows the gradient anyway, and a search can shorten it.
+_MOST_ONLINE_DAMPING = 100.0  # Beyond this a step follows the gradient anyway, and a search can shorten it.
 
 
 class Damping:
@@ -95,14 +95,23 @@ class Marquardt(Damping):
         return jnp.where(shortfall <= 1, 1 / _MOST_CHANGE, jnp.minimum(jnp.sqrt(shortfall), _MOST_RISE))
 
 
-class SketchedMarquardt(Marquardt):
-    """A small sketch misses curvature, which damping has to stand in for: it settles where steps meet the aim.
-
-    Its limits are close and it changes quickly, so that no earlier objective holds a later one back for long.
-    """
+class OnlineMarquardt(Marquardt):
+    """For a training loop. Its limits are close and it rises quickly, so that no objective holds a later one back."""
 
     def limits(self, level: Array) -> tuple[float, float]:
-        return epsilon(level), _MOST_SKETCHED_DAMPING
+        return epsilon(level), _MOST_ONLINE_DAMPING
+
+    def change(self, move: Move) -> Array:
+        shortfall = jnp.where(move.step_size > 0, self.aim / move.step_size, _MOST_RISE**2)
+        return jnp.where(
+            shortfall <= 1,
+            1 / _MOST_CHANGE,
+            jnp.maximum(jnp.sqrt(shortfall), jnp.minimum(shortfall, _MOST_RISE**2) / _MOST_CHANGE),
+        )
+
+
+class SketchedMarquardt(OnlineMarquardt):
+    """A small sketch misses curvature, which damping has to stand in for: it settles where steps meet the aim."""
 
     def change(self, move: Move) -> Array:
         assert move.ideal_step is not None

@@ -14,7 +14,14 @@ from jaxsketch.sketching.training import has_few_parameters
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.newton import minibatch
-from jaxsketch.solvers.newton.damping import Damping, Levenberg, Marquardt, Reweighting, SketchedMarquardt
+from jaxsketch.solvers.newton.damping import (
+    Damping,
+    Levenberg,
+    Marquardt,
+    OnlineMarquardt,
+    Reweighting,
+    SketchedMarquardt,
+)
 from jaxsketch.solvers.newton.descent import (
     ConjugateDescent,
     Descent,
@@ -37,6 +44,7 @@ _UPDATE_ITERATIONS = 100  # Of conjugate gradients in a training step, whose cur
 _SOLVES_ON_A_PATH = 3  # That share one sketch, which repays a larger one. More would suit only a fine path.
 # A curve has few parameters, any of which can run off to a plateau; a network has many that stand in for each other.
 _EXACT_DAMPING = Marquardt(aim=0.7, guard=1.0, reach=1e3)
+_ONLINE_DAMPING = OnlineMarquardt(aim=0.7, guard=1.0, reach=1e3)
 # In float64 and float32. Damping all of a network's parameters alike lets the damping fall further, which float32's
 # rounding does not allow.
 _SKETCHED_DAMPING = (
@@ -132,7 +140,7 @@ def _levenberg_marquardt(problem: Problem, goal: Goal, policy: Policy, stopping:
     certified = tall and goal.is_certified
     second_order = tall and policy.careful and not problem.traits.reverse_only
     return Method(
-        _robust(_EXACT_DAMPING, problem),
+        _robust(_EXACT_DAMPING if goal.is_certified else _ONLINE_DAMPING, problem),
         (Undamping if tall else Sketcher)(policy._replace(sketch=Identity(), damped=True)),
         _descent(SecondOrderDescent if second_order else DampedDescent, problem, goal, bounds_gap=not certified),
         stopping,

@@ -42,9 +42,9 @@ def _by_sketched_residuals(quadratic: Quadratic, sketch: Preconditioner, otherwi
     share of its slope that the exact gradient bears out.
     """
     problem, point, factor = quadratic.problem, quadratic.point, sketch.factor
-    if sketch.drawn_at is None or not isinstance(factor, Woodbury) or not problem.traits.sums_squares:
+    if sketch.drawn_at is None or not isinstance(factor, Woodbury):
         return otherwise
-    residuals = problem.misfits(point.images)
+    residuals = problem.residuals(point.images)
     sketched = sketch.of_outputs(quadratic.curvature, residuals)(residuals)
     solved = factor.fit(sketched)
     promised = sketched @ factor.times_rows(solved)

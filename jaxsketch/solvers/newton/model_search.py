@@ -97,7 +97,7 @@ class _Correction(NamedTuple):
 
 
 class Corrected(Parabolic):
-    """Along the curve on which the model's sketched outputs move in a straight line.
+    """For a sum of squares, along the curve on which the sketched residuals move in a straight line.
 
     Each point is found by a few corrections, which need only the model's values and the factor at hand. The first
     is the geodesic acceleration of `Geodesic`, and the later ones follow the valley to higher order.
@@ -107,7 +107,7 @@ class Corrected(Parabolic):
         problem, point, factor = quadratic.problem, quadratic.point, sketch.factor
         if sketch.drawn_at is None or not isinstance(factor, Woodbury):
             return super().path(quadratic, sketch, direction)
-        here = problem.misfits(point.images)
+        here = problem.residuals(point.images)
         of_outputs, change = sketch.of_outputs(quadratic.curvature, here), factor.times_rows(direction.vector)
 
         def corrected(step: Array) -> tuple[Array, Array]:
@@ -116,14 +116,13 @@ class Corrected(Parabolic):
             def correct(last: _Correction) -> _Correction:
                 images = problem.images(last.trial)
                 value = problem.value(images)
-                moved = of_outputs([new - old for new, old in zip(problem.misfits(images), here, strict=True)])
-                error = jnp.where(moved == 0, 0.0, moved - step * change)  # Other rows are linear, and have none.
+                moved = of_outputs([new - old for new, old in zip(problem.residuals(images), here, strict=True)])
                 gains = (
                     jnp.minimum(last.value - value, value - (point.value - promised)) > _USEFUL_CORRECTION * promised
                 )
                 x, value = select(value < last.value, (last.trial, value), (last.x, last.value))
                 done = ~gains | (last.corrections >= _MOST_CORRECTIONS)
-                return _Correction(last.trial - factor.fit(error), x, value, last.corrections + 1, done)
+                return _Correction(last.trial - factor.fit(moved - step * change), x, value, last.corrections + 1, done)
 
             straight, unknown = direction.reach(point.x, step), jnp.full_like(step, jnp.inf)
             start = _Correction(straight, straight, unknown, jnp.int32(0), jnp.array(False))
@@ -186,7 +185,12 @@ class QuasiNewton(Corrected):
 
         pairs = Pairs.empty(min(_MEMORY, math.ceil(cost) + 1), x, first.step_size)
         gain = point.value - first.value
-        gain = jnp.where(direction.near | ((gain > _GOOD_GAIN * point.magnitude) & (cost < _CHEAP_SKETCH)), 0.0, gain)
+        gain = jnp.where(
+            direction.near
+            | ((gain > _GOOD_GAIN * point.magnitude) & (cost < _CHEAP_SKETCH and problem.traits.sums_squares)),
+            0.0,
+            gain,
+        )
         solved = sketch.factor.solve(point.gradient)
         end = lax.while_loop(
             pays, advance, _Walk(x, first.value, x - point.x, gain, point.gradient, solved, pairs, jnp.int32(1))

@@ -162,7 +162,7 @@ def _transformation(
     ) -> tuple[PyTree, _State]:
         if value_fn is None or params is None:
             raise TypeError(_USAGE)
-        objective, proximal = prepare(_as_objective(value_fn, extras), params, over, settings, training=damping is None)
+        objective, proximal = prepare(_as_objective(value_fn, extras), params, over, settings, training=True)
         if isinstance(state, MinibatchState) != minibatch:
             raise TypeError(f"`state` must come from the `init` of an optimizer with `minibatch={minibatch}`.")
         request = _Request(objective, settings, damping, updates, state, params, proximal, free_entries(frozen, params))

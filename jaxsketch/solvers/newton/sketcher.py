@@ -42,7 +42,7 @@ class Preconditioner:
     """Over a set, the sketched curvature itself."""
     plan: Plan = static()
     drawn_at: NewtonSketchState | None = None
-    """If the same sketch can be applied to a model's outputs, the state that it was drawn with."""
+    """If the same sketch can be applied to the residuals of a sum of squares, the state that it was drawn with."""
 
     def of_outputs(self, curvature: Curvature, like: list[Array]) -> Callable[[list[Array]], Array]:
         """The linear map from the outputs of the models in `curvature`, which are shaped `like` these, to its rows."""
@@ -82,7 +82,7 @@ class Sketcher:
         factor = factor if subspace is None else factor.restricted(subspace)
         model = sketched if self.policy.constrained else None
         sketch = Preconditioner(factor, scale, distortion.astype(scale.dtype), jnp.array(False), model, plan)
-        if isinstance(factor, Woodbury) and plan.is_repeatable and any(r.design.is_linearized for r in curvature.roots):
+        if isinstance(factor, Woodbury) and plan.is_repeatable and quadratic.problem.traits.sums_squares:
             sketch = replace(sketch, drawn_at=state)
         return _Kept(sketch, curvature.strengths(), jnp.array(False))
 

@@ -188,14 +188,14 @@ def test_geodesic_steps_follow_a_curved_valley(monkeypatch):
 
 @pytest.mark.filterwarnings("ignore::jaxsketch.ConvergenceWarning")
 @pytest.mark.parametrize(("part", "plainer"), [(QuasiNewton, Corrected), (Corrected, Parabolic)])
-def test_quasi_newton_moves_and_corrections_gain_more_from_each_sketch(monkeypatch, part, plainer):
+def test_quasi_newton_moves_and_corrections_gain_more_from_each_sketch(monkeypatch, part, plainer, float32):
     monkeypatch.setattr(methods, "QuasiNewton", part)
     rng = np.random.default_rng(0)
     inputs, start = rng.uniform(-1, 1, (4000, 2)), (rng.standard_normal((2, 60)), rng.standard_normal(60), np.zeros(60))
     loss = js.model_loss(
         js.losses.squared, lambda p, x: jnp.tanh(x @ p[0] + p[1]) @ p[2], inputs, np.sin(3 * inputs).prod(1)
     )
-    moving, plain = without(monkeypatch, "QuasiNewton", plainer, lambda: js.minimize(loss, start, max_steps=40))
+    moving, plain = without(monkeypatch, "QuasiNewton", plainer, lambda: js.minimize(loss, start, max_steps=80))
     assert 2 * moving.value < plain.value
 
 

@@ -33,13 +33,13 @@ def run(optimizer, carry, key, wave, scale, steps, gradient_scale=1.0):
 HELD_OUT = np.random.default_rng(0).uniform(-1, 1, (500, 2)).astype("float32")
 
 
-@pytest.mark.parametrize("minibatch", [False, True])
-def test_after_any_history_a_state_trains_as_a_fresh_one_would(minibatch):
+@pytest.mark.parametrize(("minibatch", "widths"), [(False, [20, 20]), (False, [10]), (True, [20, 20])])
+def test_after_any_history_a_state_trains_as_a_fresh_one_would(minibatch, widths):
     """Each phase has a new objective, on a new scale. One is all NaN, and one has nothing to gain."""
     optimizer, rng = js.newton_sketch(minibatch=minibatch), np.random.default_rng(0)
     advance = jax.jit(lambda *arguments: run(optimizer, *arguments, 60))
     for seed in range(2):
-        params = networks.initial_layers([2, 20, 20, 1], "float32", seed)
+        params = networks.initial_layers([2, *widths, 1], "float32", seed)
         carry = params, optimizer.init(params)
         for phase, scale in enumerate([1, 1e-6, np.nan, 1e4, 0, 1, 1]):
             key, wave = jax.random.key(phase), jnp.array(rng.uniform(-2, 2, 2), "float32")
@@ -49,6 +49,38 @@ def test_after_any_history_a_state_trains_as_a_fresh_one_would(minibatch):
                 reached = fit_to(HELD_OUT, wave)(fresh[0])
                 assert fit_to(HELD_OUT, wave)(carry[0]) < 10 * reached + before / 1000
                 assert reached < before / 3
+
+
+@pytest.mark.slow
+def test_a_physics_informed_network_on_new_points_never_freezes():
+    """It finds the rate in `u' = rate v`, `v' = −rate u`, from both equations, the start, and some values of `u`."""
+
+    def field(params, point):
+        return networks.network(params["layers"], point)
+
+    def equations(params, point):
+        (u, v), slopes = jax.jvp(lambda point: field(params, point), (point,), (jnp.array([1.0, 0]),))
+        return slopes - params["rate"] * jnp.array([v, -u])
+
+    def step(carry, key):
+        points = jax.random.uniform(key, (256, 2))
+        loss = js.model_loss(js.losses.squared, equations, points, 0 * points) / 256
+        loss += (
+            10 * js.model_loss(js.losses.squared, field, points[:32] * jnp.array([0.0, 1]), jnp.eye(2)[32 * (1,),]) / 32
+        )
+        loss += js.model_loss(js.losses.squared, lambda p, x: field(p, x)[0], points[:64], jnp.sin(3 * points[:64, 0]))
+        updates, state = optimizer.update(jax.grad(loss)(carry[0]), carry[1], carry[0], value_fn=loss)
+        return (optax.apply_updates(carry[0], updates), state), state.step_size
+
+    optimizer = js.newton_sketch()
+    train = jax.jit(
+        lambda params: jax.lax.scan(step, (params, optimizer.init(params)), jax.random.split(jax.random.key(0), 150))
+    )
+    for seed in range(3):
+        (params, _), sizes = train(
+            {"layers": networks.initial_layers([2, 20, 20, 2], "float32", seed), "rate": jnp.float32(1)}
+        )
+        assert abs(params["rate"] - 3) < 0.01 and np.mean(sizes[-50:] > 0) > 0.5
 
 
 @pytest.mark.parametrize("damping", [1e-14, 3e3, np.nan, -1.0])
