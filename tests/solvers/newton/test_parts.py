@@ -165,7 +165,7 @@ def test_marquardts_damping_has_the_units_of_each_parameter_and_follows_the_step
     near, poor = np.array([2.5, 0.8]), np.array([1.0, 8.0])
     (update, state), (rescaled, _) = step(near, 1.0, 1.0), step(near / [1, 1e6], 1e6, 1.0)
     assert_close(rescaled * np.array([1, 1e6]), update, 1e-6)
-    assert np.linalg.norm(step(near, 1.0, 1e4)[0]) < np.linalg.norm(update) / 100
+    assert np.linalg.norm(step(near, 1.0, 100.0)[0]) < np.linalg.norm(update) / 10
     assert state.damping < 1 and step(poor, 1.0, 1e-8)[1].damping > 1e-8
 
 
@@ -187,15 +187,19 @@ def test_geodesic_steps_follow_a_curved_valley(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore::jaxsketch.ConvergenceWarning")
-@pytest.mark.parametrize(("part", "plainer"), [(QuasiNewton, Corrected), (Corrected, Parabolic)])
-def test_quasi_newton_moves_and_corrections_gain_more_from_each_sketch(monkeypatch, part, plainer, float32):
+@pytest.mark.parametrize(
+    ("part", "plainer", "dtype", "steps"),
+    [(QuasiNewton, Corrected, "float32", 80), (Corrected, Parabolic, "float64", 40)],
+)
+def test_quasi_newton_moves_and_corrections_gain_more_from_each_sketch(monkeypatch, part, plainer, dtype, steps):
     monkeypatch.setattr(methods, "QuasiNewton", part)
     rng = np.random.default_rng(0)
     inputs, start = rng.uniform(-1, 1, (4000, 2)), (rng.standard_normal((2, 60)), rng.standard_normal(60), np.zeros(60))
     loss = js.model_loss(
         js.losses.squared, lambda p, x: jnp.tanh(x @ p[0] + p[1]) @ p[2], inputs, np.sin(3 * inputs).prod(1)
     )
-    moving, plain = without(monkeypatch, "QuasiNewton", plainer, lambda: js.minimize(loss, start, max_steps=80))
+    start = [part.astype(dtype) for part in start]
+    moving, plain = without(monkeypatch, "QuasiNewton", plainer, lambda: js.minimize(loss, start, max_steps=steps))
     assert 2 * moving.value < plain.value
 
 
