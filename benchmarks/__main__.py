@@ -6,7 +6,7 @@ from pathlib import Path
 import jax
 from tqdm import tqdm
 
-from benchmarks import first_calls, glm_cases, minibatches, other_cases, report, studies, training
+from benchmarks import curves, first_calls, glm_cases, minibatches, other_cases, report, studies, training
 from benchmarks.timing import measure
 
 PLOTTED = ["paper", "logistic", "flights"]
@@ -42,6 +42,10 @@ def cases(quick):
         "hadamard": sized("Hadamard sketch", other_cases.hadamard_sketch, 131072, 512, size=4096),
         "lasso": sized("Lasso", other_cases.wide_lasso, 500, 32768),
         "metric": sized("Metric learning", other_cases.metric_learning, 10000, 20),
+        "peaks": (
+            f"{(count := 20 if quick else 10_000)} peaks of 64 points, `vmap`",
+            partial(curves.many_peaks, count),
+        ),
         "easy": sized("Uncorrelated logistic", logistic, 131072, 512, correlation=0.0, others=everyone),
         "small": sized("Small logistic", logistic, 500, 10, others=everyone),
         "multinomial": sized("Multinomial, 10 classes,", glm_cases.multinomial, 32768, 64, classes=10),

@@ -8,8 +8,9 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, column_or_1d, validate_data
 
-from jaxsketch.base import check_alignment, is_frame
+from jaxsketch.base import as_column, check_alignment, is_frame
 from jaxsketch.problems.glm import fit_glm
+from jaxsketch.problems.glm_fit import features_per_column, with_new_levels_ignored
 
 __all__ = ["GLMClassifier", "GLMRegressor"]
 
@@ -26,28 +27,35 @@ class _GLM(BaseEstimator):
             self, X, reset=reset, accept_sparse="csr", dtype=[np.float64, np.float32], skip_check_array=is_frame(X)
         )
 
-    def _targets(self, X: Any, y: Any) -> Any:
+    def _targets(self, X: Any, y: Any, numeric: bool = False) -> Any:
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         check_alignment(X, y=y)
+        y = as_column(y, "y") if numeric and hasattr(y, "to_numpy") and not is_frame(y) else y
         y = column_or_1d(check_array(y, ensure_2d=False, dtype=None, input_name="y"), warn=True)
         check_consistent_length(X, y)
         return y
 
     def _fit(self, X: Any, y: Any, family: Any, sample_weight: Any, offset: Any, **more: Any) -> Self:
         options = {name: value for name, value in self.get_params(deep=False).items() if name != "family"}
-        weights = None if sample_weight is None else np.asarray(sample_weight)
+        check_alignment(X, sample_weight=sample_weight)
+        weights = None if sample_weight is None else np.asarray(as_column(sample_weight, "sample_weight"))
         weights = weights if weights is None or weights.ndim else np.full(len(y), weights)
         # scikit-learn's users expect the digits of their float64 data.
         with jax.enable_x64(True):
             self.fit_ = jax.device_get(fit_glm(X, y, family, weights=weights, offset=offset, **options, **more))
         self.n_iter_ = int(self.fit_.solution.num_steps)
+        by_column = np.split(self.fit_.coef, np.cumsum(features_per_column(self.fit_))[:-1])
+        self.column_importances_ = np.array([np.abs(part).max(initial=0.0) for part in by_column])
         return self
 
     def _predict(self, X: Any, offset: Any) -> Any:
         check_is_fitted(self)
+        check_alignment(X, offset=offset)
+        # A rare level may fall wholly into one fold of a cross-validation, which has to get a score all the same.
+        matrix = with_new_levels_ignored(self.fit_, self._table(X, reset=False))
         with jax.enable_x64(True):
-            return np.array(self.fit_.predict(self._table(X, reset=False), offset))
+            return np.array(self.fit_.predict(matrix, offset))
 
 
 class GLMRegressor(RegressorMixin, _GLM):
@@ -58,6 +66,7 @@ class GLMRegressor(RegressorMixin, _GLM):
     Attributes:
         coef_: One for each of `fit_.feature_names`.
         intercept_: A number.
+        column_importances_: For each column of `X`, its largest coefficient in size. A categorical column has several.
         fit_: The `GLMFit`.
     """
 
@@ -88,7 +97,7 @@ class GLMRegressor(RegressorMixin, _GLM):
         if self.family == "multinomial":
             raise ValueError("`family` must have one number as its mean. For classes, use `GLMClassifier`.")
         X = self._table(X, reset=True)
-        self._fit(X, self._targets(X, y).astype(float), self.family, sample_weight, offset)
+        self._fit(X, self._targets(X, y, numeric=True).astype(float), self.family, sample_weight, offset)
         self.coef_, self.intercept_ = self.fit_.coef, float(self.fit_.intercept)
         return self
 
@@ -106,6 +115,7 @@ class GLMClassifier(ClassifierMixin, _GLM):
         classes_: The labels, sorted.
         coef_: Shape `(1, d)` for two classes, and `(k, d)` for more.
         intercept_: Shape `(1,)` or `(k,)`.
+        column_importances_: For each column of `X`, its largest coefficient in size.
         fit_: The `GLMFit`.
     """
 

@@ -10,6 +10,7 @@ LAYERS = ["base", "linalg", "sketches", "objectives", "sketching", "solvers", "p
 MAY_USE_NUMPY = [
     PACKAGE / "base" / "inputs.py",
     PACKAGE / "base" / "padding.py",
+    PACKAGE / "base" / "cells.py",
     PACKAGE / "base" / "frames.py",
     PACKAGE / "sklearn.py",
     PACKAGE / "linalg" / "conversion.py",

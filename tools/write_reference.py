@@ -6,7 +6,7 @@ from pathlib import Path
 
 import jaxsketch as js
 from jaxsketch import sklearn
-from jaxsketch.problems.curves import CurveFit
+from jaxsketch.problems.curve_result import CurveFit
 from jaxsketch.problems.glm_fit import GLMFit
 from jaxsketch.problems.glm_path import GLMPath
 from jaxsketch.problems.support_vectors import SVMFit
@@ -40,6 +40,8 @@ def as_markdown(thing):
             block = f"```pycon\n{block}\n```"
         elif block.startswith(("Args:", "Attributes:")):
             block = re.sub(r"\n {4}([*\w]+):", r"\n- `\1`:", re.sub(r"\n {8}", " ", block)).split("\n", 1)[1]
+        elif block.startswith("Returns:"):
+            block = re.sub(r"\n +", " ", block)
         blocks.append(block)
     return "\n\n".join(blocks)
 

@@ -5,7 +5,7 @@ from jaxsketch.base.computation import Computation
 from jaxsketch.base.dependence import Dependence
 from jaxsketch.base.equations import opened
 from jaxsketch.base.flaws import Flaws, any_flaw, finite, is_traced, merge_flaws, non_negative, raise_flaws, warn
-from jaxsketch.base.frames import Entries, Schema, check_alignment, encode, is_frame, learn_schema
+from jaxsketch.base.frames import Entries, Schema, as_column, check_alignment, encode, is_frame, learn_schema
 from jaxsketch.base.functions import Function, Traced, UserFunction, is_reverse_only, without_functions
 from jaxsketch.base.independence import PROBING_BATCH, what_ties_examples
 from jaxsketch.base.inputs import (
@@ -20,6 +20,7 @@ from jaxsketch.base.inputs import (
     no_entries,
     unmasked_runs,
 )
+from jaxsketch.base.integers import without_wrapping
 from jaxsketch.base.numerics import (
     accurate_inner,
     diagonal_of,
@@ -36,6 +37,7 @@ from jaxsketch.base.padding import with_zero_rows, with_zero_weights
 from jaxsketch.base.replicas import agreed
 from jaxsketch.base.rounding import by_precision, clear_of_rounding, endless, epsilon, half_the_digits, rank_cutoff
 from jaxsketch.base.sharding import Shards, shards_of
+from jaxsketch.base.slopes import with_finite_slopes
 from jaxsketch.base.squares import SumOfSquares
 from jaxsketch.base.tangents import lazily, precisely, with_derivative_of
 from jaxsketch.base.trees import (

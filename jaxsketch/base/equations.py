@@ -1,10 +1,16 @@
 """Read and rewrite jaxprs. This module alone knows how JAX's versions differ in them."""
 
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax.extend import core
+
+T = TypeVar("T")
+Apply = Callable[[list[Any]], list[Any]]
+"""From an equation's operands to its results."""
 
 _ASSUMED_TRIPS = 16  # Of a loop whose length depends on the data, for an estimate of work.
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2")
@@ -90,3 +96,35 @@ def inlined(jaxpr: Any) -> Any:
 
     results = expand(jaxpr, list(jaxpr.invars))
     return jaxpr.replace(eqns=equations, outvars=results)
+
+
+def reevaluated(function: Callable[[], T], rule: Callable[[Any, list[Any], Apply], list[Any]]) -> T:
+    """`function()`, with each equation's results given by `rule(equation, operands, apply)`, inside `jit`s too."""
+
+    def apply(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
+        if not programs_in(equation) and not name_of(equation).startswith("custom"):
+            results = equation.primitive.bind(*operands, **equation.params)
+            return results if equation.primitive.multiple_results else [results]
+        inputs, outputs = ([core.Var(atom.aval) for atom in atoms] for atoms in (equation.invars, equation.outvars))
+        alone = equation.replace(invars=inputs, outvars=outputs)
+        return jax.core.eval_jaxpr(
+            jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=[alone]), [], *operands
+        )
+
+    def run(jaxpr: Any, arguments: list[Any]) -> list[Any]:
+        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
+
+        def read(atom: Any) -> Any:
+            return atom.val if isinstance(atom, core.Literal) else values[atom]
+
+        for equation in jaxpr.eqns:
+            operands = list(map(read, equation.invars))
+            if equation.primitive.name in ("jit", "pjit") and not (called := programs_in(equation)[0]).constvars:
+                results = run(called, operands)
+            else:
+                results = rule(equation, operands, partial(apply, jaxpr, equation))
+            values.update(zip(equation.outvars, results, strict=True))
+        return list(map(read, jaxpr.outvars))
+
+    closed, shapes = jax.make_jaxpr(function, return_shape=True)()
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(opened(closed), list(closed.consts)))

@@ -1,29 +1,36 @@
 """Read pandas and polars frames on the host, as numbers and one-hot blocks with names. Neither library is imported."""
 
-import collections
+import itertools
 import unicodedata
 from collections.abc import Hashable
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
-from jaxsketch.base.flaws import warn
+from jaxsketch.base.cells import Cells
+from jaxsketch.base.flaws import is_traced, warn
 
 _SPARSE_SHARE = 0.1  # Of nonzeros, below which a table is held sparse: a scattered entry costs about eight dense ones.
 
 
 class Column(NamedTuple):
+    """How a fit has read one column of a frame."""
+
     name: str
     levels: tuple[Hashable, ...] | None = None
-    """For a categorical column, those that the fit saw."""
+    """For a categorical column, the levels that the fit saw."""
     dropped: int = 0
-    """How many of the first have no coefficient."""
+    """How many of the first levels have no coefficient."""
+    absent: tuple[Hashable, ...] = ()
+    """The levels that the column's dtype declared, and that no row had."""
 
     @property
     def features(self) -> list[str]:
-        return (
-            [self.name] if self.levels is None else [f"{self.name}[{level}]" for level in self.levels[self.dropped :]]
-        )
+        """The names of the column's coefficients."""
+        if self.levels is None:
+            return [self.name]
+        return [f"{self.name}[{level}]" for level in self.levels[self.dropped :]]
 
 
 Schema = tuple[Column, ...]
@@ -42,74 +49,16 @@ def is_frame(value: Any) -> bool:
     return hasattr(type(value), "columns") and any(hasattr(type(value), name) for name in ("iloc", "get_columns"))
 
 
-def _series(frame: Any) -> dict[str, Any]:
-    names, counts = [], collections.Counter[str]()
-    for name in map(str, frame.columns):  # pandas allows a name twice.
-        names.append(f"{name}.{counts[name]}" if counts[name] else name)
-        counts[name] += 1
-    return dict(
-        zip(
-            names,
-            frame.get_columns() if hasattr(type(frame), "get_columns") else (s for _, s in frame.items()),
-            strict=True,
-        )
-    )
-
-
-def _is_categorical(series: Any) -> bool:
-    return str(series.dtype).startswith(("category", "Categorical", "Enum"))
-
-
-def _refuse(series: Any, name: str, bad: Any, problem: str, error: type = ValueError) -> None:
-    """Name the first row that is `bad`, by its position and by any other label that it has."""
-    if not np.any(bad):
-        return
-    row = int(np.argmax(bad))
-    label = series.index[row] if hasattr(series, "iloc") else row
-    value = series.iloc[row] if hasattr(series, "iloc") else series[row]
-    where = f"row {row}" + ("" if str(label) == str(row) else f" (index {label})")
-    raise error(f"`X` has {repr(value) if isinstance(value, str) else value} in column {name!r}, {where}: {problem}")
-
-
-def _missing(series: Any) -> Any:
-    return np.asarray(series.isna() if hasattr(series, "isna") else series.is_null())
-
-
-def _parses(value: Any) -> bool:
-    try:
-        float(value)
-    except (TypeError, ValueError):
-        return False
-    return True
-
-
-def _numbers(series: Any, name: str) -> Any:
-    kind, missing = str(series.dtype).lower(), _missing(series)
-    if kind.startswith(("date", "time", "duration", "period")):
-        advice = "dates and durations have no one unit. Convert the column to a number, such as days since a start."
-        _refuse(series, name, ~missing, advice, TypeError)
-    _refuse(series, name, missing, "it is missing (NaN). Fill it, or drop the row.")
-    values = series.to_numpy()
-    if values.dtype.kind not in "biuf":
-        parsed = np.array([_parses(value) for value in values], bool)
-        cast_to = "astype('category')" if hasattr(series, "iloc") else "cast(pl.Categorical)"
-        advice = f"it is not a number. Convert the column to numbers or, if it holds categories, use `.{cast_to}`."
-        _refuse(series, name, ~parsed, advice, TypeError)
-        values = values.astype(float)
-    _refuse(series, name, ~np.isfinite(values), "it is NaN or infinite. Fill it, or drop the row.")
-    return values
-
-
-def _codes(series: Any, name: str) -> tuple[list[Hashable], Any]:
-    """The levels that occur, in the column's own order if it has one, and each row's index into them."""
-    _refuse(series, name, _missing(series), "it is missing (NaN). Give it a level of its own, or drop the row.")
-    if hasattr(series, "iloc"):
-        used = series.astype("category").cat.remove_unused_categories().cat
-        return used.categories.tolist(), np.asarray(used.codes, np.int32)
-    levels = series.unique()
-    levels = levels.sort().to_list() if str(series.dtype).startswith("Enum") else sorted(levels.to_list())
-    known = {level: code for code, level in enumerate(levels)}
-    return levels, np.fromiter(map(known.__getitem__, series.to_list()), np.int32, len(series))
+def _columns(frame: Any, argument: str = "X") -> dict[str, Cells]:
+    """Each column by a name of its own. pandas allows a name twice, and the second `u` then becomes `u.1`."""
+    given, columns = list(map(str, frame.columns)), {}
+    every_series = frame.get_columns() if hasattr(type(frame), "get_columns") else (s for _, s in frame.items())
+    for name, series in zip(given, every_series, strict=True):
+        if name in columns:
+            numbered = (f"{name}.{count}" for count in itertools.count(1))
+            name = next(other for other in numbered if other not in columns and other not in given)
+        columns[name] = Cells(series, argument, name)
+    return columns
 
 
 def _flag_misspellings(name: str, levels: list[Hashable]) -> None:
@@ -122,18 +71,23 @@ def _flag_misspellings(name: str, levels: list[Hashable]) -> None:
 
 
 def learn_schema(frame: Any, intercept: bool) -> Schema:
-    def describe(name: str, series: Any) -> Column:
-        if not _is_categorical(series):
+    """How to read this frame and later ones. With an `intercept`, each column's first level gets no coefficient."""
+
+    def describe(name: str, cells: Cells) -> Column:
+        if not (cells.is_categorical or cells.holds_text()):
             return Column(name)
-        levels = _codes(series, name)[0]
+        levels = cells.levels()[0]
         _flag_misspellings(name, levels)
-        return Column(name, tuple(levels), int(intercept))
+        seen = set(levels)
+        absent = tuple(level for level in cells.declared_levels() if level not in seen)
+        return Column(name, tuple(levels), int(intercept), absent)
 
-    return tuple(describe(name, series) for name, series in _series(frame).items())
+    return tuple(describe(name, cells) for name, cells in _columns(frame).items())
 
 
-def _matched(frame: Any, schema: Schema) -> list[Any]:
-    given, names = _series(frame), [column.name for column in schema]
+def _matched(frame: Any, schema: Schema) -> list[Cells]:
+    """The frame's columns in the schema's order."""
+    given, names = _columns(frame), [column.name for column in schema]
     if absent := [name for name in names if name not in given]:
         if len(given) != len(names):
             raise ValueError(f"`X` lacks the fit's columns {absent}.")
@@ -142,25 +96,34 @@ def _matched(frame: Any, schema: Schema) -> list[Any]:
     return [given[name] for name in names]
 
 
-def _block(series: Any, column: Column) -> tuple[Any, Any]:
-    """For each row, one value and its place in the block."""
+def _block(cells: Cells, column: Column, allow_new_levels: bool) -> tuple[Any, Any]:
+    """For each row, its one nonzero among the column's features, and the place of that nonzero."""
     if column.levels is None:
-        return _numbers(series, column.name), np.zeros(len(series), np.int32)
-    levels, codes = _codes(series, column.name)
-    known = {str(level): code for code, level in enumerate(column.levels)} | {
-        level: code for code, level in enumerate(column.levels)
-    }
-    places = np.array([known.get(level, known.get(str(level), -1)) for level in levels], np.int32)[codes]
-    _refuse(series, column.name, places < 0, "the fit did not see this level.")
-    return places >= column.dropped, np.maximum(places - column.dropped, 0)
+        return cells.numbers(), np.zeros(len(cells.series), np.int32)
+    levels, codes = cells.levels()
+    known: dict[Hashable, int] = {str(level): code for code, level in enumerate(column.levels)}
+    known |= {level: code for code, level in enumerate(column.levels)}
+    places = np.array([known.get(level, known.get(str(level), -1)) for level in levels], np.int32)
+    if not allow_new_levels:
+        cells.refuse(places[codes] < 0, "the fit did not see this level.")
+    if new := [level for level, place in zip(levels, places, strict=True) if place < 0 and level not in column.absent]:
+        warn(f"Column {column.name!r} of `X` has levels that the fit did not see, and that get no effect: {new[:5]}.")
+    return places[codes] >= column.dropped, np.maximum(places[codes] - column.dropped, 0)
 
 
-def encode(frame: Any, schema: Schema) -> Any:
-    """A NumPy matrix, or its `Entries` if wide one-hot blocks leave it mostly zero."""
-    blocks = [(column, *_block(series, column)) for series, column in zip(_matched(frame, schema), schema, strict=True)]
+def encode(frame: Any, schema: Schema, *, allow_new_levels: bool = False) -> Any:
+    """A NumPy matrix, or its `Entries` if wide one-hot blocks leave it mostly zero.
+
+    A level that the schema lacks is an error, or with `allow_new_levels`, a row of zeros in its block.
+    """
+    pairs = zip(_matched(frame, schema), schema, strict=True)
+    blocks = [(column, *_block(cells, column, allow_new_levels)) for cells, column in pairs]
     blocks = [block for block in blocks if block[0].features]
     if not blocks:
-        raise ValueError("`X` must have a column of numbers, or one with two levels.")
+        raise ValueError(
+            f"`X` must have a column of numbers, or one with two levels; got {len(frame)} rows of the columns "
+            f"{[column.name for column in schema]}. If a file was read as one column, check its separator."
+        )
     starts = np.cumsum([0, *(len(column.features) for column, _, _ in blocks)])
     floats = [values.dtype for column, values, _ in blocks if column.levels is None]
     dtype = np.float32 if floats and all(dtype == np.float32 for dtype in floats) else np.float64
@@ -168,40 +131,44 @@ def encode(frame: Any, schema: Schema) -> Any:
     if starts[-1] == len(blocks):
         return values
     places = np.stack([start + places for start, (_, _, places) in zip(starts, blocks, strict=False)], axis=1)
+    shape = len(values), int(starts[-1])
     if len(blocks) < _SPARSE_SHARE * starts[-1]:
         rows, slots = np.nonzero(values)
-        return Entries(
-            values[rows, slots],
-            rows.astype(np.int32),
-            places[rows, slots].astype(np.int32),
-            (len(values), int(starts[-1])),
-        )
-    dense = np.zeros((len(values), starts[-1]), dtype)
+        return Entries(values[rows, slots], rows.astype(np.int32), places[rows, slots].astype(np.int32), shape)
+    dense = np.zeros(shape, dtype)
     np.put_along_axis(dense, places, values, axis=1)
     return dense
 
 
 def as_numbers(frame: Any, name: str) -> Any:
-    """Where a frame stands for a plain matrix. Missing entries become NaN, for the usual check to find."""
-
-    def convert(label: str, series: Any) -> Any:
-        missing = _missing(series)
-        if not missing.any() and series.to_numpy().dtype.kind in "biuf":
-            return series.to_numpy()
-        values = np.full(len(series), np.nan)
-        try:
-            values[~missing] = _numbers(series.dropna() if hasattr(series, "iloc") else series.drop_nulls(), label)
-        except (TypeError, ValueError) as error:
-            raise type(error)(str(error).replace("`X`", f"`{name}`", 1)) from None
-        return values
-
-    pairs = frame.items() if hasattr(type(frame), "items") else zip(frame.columns, frame.get_columns(), strict=True)
-    columns = [convert(str(label), series) for label, series in pairs]
+    """A frame that stands for a plain matrix, as one. Missing entries become NaN, for the usual check to find."""
+    columns = [cells.numbers(may_be_nan=True) for cells in _columns(frame, name).values()]
     return np.stack(columns, axis=1) if columns else np.zeros((len(frame), 0))
 
 
+def as_column(value: Any, name: str, weights: Any = None, *, may_be_nan: bool = False) -> Any:
+    """A series, list or vector as NumPy numbers, or an error that names its first bad cell.
+
+    A row whose entry in `weights` is zero may be missing. Whatever is not one column on the host is returned as it is.
+    """
+    if is_frame(value) and len(value.columns) == 1:
+        (cells,) = _columns(value, name).values()
+    elif hasattr(type(value), "to_numpy") and len(getattr(value, "shape", ())) == 1 and hasattr(value, "is_unique"):
+        cells = Cells(value, name, str(value.name) if value.name else None)
+    elif type(value) is np.ndarray and value.ndim == 1:
+        cells = Cells(value, name)
+    elif isinstance(value, list) and value and all(cell is None or np.isscalar(cell) for cell in value):
+        cells = Cells(np.array(value), name)
+    else:
+        return value
+    if weights is None:
+        return cells.numbers(may_be_nan)
+    known = not (isinstance(weights, jax.Array) or is_traced(weights)) and np.shape(weights) == (len(cells.series),)
+    return cells.numbers(np.asarray(weights) == 0 if known else True)
+
+
 def check_alignment(X: Any, **columns: Any) -> None:
-    """Rows are paired by position, which pandas users may not expect."""
+    """Warn if pandas would pair these columns with the rows of `X` otherwise than by position, as the solvers do."""
     for name, column in columns.items():
         if not (hasattr(type(X), "iloc") and hasattr(type(column), "iloc")) or len(X) != len(column):
             continue

@@ -19,6 +19,8 @@ def free_entries(frozen: Any, params: PyTree) -> Selection | None:
         raise TypeError("`frozen` must be known before tracing: build it outside `jit`, from Python or NumPy booleans.")
     # Flags for the entries of one array may come as a list.
     prefix = as_mask(frozen, "frozen", params.shape) if hasattr(params, "shape") else frozen
+    if isinstance(params, list | tuple) and isinstance(frozen, list | tuple) and len(frozen) == len(params):
+        prefix, params = list(frozen), list(params)
     try:
         flags = jax.tree.leaves(
             jax.tree.map(lambda flag, branch: [flag] * len(jax.tree.leaves(branch)), prefix, params)

@@ -45,6 +45,8 @@ class Loss(abc.ABC):
     """Whether the loss is known to be bounded below."""
     has_log_link = False
     """Whether the prediction is the logarithm of a mean. Such a loss may be negative."""
+    is_of_residual = False
+    """Whether the loss depends only on the prediction less the target, and has the square of their unit."""
 
     @abc.abstractmethod
     def __call__(self, prediction: Any, target: Any) -> Array: ...
@@ -60,6 +62,14 @@ class Loss(abc.ABC):
     def _diagonal_root(self, prediction: Array, target: PyTree) -> Weighting:
         slope = jax.grad(lambda prediction: self(prediction, target))
         return Weighting(safe_sqrt(jax.jvp(slope, (prediction,), (jnp.ones_like(prediction),))[1]).ravel())
+
+    def over(self, unit: Array) -> Self:
+        """For a loss that `is_of_residual`, the same loss of residuals that have been divided by `unit`."""
+        return self
+
+    def omitted(self, targets: Array) -> Array | None:
+        """For each target, a constant that belongs to the reported loss, but whose rounding would drown the rest."""
+        return None
 
     def flaws(self, targets: PyTree, name: str, shape: Shape) -> Flaws:
         return finite(**{name: targets})
@@ -115,7 +125,7 @@ class Entrywise(Loss):
 
     def flaws(self, targets: PyTree, name: str, shape: Shape) -> Flaws:
         flaws = finite(**{name: targets})
-        if rule := self.allows(jnp.asarray(targets, float)):
+        if rule := self.allows(jnp.asarray(jnp.real(targets), float)):
             flaws[f"`{name}` must be {rule[0]} for this loss."] = ~every(rule[1] | jnp.isnan(targets))
         return flaws
 
@@ -123,6 +133,8 @@ class Entrywise(Loss):
 @record
 class Squared(Entrywise):
     """`½ |prediction − target|²`. For a model, both may be complex."""
+
+    is_of_residual = True
 
     def __call__(self, prediction: Any, target: Any) -> Array:
         if jnp.iscomplexobj(prediction) or jnp.iscomplexobj(target):
@@ -242,9 +254,11 @@ class NegativeBinomial(Entrywise):
 
     def entries(self, prediction: Array, target: Array) -> Array:
         dispersion = self.dispersion.astype(prediction.dtype)
-        return (target + 1 / dispersion) * _cross_entropy(
-            prediction + jnp.log(dispersion), 0 * target
-        ) - target * prediction
+        odds, zero = prediction + jnp.log(dispersion), jnp.zeros_like(target)
+        return target * _cross_entropy(-odds, zero) + _cross_entropy(odds, zero) / dispersion
+
+    def omitted(self, targets: Array) -> Array:
+        return targets * jnp.log(self.dispersion.astype(targets.dtype))
 
     def allows(self, targets: Array) -> tuple[str, Array]:
         return "non-negative", targets >= 0
@@ -270,7 +284,10 @@ class SquaredHinge(Entrywise):
 class Huber(Entrywise):
     delta: Array
 
-    has_linear_tails = True
+    has_linear_tails = is_of_residual = True
+
+    def over(self, unit: Array) -> Self:
+        return replace(self, delta=self.delta / unit)
 
     def entries(self, prediction: Array, target: Array) -> Array:
         residual, delta = prediction - target, self.delta.astype(prediction.dtype)

@@ -30,13 +30,14 @@ from jaxsketch.base import (
     record,
     shards_of,
     static,
+    without_wrapping,
     working_dtype,
 )
 from jaxsketch.linalg import Curvature, Design, Jacobian, ResidualJacobian, on_examples
 from jaxsketch.objectives.data_terms import DataTerm, Examples, per_example, with_rows_replaced
 from jaxsketch.objectives.losses import Loss, NegatedDensity, Squared, UserLoss, as_loss, squared
 from jaxsketch.objectives.objective import Objective
-from jaxsketch.objectives.wrapped_models import InRealParts, OfComplex, as_model
+from jaxsketch.objectives.wrapped_models import InRealParts, InUnits, ModelUnits, OfComplex, as_model
 
 _MOST_DENSE_OUTPUTS = 64  # Of one example, for a dense Hessian of a user's loss. With more it would dwarf the model.
 
@@ -45,14 +46,16 @@ def _as_precise(dtype: DTypeLike) -> jnp.dtype:
     return jnp.dtype(jnp.float64 if dtype == jnp.float64 else jnp.float32)
 
 
-class _GaussNewton(DataTerm):
+class GaussNewton(DataTerm):
+    """A loss of a model's outputs. Its curvature is the loss's own, carried back through the model's Jacobian."""
+
     model: UserFunction
 
     @abc.abstractmethod
     def _predictions(self, params: PyTree) -> Array: ...
 
     @abc.abstractmethod
-    def _jacobian(self, params: PyTree) -> Design: ...
+    def jacobian(self, params: PyTree) -> Design: ...
 
     @property
     def damped(self) -> bool:
@@ -73,17 +76,41 @@ class _GaussNewton(DataTerm):
         predictions = self._predictions(image).astype(jax.tree.leaves(image)[0].dtype)
         return self._examples(predictions).residuals(predictions)
 
+    def counted(self, outputs: Array) -> Array:
+        """An array with a row of outputs for each example, set to zero wherever the weight is."""
+        if (weights := self.examples.weights) is None:
+            return outputs
+        return jnp.where(weights.reshape(-1, 1) != 0, outputs.reshape(weights.size, -1), 0.0).reshape(outputs.shape)
+
+    def largest_target(self) -> Array:
+        return jnp.abs(self.counted(self.examples.targets.astype(float))).max()
+
+    def in_units(self, units: ModelUnits) -> Self:
+        """The term as a function of parameters in these units, divided by the square of the outputs' unit."""
+        assert isinstance(self.model, Traced)
+        examples = self.examples
+        if units.output is not None and examples.loss.is_of_residual:
+            examples = replace(
+                examples, loss=examples.loss.over(units.output), targets=units.scaled_output(examples.targets)
+            )
+        return replace(self, model=InUnits(**vars(self.model), units=units), examples=examples)  # type: ignore[type-var]
+
+    def loss_derivatives(self, params: PyTree) -> tuple[Array, Array]:
+        """The first and the second derivative of a loss that acts entry by entry, in each of the model's outputs."""
+        predictions = self._predictions(params).astype(jax.tree.leaves(params)[0].dtype)
+        return jax.jvp(jax.grad(self._examples(predictions).total), (predictions,), (jnp.ones_like(predictions),))
+
     def value(self, image: PyTree) -> Array:
         predictions = self._predictions(image)
         return self._examples(predictions).total(predictions)
 
     def curvature(self, image: PyTree) -> Curvature:
         predictions = self._predictions(image).astype(jax.tree.leaves(image)[0].dtype)
-        return Curvature.of(self._examples(predictions).root(predictions, self._jacobian(image), Layout.of(image).size))
+        return Curvature.of(self._examples(predictions).root(predictions, self.jacobian(image), Layout.of(image).size))
 
 
 @record
-class ModelLoss(_GaussNewton):
+class ModelLoss(GaussNewton):
     model: UserFunction
     inputs: PyTree
     examples: Examples
@@ -125,7 +152,7 @@ class ModelLoss(_GaussNewton):
         predictions = on_examples(self.model, params, self._read_inputs, self.shards is not None)
         return predictions.astype(_as_precise(predictions.dtype))
 
-    def _jacobian(self, params: PyTree) -> Design:
+    def jacobian(self, params: PyTree) -> Design:
         return Jacobian(self.model, params, self._read_inputs, self.shards)
 
     def flaws(self, image: PyTree | None) -> Flaws:
@@ -137,7 +164,7 @@ class ModelLoss(_GaussNewton):
 
 
 @record
-class ResidualLoss(_GaussNewton):
+class ResidualLoss(GaussNewton):
     model: UserFunction
     examples: Examples
     """With one target, zero, that stands for all."""
@@ -158,7 +185,7 @@ class ResidualLoss(_GaussNewton):
         results = list(map(real_parts, jax.tree.leaves(self.model(params))))
         return ravel([result.astype(working_dtype(*(part.dtype for part in results))) for result in results])
 
-    def _jacobian(self, params: PyTree) -> Design:
+    def jacobian(self, params: PyTree) -> Design:
         return ResidualJacobian(self.model, params)
 
     def _examples(self, predictions: Array) -> Examples:
@@ -262,7 +289,7 @@ class _WithArguments:
     arguments: tuple[Any, ...]
 
     def __call__(self, params: PyTree) -> PyTree:
-        return self.function(params, *self.arguments)
+        return without_wrapping(lambda: self.function(params, *self.arguments), self.arguments)
 
 
 def residual_loss(fn: Callable[..., Any], *args: Any, loss: Callable[..., Any] = squared) -> Objective:

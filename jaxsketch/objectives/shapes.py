@@ -41,6 +41,13 @@ def as_limits(lower: Any, upper: Any) -> tuple[PyTree, PyTree]:
     return as_pattern(filled(lower, -math.inf), "lower"), as_pattern(filled(upper, math.inf), "upper")
 
 
+def _length(tree: PyTree) -> int | None:
+    """The length of a vector, or of a list or tuple of scalars; or None for anything else."""
+    if isinstance(tree, list | tuple):
+        return len(tree) if all(getattr(entry, "shape", None) == () for entry in tree) else None
+    return len(tree) if getattr(tree, "ndim", 0) == 1 else None
+
+
 def spread(pattern: PyTree, x: PyTree, name: str) -> Array:
     """One entry of `pattern` for each entry of the flattened `x`."""
 
@@ -52,6 +59,9 @@ def spread(pattern: PyTree, x: PyTree, name: str) -> Array:
     def over_branch(piece: Array, branch: PyTree) -> PyTree:
         return jax.tree.map(lambda leaf: over_leaf(piece, leaf), branch)
 
+    # A vector, and a list or tuple of as many scalars, stand for each other.
+    if _length(x) is not None and _length(pattern) == _length(x):
+        return ravel([jnp.asarray(leaf, jax.tree.leaves(x)[0].dtype) for leaf in jax.tree.leaves(pattern)])
     try:
         return ravel(jax.tree.map(over_branch, pattern, x))
     except (TypeError, ValueError) as error:

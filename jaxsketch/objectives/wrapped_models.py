@@ -1,6 +1,7 @@
 """Users' models in the one form that terms take: a real function of the parameters and one example."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,12 +12,15 @@ from jaxsketch.base import (
     PROBING_BATCH,
     Function,
     PyTree,
+    Traced,
     UserFunction,
     abstract,
     as_flag,
     record,
     static,
     what_ties_examples,
+    with_finite_slopes,
+    without_wrapping,
 )
 
 _TIES = {
@@ -51,8 +55,52 @@ class _OneAtATime:
 
 
 def as_model(model: Callable[..., Any], batched: bool, name: str = "model") -> Function:
+    """The user's `model` as a function of the parameters and one example."""
     function = Function.of(model, name)
-    return Function.of(_OneAtATime(function, name), name) if as_flag(batched, "batched") else function
+    function = Function.of(_OneAtATime(function, name), name) if as_flag(batched, "batched") else function
+    return Function.of(_OnAnyIntegers(function), name)
+
+
+@record
+class _OnAnyIntegers:
+    """A model whose arithmetic on integer inputs does not wrap around."""
+
+    model: Function
+
+    def __call__(self, params: PyTree, example: PyTree) -> Array:
+        return without_wrapping(lambda: self.model(params, example), example)
+
+
+@record
+class ModelUnits:
+    """The units in which a solver sees a model. Each is a power of two, or None for the user's own."""
+
+    parameters: PyTree
+    output: Any
+    finite_slopes: bool = static()
+    """Whether the model's derivatives are to be finite wherever its values are."""
+
+    def parameters_of(self, scaled: PyTree) -> PyTree:
+        """The user's parameters, from those in these units."""
+        return scaled if self.parameters is None else jax.tree.map(jnp.multiply, scaled, self.parameters)
+
+    def scaled_output(self, output: Array) -> Array:
+        if self.output is None:
+            return output
+        is_complex, output = jnp.iscomplexobj(output), jnp.asarray(output)
+        output = output if is_complex else output.astype(self.output.dtype)
+        return output * (1 / self.output).astype(output.dtype)
+
+
+@record
+class InUnits(Traced):
+    """A traced model that takes its parameters, and gives its outputs, in other units."""
+
+    units: Any = None
+
+    def __call__(self, *arguments: PyTree) -> Any:
+        call = partial(Traced.__call__, self, self.units.parameters_of(arguments[0]), *arguments[1:])
+        return jax.tree.map(self.units.scaled_output, with_finite_slopes(call) if self.units.finite_slopes else call())
 
 
 @record

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import jax
 import jax.numpy as jnp
@@ -14,34 +14,37 @@ from jaxsketch.base import (
     Function,
     Layout,
     PyTree,
+    as_column,
     as_flag,
     as_floats,
     cast,
     clear_of_rounding,
-    diagonal_of,
     finite,
     inner,
+    is_outermost,
     raise_flaws,
-    record,
+    ravel,
     safe_sqrt,
 )
 from jaxsketch.linalg import Selection
 from jaxsketch.objectives.data_terms import per_example
 from jaxsketch.objectives.frozen import free_entries
 from jaxsketch.objectives.losses import squared
-from jaxsketch.objectives.model_terms import as_inputs, model_loss, residual_loss
+from jaxsketch.objectives.model_terms import GaussNewton, model_loss, residual_loss
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.proximal import Proximal
 from jaxsketch.objectives.sets import ConvexSet, as_proximal
 from jaxsketch.objectives.shapes import as_parameters
 from jaxsketch.objectives.wrapped_models import as_model
-from jaxsketch.problems.covariance import inverse_root, is_undetermined
+from jaxsketch.problems.covariance import inverse_root
+from jaxsketch.problems.curve_result import CurveFit, Uncertainty, curve_inputs
 from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.rescue import Report, conclude, solver
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, with_stall_advice
 from jaxsketch.solvers.common.verdict import Finding, has_answer
+from jaxsketch.solvers.newton.curve_units import restated
 from jaxsketch.solvers.newton.minimize import prepare, solve_smooth
 from jaxsketch.solvers.newton.records import Quadratic
 from jaxsketch.solvers.newton.sketcher import Preconditioner
@@ -49,40 +52,6 @@ from jaxsketch.solvers.newton.tolerances import squared_size
 
 _MOST_EXACT = 2048  # Parameters up to which a fit takes the exact Gauss-Newton matrix, which its covariance needs.
 _PLATEAU = "A parameter whose standard error is infinite may have no influence here: start nearer, or freeze it."
-
-
-@record
-class CurveFit:
-    """A fitted curve, and a pytree.
-
-    Attributes:
-        params: Shaped like the start.
-        standard_errors: Shaped like `params`: zero for a frozen one, infinite for one that the data leaves open.
-        covariance: Of the flattened `params`.
-        solution: The solver's `Solution`.
-    """
-
-    params: PyTree
-    standard_errors: PyTree
-    covariance: Array
-    solution: Solution
-    _model: Function
-
-    @property
-    def converged(self) -> Array:
-        """Whether the solve converged."""
-        return self.solution.converged
-
-    def predict(self, inputs: Any) -> Array:
-        """The fitted model at each of these inputs."""
-        if self.solution.status.ndim:
-            raise ValueError("This is a batch of fits. Map over it: `jax.vmap(lambda fit: fit.predict(inputs))(fits)`.")
-        inputs = cast(as_inputs(inputs), self.covariance.dtype)
-        with jax.default_matmul_precision("highest"):
-            return jax.vmap(partial(self._model, jax.tree.map(jnp.asarray, self.params)))(inputs)
-
-    def __repr__(self) -> str:
-        return f"CurveFit(params={self.params}, standard_errors={self.standard_errors}, solution={self.solution})"
 
 
 def curve_fit(
@@ -104,17 +73,20 @@ def curve_fit(
     Args:
         model: As for `model_loss`: it takes the parameters, and then one input.
         inputs: An array, or a tuple or dict of arrays, with one row for each observation.
-        targets: One row for each observation.
-        start: The first guess, an array or a pytree.
+        targets: One row for each observation. They may be complex.
+        start: The first guess, an array or a pytree. Heights, in which the model is linear, may be left at 1.
         sigma: The targets' standard deviations (a scalar, one for each row, or one for each entry), or the
-            `(n, n)` covariance of `n` scalar targets. Residuals are divided by it before the loss sees them.
-        absolute_sigma: Whether `sigma` is known outright. If not, the covariance is scaled by twice the loss
-            over the degrees of freedom.
+            `(n, n)` covariance of `n` scalar targets. Residuals are divided by it before the loss sees them. A point
+            whose `sigma` is infinite does not count.
+        absolute_sigma: Whether `sigma` is known outright. If not, the covariance is scaled by the reduced chi-square.
         loss: `js.losses.huber(delta)`, or your own function of a prediction and a target, resists outliers.
         over: Bounds, as `js.sets.box(lower, upper)`, or any other set. The covariance ignores them.
-        frozen: As for `minimize`.
-        batched: As for `model_loss`.
-        **options: The keywords of `minimize`.
+        frozen: A pytree prefix of booleans, which marks the parameters that stay as they are.
+        batched: Whether `model` takes and returns all the rows at once.
+        **options: The keywords of `minimize`, from `sketch` to `backtrack`.
+
+    Returns:
+        A `CurveFit`, with the parameters, their standard errors and confidence limits for the curve.
 
     >>> times = jnp.linspace(0.0, 2.0, 50)
     >>> fit = js.curve_fit(lambda p, t: p[0] * jnp.exp(-p[1] * t), times, 3 * jnp.exp(-0.5 * times), [1.0, 1.0])
@@ -122,47 +94,65 @@ def curve_fit(
     [3.0, 0.5]
     """
     settings, start, function = make_settings(options), as_parameters(start, "start"), as_model(model, batched)
-    inputs, targets = as_inputs(inputs), as_floats(targets, "targets")
-    targets = per_example(targets, "targets", len(jax.tree.leaves(inputs)[0]))
-    sigma = None if sigma is None else as_floats(sigma, "sigma")
-    objective, flaws = _objective(function, inputs, targets, sigma, loss)
+    inputs = curve_inputs(inputs)
+    count = len(jax.tree.leaves(inputs)[0])
+    targets = as_column(targets, "targets", may_be_nan=not is_outermost())
+    targets = per_example(targets, "targets", count, may_be_complex=True)
+    targets = targets if jnp.iscomplexobj(targets) else as_floats(targets, "targets")
+    sigma = None if sigma is None else as_floats(as_column(sigma, "sigma", may_be_nan=True), "sigma")
+    objective, counted, flaws = _objective(function, inputs, targets, sigma, loss)
     if settings.sketch is None and Layout.of(start).size <= _MOST_EXACT:
         settings = replace(settings, sketch=Identity())
     objective, proximal = prepare(objective, start, as_proximal(over), settings)
-    free, scaled = free_entries(frozen, start), not as_flag(absolute_sigma, "absolute_sigma")
-    (solution, covariance, errors), report = _fit(settings, objective, start, proximal, free, flaws, scaled=scaled)
-    return CurveFit(solution.x, errors, covariance, conclude(solution, report), function)
+    free, absolute = free_entries(frozen, start), as_flag(absolute_sigma, "absolute_sigma")
+    (solution, found), report = _fit(settings, objective, start, proximal, free, counted, flaws, absolute=absolute)
+    solution = conclude(solution, report)
+    return CurveFit(
+        solution.x,
+        found.errors,
+        found.covariance,
+        solution,
+        function,
+        found.freedom,
+        found.chi_square,
+        found.uncertainty,
+    )
 
 
 def _over_sigma(model: Function, params: PyTree, example: tuple[PyTree, Array]) -> Array:
     prediction, sigma = model(params, example[0]), example[1]
-    return prediction / (sigma.reshape(jnp.shape(prediction)) if sigma.ndim else sigma).astype(prediction.dtype)
+    return _divided(prediction, sigma.reshape(jnp.shape(prediction)) if sigma.ndim else sigma)
+
+
+def _divided(values: Array, sigma: Array) -> Array:
+    """A complex quotient would square `sigma`, and be NaN for an infinite one."""
+    return values * (1 / sigma).astype(values.dtype)
 
 
 def _whitened(params: PyTree, model: Function, inputs: PyTree, targets: Array, lower: Array) -> Array:
     residuals = jax.vmap(partial(model, params))(inputs).reshape(targets.shape) - targets
-    return jax.scipy.linalg.solve_triangular(lower, residuals, lower=True)
+    return jax.scipy.linalg.solve_triangular(lower.astype(residuals.dtype), residuals, lower=True)
 
 
 def _objective(
     model: Function, inputs: PyTree, targets: Array, sigma: Array | None, loss: Callable[..., Any]
-) -> tuple[Objective, Flaws]:
+) -> tuple[Objective, Array | None, Flaws]:
+    """The loss of the residuals over `sigma`; which of them count, unless all must; and the flaws of `sigma`."""
     if sigma is None:
-        return model_loss(loss, model, inputs, targets), {}
-    count, sigma = len(targets), sigma.astype(targets.dtype)
+        return model_loss(loss, model, inputs, targets), None, {}
+    count, sigma = len(targets), sigma.astype(jnp.finfo(targets.dtype).dtype)
     if targets.ndim == 1 and sigma.shape == (count, count):
         lower = jnp.linalg.cholesky(sigma)
-        flaws = {
-            "`sigma` must be positive definite.": ~jnp.isfinite(lower).all(),
-            **finite(inputs=inputs, targets=targets),
-        }
-        return residual_loss(_whitened, model, inputs, targets, lower, loss=loss), flaws
+        flaws = {"`sigma` must be positive definite.": ~jnp.isfinite(lower).all()}
+        flaws |= finite(inputs=inputs, targets=targets)
+        return residual_loss(_whitened, model, inputs, targets, lower, loss=loss), None, flaws
     sigma = per_example(sigma, "sigma", count) if sigma.ndim else jnp.full(count, sigma)
     if sigma.shape not in ((count,), targets.shape):
         raise ValueError(f"`sigma` must have shape ({count},) or {targets.shape}, got {sigma.shape}.")
-    raise_flaws(flaws := {"`sigma` must be positive and finite.": ~jnp.all((sigma > 0) & jnp.isfinite(sigma))})
-    targets = targets / jnp.expand_dims(sigma, range(sigma.ndim, targets.ndim))
-    return model_loss(loss, jax.tree_util.Partial(_over_sigma, model), (inputs, sigma), targets), flaws
+    counted = sigma < jnp.inf
+    raise_flaws(flaws := {"`sigma` must be positive, and finite somewhere.": ~(jnp.all(sigma > 0) & counted.any())})
+    targets = _divided(targets, jnp.expand_dims(sigma, range(sigma.ndim, targets.ndim)))
+    return model_loss(loss, jax.tree_util.Partial(_over_sigma, model), (inputs, sigma), targets), counted, flaws
 
 
 def _has_influence(quadratic: Quadratic, sketch: Preconditioner) -> Finding:
@@ -172,6 +162,16 @@ def _has_influence(quadratic: Quadratic, sketch: Preconditioner) -> Finding:
     return Finding(holds=sketch.scale.all() | exact_fit)
 
 
+class _Errors(NamedTuple):
+    """The fields of a `CurveFit` that come from the curvature at the answer."""
+
+    errors: PyTree
+    covariance: Array
+    freedom: Array
+    chi_square: Array
+    uncertainty: Uncertainty
+
+
 @solver
 def _fit(
     settings: Settings,
@@ -179,22 +179,50 @@ def _fit(
     start: PyTree,
     over: Proximal | None,
     free: Selection | None,
+    counted: Array | None,
     flaws: Flaws,
     *,
-    scaled: bool,
-) -> tuple[tuple[Solution, Array, PyTree], Report]:
-    solution, report = solve_smooth(settings, objective, start, over, free, flaws, [_has_influence])
-    problem, x = Problem.of(objective, solution.x, None, free)
-    curvature = problem.curvature(problem.images(x))
-    columns, null = inverse_root(curvature, settings.rescue)
-    covariance = inner(determined := jnp.where(null[:, None], 0.0, columns), determined)
-    if scaled:
-        freedom = curvature.roots[0].num_rows - x.size
-        covariance = covariance * 2 * solution.value / freedom if freedom > 0 else jnp.full_like(covariance, jnp.inf)
-    undetermined = is_undetermined(columns, null)
-    covariance = jnp.where(undetermined[:, None] | undetermined[None, :], jnp.inf, covariance)
-    if free is not None:
-        covariance = jax.vmap(free.place)(jax.vmap(free.place, out_axes=1)(covariance))
-    errors = Layout.of(start).unravel(safe_sqrt(diagonal_of(covariance)))
+    absolute: bool,
+) -> tuple[tuple[Solution, _Errors], Report]:
+    stated = restated(settings, objective, start, over, free)
+    solution, report = solve_smooth(*stated[:4], free, flaws, [_has_influence])
+    problem, x = Problem.of(stated.objective, solution.x, None, free)
+    rows, null = inverse_root(problem.curvature(problem.images(x)), settings.rescue)
+    rows, output_unit = rows if free is None else jax.vmap(free.place)(rows), jnp.ones_like(x[0])
+    if stated.units is not None:
+        rows, output_unit = rows * ravel(stated.units.parameters)[None, :], stated.units.output
+
+    (term,) = cast(stated.objective.terms, x.dtype)
+    assert isinstance(term, GaussNewton)
+    variance, freedom = _noise_variance(*term.loss_derivatives(solution.x), counted, x.size)
+    if absolute:
+        uncertainty = Uncertainty(rows, null, 1 / output_unit, jnp.full_like(variance, jnp.inf))
+    else:
+        uncertainty = Uncertainty(rows, null, safe_sqrt(variance), jnp.maximum(freedom, 1.0))
+    errors = uncertainty.deviations()
+    determined = jnp.where(null[:, None] | (rows == 0), 0.0, uncertainty.noise * rows)
+    is_open = jnp.isinf(errors)[:, None] & jnp.any(rows != 0, axis=0)[None, :]
+    covariance = jnp.where(is_open | is_open.T, jnp.inf, inner(determined, determined))
+
+    chi_square = variance * output_unit * output_unit
+    found = _Errors(Layout.of(start).unravel(errors), covariance, freedom.astype(jnp.int32), chi_square, uncertainty)
     report = report._replace(needs_rescue=report.needs_rescue | (null.any() & has_answer(solution.status)))
-    return (with_stall_advice(solution, _PLATEAU), covariance, errors), report
+    return (with_stall_advice(stated.in_user_units(solution), _PLATEAU), found), report
+
+
+def _noise_variance(slopes: Array, bends: Array, counted: Array | None, num_free: int) -> tuple[Array, Array]:
+    """The factor that turns the inverse curvature into the covariance, and the degrees of freedom.
+
+    `slopes` and `bends` are the loss's first and second derivatives in each output. For squares the factor is the
+    reduced chi-square. In general it is Huber's (Robust Statistics, 1981, section 7.6), in which an outlier counts
+    only by its slope, which a robust loss bounds.
+    """
+    counted = (
+        jnp.ones(slopes.shape, bool) if counted is None else jnp.expand_dims(counted, range(counted.ndim, slopes.ndim))
+    )
+    parts = jnp.stack([jnp.ones_like(slopes), slopes**2, bends, jnp.maximum(bends, 0.0), bends**2])
+    count, squares, bend, kept_bend, squared_bend = jnp.where(counted[None], parts, 0.0).reshape(len(parts), -1).sum(1)
+    small_sample = 1 + num_free / count * (count * squared_bend / bend**2 - 1)
+    # The curvature has dropped the negative bends of a loss that is not convex, so it is too large by their share.
+    variance = small_sample * squares / (count - num_free) * count * kept_bend / bend**2
+    return jnp.where((count > num_free) & (bend > 0), variance, jnp.inf), count - num_free

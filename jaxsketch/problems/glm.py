@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsketch.base import (
     Flaws,
+    as_column,
     as_count,
     as_flag,
     as_floats,
@@ -36,7 +37,7 @@ from jaxsketch.problems.linear_model import (
     recenter,
     split_intercept,
 )
-from jaxsketch.problems.specification import Specification, single_class
+from jaxsketch.problems.specification import Specification, single_class, weights_of
 from jaxsketch.solvers.common.rescue import Report, conclude, solver
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, converted
@@ -61,7 +62,7 @@ def fit_glm(
     """Fit a GLM: minimize the summed loss `+ ½ l2 ‖coef‖² + l1 ‖coef‖₁`. The intercept is not penalized.
 
     Args:
-        X: An `(n, d)` array, data frame or sparse matrix, unscaled. A pandas or polars frame's categorical
+        X: An `(n, d)` array, data frame or sparse matrix, unscaled. A pandas or polars frame's text and categorical
             columns are one-hot encoded, less their first level if there is an intercept.
         y: The targets. Binary ones are 0/1, ±1 or booleans; multinomial ones are integers from 0.
         family: "gaussian", "logistic", "poisson", "gamma", "multinomial", or one of `js.families`. Poisson and gamma
@@ -107,6 +108,8 @@ def read_glm(
     if over is not None and l1 is not None:
         raise ValueError("`over` and `l1` cannot be used together.")
     check_alignment(X, y=y, weights=weights, offset=offset)
+    weights = as_column(weights, "weights")
+    y, offset = as_column(y, "y", weights), as_column(offset, "offset")
     schema = learn_schema(X, intercept) if is_frame(X) else None
     extras = weights is not None, offset is not None
     X, weights, y, offset = with_zero_weights(X if schema is None else encode(X, schema), weights, y=y, offset=offset)
@@ -158,6 +161,10 @@ def glm_flaws(model: Specification, term: LinearLoss) -> Flaws:
 def reported(solution: Solution, model: Specification, term: LinearLoss) -> tuple[Solution, Array, Array]:
     """The solution in the user's units, with its coefficients and its intercept."""
     solution = converted(solution, partial(model.in_user_units, term))
+    if (omitted := model.family.loss.omitted(term.examples.targets.astype(term.dtype))) is not None:
+        constant = jnp.where(weights_of(term) > 0, omitted, 0.0) @ weights_of(term)
+        history = solution.history._replace(value=solution.history.value + jax.lax.stop_gradient(constant))
+        solution = replace(solution, value=solution.value + constant, history=history)
     return solution, *split_intercept(solution.x, model.intercept)
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import as_flag, check_alignment, encode, is_frame, is_traced, record, warn
+from jaxsketch.base import as_column, as_flag, check_alignment, encode, is_frame, is_traced, record, warn
 from jaxsketch.objectives.data_terms import LinearLoss, linear_term
 from jaxsketch.problems.leave_one_out import leave_one_out
 from jaxsketch.problems.linear_model import LinearFit, as_features, linear_predictor
@@ -38,7 +38,9 @@ class GLMFit(LinearFit):
     def predict(self, X: Any, offset: Any = None) -> Array:
         """The mean for each row of `X`: for the logistic and multinomial families, probabilities."""
         check_alignment(X, offset=offset)
-        return self._model.family.mean(linear_predictor(self, self._encoded(X), offset))
+        return self._model.family.mean(
+            linear_predictor(self, self._encoded(X), as_column(offset, "offset", may_be_nan=True))
+        )
 
     def standard_errors(
         self,
@@ -92,9 +94,22 @@ class GLMFit(LinearFit):
 
     def _term(self, X: Any, y: Any, weights: Any, offset: Any) -> LinearLoss:
         check_alignment(X, y=y, weights=weights, offset=offset)
-        matrix = as_features(self, self._encoded(X))
+        weights = as_column(weights, "weights")
+        y, offset, matrix = as_column(y, "y", weights), as_column(offset, "offset"), as_features(self, self._encoded(X))
         had = (False, False) if is_traced(self._model.extras) else self._model.extras
         given = zip(("`weights`", "`offset`"), had, (weights, offset), strict=True)
         if absent := [name for name, needed, value in given if value is None and needed]:
             warn(f"The fit had {' and '.join(absent)}, which this call lacks. Pass the same, or the result is wrong.")
         return linear_term(self._model.family.loss, matrix, y, weights, offset)
+
+
+def features_per_column(fit: GLMFit) -> list[int]:
+    """For each column that `X` had, how many rows of `coef` it has."""
+    schema = fit._model.schema
+    return [1] * len(fit.coef) if schema is None else [len(column.features) for column in schema]
+
+
+def with_new_levels_ignored(fit: GLMFit, X: Any) -> Any:
+    """`X` as a matrix for `fit.predict`, in which a level that the fit did not see has no effect."""
+    schema = fit._model.schema
+    return encode(X, schema, allow_new_levels=True) if schema is not None and is_frame(X) else X

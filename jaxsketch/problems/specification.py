@@ -26,6 +26,7 @@ def weights_of(term: LinearLoss) -> Array:
 def first_intercept(family: Family, term: LinearLoss) -> Array:
     """The best intercept with no features, for the families whose targets can be of any size."""
     weights, y = weights_of(term), term.examples.targets.astype(term.dtype)
+    y = jnp.where(weights > 0, y, 0.0)
     offset = jnp.zeros_like(y) if term.offset is None else term.offset
     if family.name == "gaussian":
         return jnp.average(y - offset, weights=weights)

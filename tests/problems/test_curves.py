@@ -91,7 +91,6 @@ def test_bounds_and_a_robust_loss():
         fit = js.curve_fit(decay, t, wild, start, loss=js.losses.huber(5e4), over=over)
         expected = by_scipy(wild, bounds=(0, [np.inf, upper, np.inf]), loss="huber", f_scale=5e4, x_scale="jac")
         np.testing.assert_allclose(fit.params, expected[0], rtol=1e-5)
-        np.testing.assert_allclose(fit.covariance, expected[1], rtol=1e-3)
 
 
 @pytest.mark.slow

@@ -66,7 +66,7 @@ def test_mistakes_that_still_run_are_flagged():
         ([1.0, np.nan, 3.0], "'b', row 1: .*NaN"),
         ([1.0, 2.0, None], "'b', row 2: .*NaN"),
         (["900", "1,200", "3"], "'1,200' in column 'b', row 1"),
-        (["Ely", "Rye", "Ely"], "'b', row 0: .*(category|Categorical)"),
+        (["Ely", "Rye", "York"], "'b', row 0: .*categorical"),
         (np.arange(3).astype("timedelta64[ms]"), "'b', row 0: .*durations"),
         (np.arange(3).astype("datetime64[D]"), "'b', row 0: dates"),
         (np.arange(3).astype("datetime64[ms]"), "'b', row 0: dates"),

@@ -149,6 +149,8 @@ def run_newton(
         invalid | any_flaw(problem.suspects(verdict.finite)), (count >= limit) & (carry.progress.idle < STALLED)
     )
     needs_rescue = has_answer(status) & (suspect | _careful_differs(sketch, status))
+    if not problem.traits.convex:  # The careful method mends a model's derivatives wherever its value is finite.
+        needs_rescue |= ~verdict.finite & jnp.isfinite(value)
     contact, images = method.descent.contact(carry.descent), method.search.images(problem, carry.x, carry.search)
     history = steps.log.history()
     return Answer(carry.x, images, value, verdict.gap, status, count, history, needs_rescue, sketch, contact, carry)

@@ -6,7 +6,8 @@ import jax
 from jax import Array
 
 from jaxsketch.base import by_precision, epsilon
-from jaxsketch.linalg import MOST_ITERATIONS, Factor
+from jaxsketch.linalg import MOST_ITERATIONS, Curvature, Factor
+from jaxsketch.sketches.embedding import Embedding
 from jaxsketch.sketches.signs import SparseSigns
 from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.sketching.plan import Policy
@@ -103,10 +104,18 @@ def choose_method(
         return _newton_sketch(problem, settings, policy, stopping)
     if problem.traits.convex or fixed_damping or goal not in (Goal.ANSWER, Goal.UPDATE):
         return _accelerated_newton_sketch(problem, goal, policy, stopping, factor, fixed_damping)
-    curvature = jax.eval_shape(lambda: problem.curvature(problem.images(x)))
-    if isinstance(policy.sketch, Identity) or (policy.sketch is None and has_few_parameters(curvature)):
-        return _levenberg_marquardt(problem, goal, policy, stopping, tall=not curvature.is_low_rank)
+    if suits_exact_gauss_newton(problem, x, policy.sketch):
+        return _levenberg_marquardt(problem, goal, policy, stopping, tall=not _shapes(problem, x).is_low_rank)
     return _sketched_levenberg_marquardt(problem, goal, policy, stopping)
+
+
+def suits_exact_gauss_newton(problem: Problem, x: Array, named: Embedding | None) -> bool:
+    """Whether a model is solved unsketched: because the user has `named` the identity, or it has few parameters."""
+    return isinstance(named, Identity) or (named is None and has_few_parameters(_shapes(problem, x)))
+
+
+def _shapes(problem: Problem, x: Array) -> Curvature:
+    return jax.eval_shape(lambda: problem.curvature(problem.images(x)))
 
 
 def _newton_sketch(problem: Problem, settings: Settings, policy: Policy, stopping: Stopping) -> Method:

@@ -25,6 +25,7 @@ from jaxsketch.solvers.common.settings import Options, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, converted
 from jaxsketch.solvers.common.verdict import has_answer
 from jaxsketch.solvers.newton.certificate import Test
+from jaxsketch.solvers.newton.curve_units import restated
 from jaxsketch.solvers.newton.loop import Answer, run_newton
 from jaxsketch.solvers.newton.sensitivity import differentiable
 
@@ -80,7 +81,13 @@ def solution_of(answer: Answer, problem: Problem) -> Solution:
     )
 
 
-_solve = solver(solve_smooth)
+@solver
+def _solve(
+    settings: Settings, objective: Objective, x0: PyTree, proximal: Proximal | None, free: Selection | None
+) -> tuple[Solution, Report]:
+    stated = restated(settings, objective, x0, proximal, free)
+    solution, report = solve_smooth(stated.settings, stated.objective, stated.start, stated.proximal, free)
+    return stated.in_user_units(solution), report
 
 
 def minimize(

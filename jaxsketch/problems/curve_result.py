@@ -1,0 +1,167 @@
+"""A fitted curve, and what can be asked of it."""
+
+import itertools
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsketch.base import (
+    Function,
+    Layout,
+    PyTree,
+    as_column,
+    as_scalar,
+    cast,
+    divide,
+    is_traced,
+    ravel,
+    real_parts,
+    record,
+    safe_sqrt,
+    with_finite_slopes,
+)
+from jaxsketch.objectives.model_terms import as_inputs
+from jaxsketch.problems.covariance import is_undetermined
+from jaxsketch.problems.student import two_sided_quantile
+from jaxsketch.solvers.common.solution import Solution, Status
+
+_MOST_SHOWN = 40  # Parameters in a report.
+
+
+def curve_inputs(inputs: Any) -> PyTree:
+    """A curve's inputs as arrays. Small unsigned integers get a sign, or `abs` of a difference would do nothing."""
+    inputs = as_inputs(as_column(inputs, "inputs", may_be_nan=True))
+    return jax.tree.map(lambda leaf: leaf.astype(jnp.int32) if leaf.dtype in (jnp.uint8, jnp.uint16) else leaf, inputs)
+
+
+class Uncertainty(NamedTuple):
+    """The covariance as a square root, whose entries stay in range where the covariance's own would not."""
+
+    rows: Array
+    """The covariance is `noise²` times the Gram matrix of those that are not `null`."""
+    null: Array
+    """Which rows stand for directions that the data leaves open."""
+    noise: Array
+    freedom: Array
+    """The degrees of freedom with which `noise` was estimated, or infinity if it was given."""
+
+    def deviations(self, slopes: Array | None = None) -> Array:
+        """The standard error of each parameter, or of each function whose gradient is a row of `slopes`."""
+        parts = self.rows if slopes is None else self.rows @ slopes.T
+        largest = lax.stop_gradient(jnp.abs(parts).max(0))
+        parts = divide(parts, largest[None, :])
+        errors = self.noise * largest * safe_sqrt(jnp.sum(parts**2, axis=0, where=~self.null[:, None]))
+        return jnp.where(largest == 0, 0.0, jnp.where(is_undetermined(parts, self.null), jnp.inf, errors))
+
+
+@record
+class CurveFit:
+    """A fitted curve, and a pytree. Printing it gives a report.
+
+    Attributes:
+        params: The fitted parameters, shaped like the start.
+        standard_errors: Shaped like `params`: zero for a frozen one, infinite for one that the data leaves open.
+        covariance: The covariance of the flattened `params`.
+        solution: The solver's `Solution`.
+        degrees_of_freedom: The real numbers fitted, less the free parameters.
+        reduced_chi_square: The sum of the squared residuals, each over its `sigma`, divided by the degrees of freedom.
+            With a robust loss it is an estimate of the same that outliers do not inflate.
+    """
+
+    params: PyTree
+    standard_errors: PyTree
+    covariance: Array
+    solution: Solution
+    _model: Function
+    degrees_of_freedom: Any = None
+    reduced_chi_square: Any = None
+    _uncertainty: Any = None
+
+    @property
+    def converged(self) -> Array:
+        """Whether the solve converged."""
+        return self.solution.converged
+
+    def predict(self, inputs: Any) -> Array:
+        """Evaluate the fitted curve.
+
+        Args:
+            inputs: One row for each point, in the form that was fitted.
+
+        Returns:
+            The model's output for each row.
+        """
+        inputs = self._read(inputs, "predict")
+        with jax.default_matmul_precision("highest"):
+            return jax.vmap(partial(self._model, jax.tree.map(jnp.asarray, self.params)))(inputs)
+
+    def interval(self, inputs: Any, level: Any = 0.95) -> tuple[Array, Array]:
+        """Confidence limits for the curve at each point, by the delta method.
+
+        They use Student's t, or the normal law if the fit had `absolute_sigma`. They do not include the noise of a new
+        observation. For a complex curve, the real and the imaginary part each get their own limits.
+
+        Args:
+            inputs: One row for each point, in the form that was fitted.
+            level: The chance that the true curve lies between the limits at one point.
+
+        Returns:
+            The lower and the upper limits, each shaped like `predict(inputs)`.
+        """
+        level = as_scalar(level, "level", self.covariance.dtype)
+        if not is_traced(level) and not 0 < float(level) < 1:
+            raise ValueError(f"`level` must be between 0 and 1, got {level}.")
+        layout, inputs = Layout.of(self.params), self._read(inputs, "interval")
+
+        def at(vector: Array, example: PyTree) -> tuple[Array, Array]:
+            output = with_finite_slopes(lambda: jnp.asarray(self._model(layout.unravel(vector), example)))
+            return real_parts(output), output
+
+        with jax.default_matmul_precision("highest"):
+            slopes, curve = jax.vmap(jax.jacrev(at, has_aux=True), (None, 0))(ravel(self.params), inputs)
+            errors = self._uncertainty.deviations(slopes.reshape(-1, layout.size)).reshape(slopes.shape[:-1])
+        reach = (_quantile(level, self._uncertainty.freedom) * errors).astype(curve.real.dtype)
+        reach = lax.complex(reach[..., 0], reach[..., 1]) if jnp.iscomplexobj(curve) else reach
+        return curve - reach, curve + reach
+
+    def _read(self, inputs: Any, method: str) -> PyTree:
+        if self.solution.status.ndim:
+            raise ValueError(
+                f"This is a batch of fits. Map over it: `jax.vmap(lambda fit: fit.{method}(inputs))(fits)`."
+            )
+        return cast(curve_inputs(inputs), self.covariance.dtype)
+
+    def __repr__(self) -> str:
+        status = self.solution.status
+        if is_traced(self) or not hasattr(status, "tolist") or status.ndim or self._uncertainty is None:
+            return f"CurveFit(params={self.params}, standard_errors={self.standard_errors}, solution={self.solution})"
+        names = _names(self.params)
+        values, errors = (ravel(tree).tolist() for tree in (self.params, self.standard_errors))
+        rows, width = list(zip(names, values, errors, strict=True))[:_MOST_SHOWN], max(map(len, names))
+        lines = [f"  {name:{width}}  {value:12.6g} ± {error:.3g}" for name, value, error in rows]
+        lines += [f"  and {len(names) - len(rows)} more"] * (len(names) > len(rows))
+        quality = f"{self.degrees_of_freedom} degrees of freedom, reduced chi-square {self.reduced_chi_square:.4g}"
+        return "\n".join(
+            [f"CurveFit: {Status(int(status)).name} after {self.solution.num_steps} steps", *lines, f"  {quality}"]
+        )
+
+
+_quantile = jax.jit(lambda level, freedom: two_sided_quantile(*lax.stop_gradient((level, freedom))))
+
+
+def _names(params: PyTree) -> list[str]:
+    """A name for each entry of the flattened `params`, such as `rate`, `peak.width` or `p[2]`."""
+    names = []
+    for path, leaf in jax.tree.leaves_with_path(params):
+        keys = (
+            f"[{key.idx}]" if hasattr(key, "idx") else f".{jax.tree_util.keystr((key,), simple=True)}" for key in path
+        )
+        name = "".join(keys)
+        name = name[1:] if name.startswith(".") else f"p{name}"
+        names += [
+            name + (str(list(index)) if index else "") for index in itertools.product(*map(range, jnp.shape(leaf)))
+        ]
+    return names
