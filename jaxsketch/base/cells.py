@@ -63,7 +63,9 @@ class Cells(NamedTuple):
             except (TypeError, ValueError):
                 bad = ~np.array(list(map(_parses, values)))
                 self.refuse(bad, f"it is not a number. {self._advice(int(np.argmax(bad)), values)}", TypeError)
-        self.refuse(np.isnan(values) & needed, "it is missing (NaN). Fill it, or drop the row.")
+        gaps = np.isnan(values)
+        advice = "So is the whole column: leave that out." if gaps.all() else "Fill it, or drop the row."
+        self.refuse(gaps & needed, f"it is missing (NaN). {advice}")
         self.refuse(np.isinf(values) & needed, "it is infinite. Replace it, or drop the row.")
         return values
 
@@ -75,7 +77,7 @@ class Cells(NamedTuple):
         if _WRITTEN_NUMBER.fullmatch(text):
             return "Tell the file's reader its decimal and thousands marks, and remove any sign of a unit."
         if row < _HEADING_ROWS < len(values) and all(map(_parses, values[_HEADING_ROWS:])):
-            return "If it belongs to a title, a heading or a row of units, skip that row when you read the file."
+            return "Correct it; or if it belongs to a title or a row of units, skip that row when you read the file."
         if self.argument != "X":
             return "Correct it or drop the row. Labels have to be coded as integers from 0."
         cast = "astype('category')" if self._is_pandas else "cast(pl.Categorical)"

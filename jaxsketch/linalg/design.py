@@ -38,6 +38,10 @@ class Design(abc.ABC):
         """Of the `(n, k)` outputs along `vector`, if this is the Jacobian of a function that is not linear."""
         return None
 
+    def all_columns(self) -> Array | None:
+        """All `d` columns, each of shape `(n, k)`, if they are quicker to compute than the rows."""
+        return None
+
     def row_sizes(self) -> Array | None:
         """Squared row norms with every column scaled to norm 1, a cheap stand-in for leverage; or None."""
         return None

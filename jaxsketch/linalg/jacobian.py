@@ -7,7 +7,7 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsketch.base import (
     Layout,
@@ -27,6 +27,7 @@ from jaxsketch.linalg.batches import apply_to_rows
 from jaxsketch.linalg.design import Design
 
 _PROBE = 0.1  # The share of a step over which second derivatives are differenced. Less magnifies rounding.
+_FEW_COLUMNS = 8  # Up to these, forward passes give the whole Jacobian sooner than a backward pass for each row.
 _PASSES_AT_ONCE = 8  # More run faster, and each holds a copy of the function's workspace.
 
 
@@ -51,11 +52,17 @@ class Linearization(Design):
         return jax.vjp(self.outputs, ravel(self.params))[1](outputs)[0]
 
     def second_derivative(self, vector: Array) -> Array:
+        """By central differences, which every model allows. An entry that may be only rounding is zero."""
         steps = jnp.array([-_PROBE, 0.0, _PROBE], vector.dtype)
-        behind, here, ahead = lax.map(lambda step: self.outputs(ravel(self.params) + step * vector), steps)
+        behind, here, ahead = jax.vmap(lambda step: self.outputs(ravel(self.params) + step * vector))(steps)
         difference = (behind - here) + (ahead - here)
-        real = jnp.abs(difference).max() > clear_of_rounding(here) * jnp.abs(here).max()
-        return jnp.where(real, difference / _PROBE**2, 0.0)
+        return jnp.where(jnp.abs(difference) > clear_of_rounding(here) * jnp.abs(here), difference / _PROBE**2, 0.0)
+
+    def all_columns(self) -> Array | None:
+        vector = ravel(self.params)
+        if vector.size > _FEW_COLUMNS or is_reverse_only(self.model):
+            return None
+        return jax.vmap(self.matvec)(jnp.eye(vector.size, dtype=vector.dtype))
 
     def work(self, otherwise: int) -> int:
         """The multiply-adds in one call of the function."""

@@ -104,6 +104,8 @@ class Root:
     def to_dense(self) -> Array:
         if isinstance(self.design, Dense) and self.num_outputs == 1:
             return self.design.to_dense() * self.weighting.transpose(jnp.ones_like(self.weighting.scale))
+        if (columns := self.design.all_columns()) is not None:
+            return jax.vmap(self.weighting.apply)(columns).reshape(self.width, -1).T
         return self.take(jnp.arange(self.num_rows))
 
     def fold(self, add: Callable[[T, Array, Array], T], initial: T, size: int) -> T:

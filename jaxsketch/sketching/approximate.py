@@ -83,7 +83,9 @@ def sampled_diagonal(curvature: Curvature) -> Array:
 def _damped(sketched: Curvature, plan: Plan, fill: Array, damping: Operator) -> Sketched:
     # A model's rows are dear to compute, so they are stored before they are read twice.
     by_lemma = not sketched.downdates and (sketched.is_low_rank or not (plan.is_exact or sketched.matrices))
-    if plan.policy.constrained:
+    # A curve's Jacobian is often too ill-conditioned for its Gram matrix, which only lean steps in float64 will risk.
+    is_squared = plan.is_exact and not plan.policy.careful and sketched.diagonal.dtype == jnp.float64
+    if plan.policy.constrained or (is_squared and not by_lemma):
         sketched, by_lemma = sketched.condensed(), by_lemma and sketched.is_low_rank
     else:
         sketched = replace(sketched, roots=(Root.of(sketched.stacked_rows()),)) if by_lemma else sketched.compressed()
@@ -100,7 +102,6 @@ def _damped(sketched: Curvature, plan: Plan, fill: Array, damping: Operator) -> 
         )
         factor = make(sketched.diagonal, sketched.stacked_rows(), diagonal + added)
     elif plan.is_exact and not sketched.matrices:
-        # A curve's Jacobian is small, and too often ill-conditioned for its Gram matrix.
         factor = by_qr_or_svd(sketched) if plan.policy.careful else by_qr(sketched)
     else:
         factor = factorize(sketched, careful=plan.policy.careful)

@@ -18,6 +18,8 @@ NEGLIGIBLE_REWEIGHTING = 1e-3
 """The share of reweighted least squares' curvature below which the decrement still measures the gap."""
 # Marquardt's damping starts as large as the curvature, and changes by at most these factors in a step.
 _MOST_CHANGE, _MOST_RISE = 3, 10
+# Once a step could have been this long, the quadratic is to be trusted, and an exact one's damping falls by this much.
+_TRUSTED_STEP, _QUICK_FALL = 0.9, 30
 _RESPONSE = 1.5  # The power of the aim over the ideal step by which a sketch's damping changes. More would oscillate.
 _MOST_ONLINE_DAMPING = 100.0  # Beyond this a step follows the gradient anyway, and a search can shorten it.
 
@@ -92,7 +94,9 @@ class Marquardt(Damping):
 
     def change(self, move: Move) -> Array:
         shortfall = self.aim / move.step_size
-        return jnp.where(shortfall <= 1, 1 / _MOST_CHANGE, jnp.minimum(jnp.sqrt(shortfall), _MOST_RISE))
+        assert move.ideal_step is not None
+        fall = jnp.where(move.ideal_step > _TRUSTED_STEP, jnp.full_like(shortfall, _QUICK_FALL), _MOST_CHANGE)
+        return jnp.where(shortfall <= 1, 1 / fall, jnp.minimum(jnp.sqrt(shortfall), _MOST_RISE))
 
 
 class OnlineMarquardt(Marquardt):
