@@ -8,10 +8,10 @@ from jaxsketch.objectives.data_terms import linear_loss
 from jaxsketch.objectives.function_terms import linear_cost, quadratic_cost, smooth
 from jaxsketch.objectives.inspection import hessian_sqrt
 from jaxsketch.objectives.model_terms import likelihood_loss, model_loss, residual_loss
-from jaxsketch.problems import families
 from jaxsketch.problems.curves import curve_fit
-from jaxsketch.problems.glm import fit_glm
-from jaxsketch.problems.glm_path import glm_path
+from jaxsketch.problems.glm import families
+from jaxsketch.problems.glm.fit import fit_glm
+from jaxsketch.problems.glm.path import glm_path
 from jaxsketch.problems.least_squares import lstsq
 from jaxsketch.problems.markowitz import portfolio
 from jaxsketch.problems.metric import metric_learning

@@ -9,13 +9,15 @@ from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, column_or_1d, validate_data
 
 from jaxsketch.base import as_column, check_alignment, is_frame
-from jaxsketch.problems.glm import fit_glm
-from jaxsketch.problems.glm_fit import features_per_column, with_new_levels_ignored
+from jaxsketch.problems.glm.fit import fit_glm
+from jaxsketch.problems.glm.result import features_per_column, with_new_levels_ignored
 
 __all__ = ["GLMClassifier", "GLMRegressor"]
 
 
 class _GLM(BaseEstimator):
+    rescue = True  # For an estimator that was pickled by a release without this parameter.
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True

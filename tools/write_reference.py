@@ -7,8 +7,8 @@ from pathlib import Path
 import jaxsketch as js
 from jaxsketch import sklearn
 from jaxsketch.problems.curve_result import CurveFit
-from jaxsketch.problems.glm_fit import GLMFit
-from jaxsketch.problems.glm_path import GLMPath
+from jaxsketch.problems.glm.path import GLMPath
+from jaxsketch.problems.glm.result import GLMFit
 from jaxsketch.problems.support_vectors import SVMFit
 from jaxsketch.solvers.state import MinibatchState, NewtonSketchState
 

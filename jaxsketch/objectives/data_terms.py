@@ -24,6 +24,7 @@ from jaxsketch.base import (
     non_negative,
     record,
     safe_sqrt,
+    static,
 )
 from jaxsketch.linalg import Curvature, Design, Matrix, Root, as_matrix
 from jaxsketch.objectives.losses import Loss, Shape, as_loss
@@ -41,6 +42,15 @@ class Examples:
     weights: Array | None = None
     """One for each example, or with further axes, for each position in its prediction."""
     reweighting: Array | None = None
+    """For a loss with linear tails, the share of reweighted least squares' curvature that it is given."""
+    is_screened: bool = static(default=False)
+    """Whether the targets of weight zero have been replaced already."""
+
+    def screened(self) -> Self:
+        """A form that is quicker to evaluate, and has no derivative in a weight of zero. It is for a solver's loop."""
+        if self.weights is None:
+            return self
+        return replace(self, targets=self._without(self.weights == 0), is_screened=True)
 
     @property
     def _position_axes(self) -> int:
@@ -65,6 +75,8 @@ class Examples:
         self = cast(self._by_position(), predictions.dtype)
         if self.weights is None:
             return self, predictions
+        if self.is_screened:
+            return self, jnp.where(jnp.expand_dims(self.weights == 0, range(1, predictions.ndim)), 0.0, predictions)
         losses = jax.vmap(self.loss)(*lax.stop_gradient((predictions, self.targets)))
         dropped = (self.weights == 0) & ~(jnp.abs(losses) < jnp.finfo(losses.dtype).max ** 0.5)
         harmless = jnp.where(jnp.expand_dims(dropped, range(1, predictions.ndim)), 0.0, predictions)
@@ -73,8 +85,7 @@ class Examples:
     def total(self, predictions: Array) -> Array:
         self, predictions = self._harmless(predictions)
         losses = jax.vmap(self.loss)(predictions, self.targets)
-        # Fused with the sum, the losses take twice as long on a CPU.
-        return jnp.sum(lax.optimization_barrier(losses if self.weights is None else self.weights * losses))
+        return jnp.sum(losses if self.weights is None else self.weights * losses)
 
     def residuals(self, predictions: Array) -> Array:
         """The predictions less their targets, with a row for each example."""
@@ -194,7 +205,7 @@ class LinearLoss(DataTerm):
         return jnp.any(counted & (jnp.abs(change) > _SETTLED_SHARE))
 
     def measured(self) -> Self:
-        return replace(self, matrix=self.matrix.measured())
+        return replace(self, matrix=self.matrix.measured(), examples=self.examples.screened())
 
 
 def per_example(value: Any, name: str, count: int, *, may_be_complex: bool = False) -> Array:

@@ -148,9 +148,8 @@ class Squared(Entrywise):
 @jax.custom_jvp
 def _sigmoids(u: Array) -> tuple[Array, Array]:
     """`σ(u)` and `σ(−u)`, each accurate however near 1 the other is, and so is their derivative."""
-    small = jnp.exp(-jnp.abs(u))
-    larger = 1 / (1 + small)
-    return jnp.where(u >= 0, larger, small * larger), jnp.where(u >= 0, small * larger, larger)
+    odds = jnp.exp(u)
+    return 1 / (1 + 1 / odds), 1 / (1 + odds)
 
 
 @_sigmoids.defjvp
@@ -162,14 +161,17 @@ def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array
 
 @jax.custom_jvp
 def _cross_entropy(u: Array, chance: Array) -> Array:
-    return jnp.log1p(jnp.exp(-jnp.abs(u))) + jnp.where(u >= 0, 1 - chance, -chance) * u
+    """Of a logit `u` against a `chance`, where a label of −1 stands for a chance of 0."""
+    # XLA vectorizes a sum of this form on a CPU. With a `where` in it, the sum takes several times as long.
+    chance = jnp.maximum(chance, 0.0)
+    return jnp.log1p(jnp.exp(-jnp.abs(u))) + jnp.maximum(u, 0.0) * (1 - chance) - jnp.minimum(u, 0.0) * chance
 
 
 @_cross_entropy.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    u, chance = primals
-    up, down = _sigmoids(u)
-    return _cross_entropy(u, chance), ((1 - chance) * up - chance * down) * tangents[0] - u * tangents[1]
+    (u, target), (up, down) = primals, _sigmoids(primals[0])
+    chance = with_derivative_of(target, jnp.maximum(target, 0.0))
+    return _cross_entropy(u, target), ((1 - chance) * up - chance * down) * tangents[0] - u * tangents[1]
 
 
 def _are_signs(targets: Array) -> Array:
@@ -182,7 +184,7 @@ class Logistic(Entrywise):
     """The cross-entropy of a logit. Targets are 0/1 or ±1; one between 0 and 1 is a proportion."""
 
     def entries(self, prediction: Array, target: Array) -> Array:
-        return _cross_entropy(prediction, jnp.where(target < 0, 0.0, target))
+        return _cross_entropy(prediction, target)
 
     def allows(self, targets: Array) -> tuple[str, Array]:
         return "0/1, ±1 or a proportion", _are_signs(targets) | ((targets >= 0) & (targets <= 1))

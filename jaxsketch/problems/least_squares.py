@@ -42,6 +42,7 @@ from jaxsketch.solvers.common.rescue import Report, conclude, solver
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
 from jaxsketch.solvers.common.solution import History, Solution, converted
 from jaxsketch.solvers.newton.minimize import answer_of, solution_of
+from jaxsketch.solvers.newton.subsampling import strides
 
 
 def lstsq(A: Any, y: Any, *, l2: Any = 0, **options: Unpack[Options]) -> Solution:
@@ -91,6 +92,8 @@ def _lstsq(settings: Settings, matrix: Matrix, y: Array, l2: Array) -> tuple[Sol
 
 def _solve_tall(settings: Settings, matrix: Matrix, y: Array, l2: Array, flaws: Flaws) -> tuple[Solution, Array]:
     """The solution, and whether the careful method might prove more. No step has a part in the null space."""
+    if y.ndim == 1 and any(strides(*_stated(matrix, y, l2), settings)):
+        return _solve_from_a_subsample(settings, matrix, y, l2, flaws)
     factor, subspace = on_constants(lambda: _precondition(matrix, l2, settings)), None
     if isinstance(factor, RankRevealingFactor):
         subspace = None if settings.accelerate else factor.null_projector()
@@ -99,13 +102,30 @@ def _solve_tall(settings: Settings, matrix: Matrix, y: Array, l2: Array, flaws: 
         settings = replace(settings, tol=settings.tol / y.shape[1])
 
     def solve(column: Array) -> tuple[Solution, Array | bool]:
-        objective = Objective.of(LinearLoss(matrix, Examples(Squared(), column))) + Objective.of(Ridge(l2))
-        problem, x = Problem.of(objective, jnp.zeros(matrix.shape[1], y.dtype))
+        problem, x = _stated(matrix, column, l2)
         answer, _ = answer_of(settings, replace(problem, subspace=subspace), x, flaws, factor=factor)
         return solution_of(answer, problem), answer.needs_rescue
 
     solution, needs_rescue = solve(y) if y.ndim == 1 else jax.vmap(solve, 1, -1)(y)
     return solution if y.ndim == 1 else _merge(solution), jnp.any(needs_rescue)
+
+
+def _stated(matrix: Matrix, y: Array, l2: Array) -> tuple[Problem, Array]:
+    """The problem for one right-hand side, and its start."""
+    objective = Objective.of(LinearLoss(matrix, Examples(Squared(), y))) + Objective.of(Ridge(l2))
+    return Problem.of(objective, jnp.zeros(matrix.shape[1], y.dtype))
+
+
+def _solve_from_a_subsample(
+    settings: Settings, matrix: Matrix, y: Array, l2: Array, flaws: Flaws
+) -> tuple[Solution, Array]:
+    """For a very tall matrix, whose own factor is needed only if that of a share of its rows will not do."""
+    problem, x = _stated(matrix, y, l2)
+    answer, _ = answer_of(settings, problem, x, flaws)
+    if isinstance(factor := answer.sketch.factor, RankRevealingFactor):
+        found = answer.x
+        answer = answer._replace(x=when(factor.singular, lambda: factor.null_projector().apply(found), found))
+    return solution_of(answer, problem), jnp.asarray(answer.needs_rescue)
 
 
 def _precondition(matrix: Matrix, l2: Array, settings: Settings) -> Factor:

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import accurate_inner, as_floats, epsilon, inner, record
+from jaxsketch.base import accurate_inner, epsilon, inner, record
 from jaxsketch.linalg import Dense, Matrix, as_matrix
 from jaxsketch.objectives.data_terms import Examples, LinearLoss, as_offset
 from jaxsketch.objectives.losses import Squared
@@ -53,13 +53,6 @@ def per_coefficient(strength: Array, shape: tuple[int, ...], intercept: bool) ->
     """A strength for each row of parameters of this shape, and zero for the intercept."""
     rows = jnp.pad(jnp.broadcast_to(strength, shape[0] - intercept), (0, int(intercept)))
     return jnp.expand_dims(rows, range(1, len(shape)))
-
-
-def as_strength(value: Any, name: str, X: Matrix) -> Array:
-    strength = as_floats(value, name, X.dtype)
-    if strength.shape not in ((), X.shape[1:]):
-        raise ValueError(f"`{name}` must be a scalar or have shape {X.shape[1:]}, got {strength.shape}.")
-    return strength
 
 
 @record

@@ -54,6 +54,7 @@ def portfolio(
     Array([0.5, 0.5], dtype=float32)
     """
     settings = make_settings(options, LayerOptions)
+    settings.warn_of_unused_options()
     matrix = as_matrix(as_floats(returns, "returns"), "returns")
     risk_aversion = as_scalar(risk_aversion, "risk_aversion", matrix.dtype)
     expected = None if expected is None else as_vector(expected, "expected", matrix.shape[1], matrix.dtype)

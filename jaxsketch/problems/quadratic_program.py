@@ -121,6 +121,7 @@ def _solve(
     bounds: Array | None,
     warm_start: Any,
 ) -> Solution:
+    settings.warn_of_unused_options()
     c = as_array(c, "c")
     c = c if c.ndim == 1 else jnp.atleast_1d(c.squeeze())
     if c.ndim != 1 or not c.size or (P is not None and len(P) != len(c)):

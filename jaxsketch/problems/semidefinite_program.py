@@ -28,6 +28,8 @@ def sdp(c: Any, F0: Any, F: Any, **options: Unpack[BarrierOptions]) -> Solution:
     3.0
     """
     settings = make_settings(options, BarrierOptions)
+    if _is_primal_dual(settings):
+        settings.warn_of_unused_options()
     F = as_floats(F, "F")
     if F.ndim != 3 or F.shape[1] != F.shape[2] or not F.size:
         raise ValueError(f"`F` must have shape (d, p, p), got {F.shape}.")
@@ -37,6 +39,10 @@ def sdp(c: Any, F0: Any, F: Any, **options: Unpack[BarrierOptions]) -> Solution:
     return conclude(*_sdp(settings, as_vector(c, "c", len(F), F.dtype), F0, F))
 
 
+def _is_primal_dual(settings: Settings) -> bool:
+    return settings.accelerate and not settings.record_path and settings.barrier_start is None
+
+
 @solver
 def _sdp(settings: Settings, c: Array, F0: Array, F: Array) -> tuple[Solution, Report]:
     flaws = finite(F0=F0, F=F)
@@ -44,6 +50,6 @@ def _sdp(settings: Settings, c: Array, F0: Array, F: Array) -> tuple[Solution, R
         skew = jnp.abs(matrices - matrices.mT).max()
         flaws[f"`{name}` must be symmetric."] = skew > half_the_digits(c) * jnp.abs(matrices).max()
     cost, constraint = Objective.of(LinearCost(c)), Pencil.of(F0, F)
-    primal_dual = not settings.record_path and settings.barrier_start is None
+    primal_dual = _is_primal_dual(settings)
     solution, report = solve_constrained(settings, cost, jnp.zeros_like(c), [constraint], flaws, quadratic=primal_dual)
     return replace(solution, dual=solution.dual[0]), report

@@ -33,6 +33,7 @@ def lasso(A: Any, y: Any, strength: Any, **options: Unpack[BarrierOptions]) -> S
     """
     settings = make_settings(options, BarrierOptions)
     matrix = as_matrix(A, "A")
+    settings.warn_of_unused_options(needs_no_constraints=matrix.shape[0] >= matrix.shape[1])
     y = as_vector(y, "y", matrix.shape[0], matrix.dtype)
     return conclude(*_lasso(settings, matrix, y, as_scalar(strength, "strength", matrix.dtype)), A=matrix)
 

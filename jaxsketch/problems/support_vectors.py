@@ -59,6 +59,7 @@ def svm(X: Any, y: Any, C: Any = 1.0, *, intercept: bool = True, **options: Unpa
     """
     settings = make_settings(options, BarrierOptions)
     matrix, y = as_matrix(X, "X"), as_array(y, "y")
+    settings.warn_of_unused_options(needs_no_constraints=matrix.shape[0] >= matrix.shape[1])
     as_vector(y, "y", matrix.shape[0])
     C = as_scalar(C, "C", matrix.dtype)
     fit, report = _fit(settings, matrix, y.ravel(), C, intercept=as_flag(intercept, "intercept"))

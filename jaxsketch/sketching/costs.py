@@ -19,6 +19,12 @@ _PER_SKETCHED_ENTRY, _PER_GRAM_ENTRY = 12, 3  # To write a row and read it back,
 _PER_SKETCH = 2e5  # The fixed cost of drawing one.
 _FACTOR_WORK = 1.5  # Multiply-adds over `d³`, to factor and invert.
 _FASTEST, _SLOWEST = 0.01, 0.9  # Contractions: curvature that changes limits the first, and searches the second.
+_FEWEST_ROWS_TO_SUBSAMPLE = 2**17  # With fewer rows, a subsample saves too little to repay compiling its steps.
+# A subsample's rows for each column, at least and at best. Each step with its Hessian cuts the gap by that factor.
+_LEAST_SUBSAMPLE, _BEST_SUBSAMPLE = 200, 1000
+# With a shorter stride a subsample costs too much, and with a longer one its Hessian bounds the gap poorly.
+_LEAST_STRIDE, _MOST_STRIDE = 8, 32
+_LEAST_QUADRATIC_WIDTH = 48  # Columns from which one exact Hessian costs more than a subsample's further steps.
 _NARROWEST = 16  # A sketch is sized for at least this many columns, since a tiny one is often unlucky.
 
 
@@ -59,3 +65,15 @@ def cheapest_size(root: Root, transient: bool, solves: int = 1) -> int | None:
 
     sizes = [ratio * max(root.width, _NARROWEST) for ratio in _OVERSAMPLING]
     return min([None, *(size for size in sizes if 2 * size <= root.num_examples)], key=solve_cost)
+
+
+def subsample_stride(num_examples: int, width: int, is_quadratic: bool) -> int | None:
+    """How many rows each row of a subsample should stand for, or None if a subsample would not make the solve faster.
+
+    If the loss `is_quadratic`, one exact Hessian serves the whole solve, so a subsample has less to save.
+    """
+    if num_examples < max(_FEWEST_ROWS_TO_SUBSAMPLE, _LEAST_STRIDE * _LEAST_SUBSAMPLE * width):
+        return None
+    if is_quadratic and (width < _LEAST_QUADRATIC_WIDTH or num_examples < _LEAST_STRIDE * _BEST_SUBSAMPLE * width):
+        return None
+    return min(max(num_examples // (_BEST_SUBSAMPLE * width), _LEAST_STRIDE), _MOST_STRIDE)

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
+import pandas as pd
 import pytest
 from interface import describe
 
@@ -62,3 +63,19 @@ def test_a_stored_state_opens_whole_and_trains_on(format, name, fields, steps):
         params, state = step(params, state)
     assert state.count == 2 + steps
     np.testing.assert_allclose(params, [3, 0.5], rtol=1e-4 if steps == 10 else 1e-2)
+
+
+def test_pickled_fits_open_and_predict_as_they_did():
+    fits, expected = pickle.loads((HERE / "fits_c4613dd.pickle").read_bytes())
+    table = pd.DataFrame({"age": np.arange(12.0), "region": pd.Categorical(list("abc") * 4)})
+    found = {
+        "glm": fits["glm"].predict(table),
+        "tweedie": fits["tweedie"].predict(table),
+        "path": fits["path"][1].predict(table),
+        "svm": fits["svm"].decision_function(table[["age"]]),
+        "classifier": fits["classifier"].predict_proba(table),
+    }
+    for name, values in found.items():
+        np.testing.assert_allclose(values, expected[name], atol=1e-5)
+    assert fits["classifier"].get_params()["rescue"] and fits["program"].dual.lower == pytest.approx(1, abs=1e-3)
+    assert fits["summary"].names[-1] == "intercept"

@@ -31,6 +31,7 @@ from jaxsketch.solvers.state import NewtonSketchState
 # Half the squared Newton decrement at which a point counts as a centre, and as one to show. Less costs steps.
 _CENTERED, _CENTERED_TO_SHOW = 1e-3, 1e-6
 _MOST_CENTERS = 100
+_GROWTH = 10.0  # The default `barrier_growth`. A larger one needs fewer centres, and more steps to reach each.
 _MOST_SHRINKAGE = 30  # Of `x`, before its images are read again. More loses digits, and less costs passes.
 _TUNED_STEPS, _PLAIN_STEPS = 500, 5000
 _BINDING_GROWTH = 4  # Of the ridge's decrement between centres. Less would take a slow drift for the objective's pull.
@@ -88,6 +89,7 @@ def _follow_path(
     affine = Affine.of(program, x)
     start = find_start(program, affine, settings, x, invalid, bar, interior)
     count = jnp.sum(slack_of(program, start.x) < jnp.inf).astype(x.dtype)
+    growth = _GROWTH if settings.barrier_growth is None else settings.barrier_growth
     first = Path.starting_at(start.x, problem, count, settings.barrier_start)
     base = replace(problem, subspace=affine.projector if affine else None).measured()
     barrier = replace(problem, objective=charges(program, Charge())).measured().objective
@@ -147,7 +149,7 @@ def _follow_path(
             state=state,
             carry=select(centered, carry.restarted(), carry),
             reach=reach,
-            path=select(centered, run.path.advanced(point.x, settings.barrier_growth, count, ridge_binds), run.path),
+            path=select(centered, run.path.advanced(point.x, growth, count, ridge_binds), run.path),
             best=best,
             lower_bound=lower_bound,
             size=size,

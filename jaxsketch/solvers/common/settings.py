@@ -5,7 +5,7 @@ from typing import Any, TypedDict
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Flaws, as_count, as_flag, as_key, as_scalar, is_traced, record, static
+from jaxsketch.base import Flaws, as_count, as_flag, as_key, as_scalar, is_traced, record, static, warn
 from jaxsketch.sketches.base import Sketch, embedding_of
 from jaxsketch.sketches.embedding import Embedding
 
@@ -48,7 +48,7 @@ class Settings:
     sufficient_decrease: Any = 0.1
     backtrack: Any = 0.5
     barrier_start: Any = None
-    barrier_growth: Any = 10.0
+    barrier_growth: Any = None
     smoothing: Any = None
     sketch: Embedding | None = static(default=None)
     accelerate: bool = static(default=True)
@@ -65,6 +65,14 @@ class Settings:
 
     def step_limit(self, tuned: int = _TUNED_STEPS, plain: int = _PLAIN_STEPS) -> int:
         return (tuned if self.accelerate else plain) if self.max_steps is None else self.max_steps
+
+    def warn_of_unused_options(self, *, needs_no_constraints: bool = False) -> None:
+        """Warn of barrier options, for a problem that by default takes the primal-dual method or has no constraints."""
+        given = [f"`{name}`" for name in ("barrier_start", "barrier_growth") if getattr(self, name) is not None]
+        if needs_no_constraints and (given := given + ["`record_path`"] * self.record_path):
+            warn(f"Tall data is solved with no barrier, so this call ignores {' and '.join(given)}.")
+        elif self.accelerate and given:
+            warn(f"This call ignores {' and '.join(given)}. Pass `accelerate=False` too, to run the barrier method.")
 
     def flaws(self) -> Flaws:
         numbers = {name: getattr(self, name) for name in _RANGES if getattr(self, name) is not None}

@@ -1,5 +1,6 @@
 """Where to start each of a sequence of nearby problems: on a polynomial through the last answers."""
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -25,11 +26,11 @@ class Forecast(NamedTuple):
         """Newton's backward differences: each is what the degree below it missed."""
 
         def extend(forecasts: Array, found: Array) -> Array:
-            return jnp.concatenate([found[None], found[None] - forecasts[:-1]]).cumsum(0)
+            return jnp.stack(list(itertools.accumulate((found - lower for lower in forecasts[:-1]), initial=found)))
 
         return jax.tree.map(extend, self, Forecast(x, images))
 
-    def best_start(self, problem: Problem) -> Array:
-        """The forecast of least value. At a kink or an uneven step that is one of low degree."""
+    def best_start(self, problem: Problem) -> tuple[Array, Images]:
+        """The forecast of least value, and its images. At a kink or an uneven step that is one of low degree."""
         values = jax.vmap(lambda guess: problem.value(guess.images) + problem.penalty(guess.x))(self)
-        return self.x[jnp.nanargmin(values)]
+        return jax.tree.map(lambda leaf: leaf[jnp.nanargmin(values)], (self.x, self.images))

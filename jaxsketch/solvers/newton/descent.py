@@ -98,7 +98,10 @@ class ConjugateDescent(Descent):
         vector = -fine.solved
         if sketch.fresh is not True:
             change = gradient - memory.gradient
-            momentum = jnp.maximum(divide(rough.solved @ change, memory.vector @ change), 0.0)
+            # The lesser of Hestenes and Stiefel's and of Dai and Yuan's. The first alone would forbid making up for
+            # what an inexact search has left along the last direction.
+            momentum = jnp.minimum(rough.solved @ change, rough.solved @ gradient)
+            momentum = jnp.maximum(divide(momentum, memory.vector @ change), 0.0)
             conjugate = momentum * memory.vector - rough.solved
             vector = jnp.where(~(sketch.fresh | near | refine) & (gradient @ conjugate < 0), conjugate, vector)
         direction = self.ray(quadratic, vector, near, fine)

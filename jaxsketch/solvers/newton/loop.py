@@ -20,6 +20,7 @@ from jaxsketch.solvers.newton.sketcher import Preconditioner
 from jaxsketch.solvers.newton.steering import start_below_kinks
 from jaxsketch.solvers.newton.step import Carry, Info, newton_step
 from jaxsketch.solvers.newton.stopping import SETTLED, STALLED
+from jaxsketch.solvers.newton.subsampling import Subsample, Subsampling
 from jaxsketch.solvers.state import NewtonSketchState, initial_state
 
 _MODEL_STEPS = 1000  # A model's steps are cheap, and its valleys long.
@@ -75,12 +76,12 @@ def run_newton(
     *,
     factor: Factor | None = None,
     tests: Sequence[Test] = (),
-    earlier: Carry | None = None,
+    earlier: tuple[Carry, Images] | None = None,
 ) -> Answer:
     """Solve from `x`. Nothing here is differentiable; `sensitivity` adds that to the result.
 
     Steps go on until they expect to have arrived. If the certificate does not agree, they resume from its reading.
-    `earlier` is the end of a solve on the same data, whose sketch then serves this one too.
+    `earlier` is the end of a solve on the same data, whose sketch then serves this one too, and the images of `x`.
     """
     limit = settings.step_limit() if problem.traits.convex else settings.step_limit(tuned=_MODEL_STEPS)
     bar, state = ProgressBar(settings.progress, limit), initial_state(settings.key, x.dtype)
@@ -135,9 +136,13 @@ def run_newton(
         )
 
     if earlier is None:
-        carry = Carry.at(_starting_point(problem, x), method, problem, state)
+        x = _starting_point(problem, x)
+        if factor is None and (share := Subsample.of(problem, x, settings)):
+            x = share.improved_start(x, settings)
+            method = method._replace(sketcher=Subsampling(method.sketcher.policy, method.sketcher, share))
+        carry = Carry.at(x, method, problem, state)
     else:
-        carry = earlier.restarted()._replace(x=x, search=method.search.start(problem, x))
+        carry = earlier[0].restarted()._replace(x=x, search=method.search.resumed(earlier[1]))
     ray = None if problem.traits.bounded_below or problem.proximal is not None else jnp.zeros_like(x)
     steps = _Steps(state, carry, Log.empty(limit, x, settings.record_iterates), zero, ray, no, no)
     first = _Round(steps, zero, zero, Verdict.unproven(x), no, no)
@@ -157,7 +162,7 @@ def run_newton(
 
 
 def blank_carry(problem: Problem, settings: Settings, x: Array) -> Carry:
-    """The `earlier` of the first solve on a path. It holds no sketch yet."""
+    """The earlier carry for the first solve on a path. It holds no sketch yet."""
     return Carry.at(x, choose_method(problem, x, settings, Goal.PATH), problem, initial_state(settings.key, x.dtype))
 
 

@@ -44,6 +44,11 @@ class Preconditioner:
     drawn_at: NewtonSketchState | None = None
     """If the same sketch can be applied to the residuals of a sum of squares, the state that it was drawn with."""
 
+    def aged(self, staleness: Array) -> "Preconditioner":
+        """The same sketch, for a curvature that has since fallen by up to this factor, which may be infinite."""
+        most = jnp.maximum(self.distortion, UNKNOWN_DISTORTION)
+        return replace(self, distortion=jnp.minimum(self.distortion * staleness, most))
+
     def of_outputs(self, curvature: Curvature, like: list[Array]) -> Callable[[list[Array]], Array]:
         """The linear map from the outputs of the models in `curvature`, which are shaped `like` these, to its rows."""
         assert self.drawn_at is not None
@@ -97,8 +102,8 @@ class Sketcher:
         """The sketch for a certificate, one step on from the last `renew`, and the new share of the carry."""
         if kept.strengths is None:
             return replace(kept.sketch, distortion=jnp.maximum(kept.sketch.distortion, _UNMEASURED_DISTORTION)), kept
-        staleness = _staleness(kept, quadratic.curvature)
-        return _aged(kept.sketch, staleness), kept._replace(worn=kept.worn | (staleness > _STALE_FOR_PROOF))
+        staleness = staleness_since(kept.strengths, quadratic.curvature)
+        return kept.sketch.aged(staleness), kept._replace(worn=kept.worn | (staleness > _STALE_FOR_PROOF))
 
     def last(self, kept: Any) -> Preconditioner:
         return kept.sketch
@@ -107,9 +112,9 @@ class Sketcher:
         """Whether the sketch from `at_answer` is so close to the Hessian that its own decrement makes a good bound."""
         return kept.sketch.plan.faithful and kept.strengths is not None
 
-    def blank(self, kept: Any) -> Any:
-        """A share of the carry for the first step, from one that holds zeros."""
-        return kept._replace(worn=jnp.array(True))
+    def first(self, zeros: Any, x: Array) -> Any:
+        """The share of the carry for a first step from `x`, given `zeros` in the shape of what `draw` returns."""
+        return zeros._replace(worn=jnp.array(True))
 
 
 @dataclass(frozen=True)
@@ -159,7 +164,7 @@ class Reusing(Sketcher):
     ) -> tuple[Preconditioner, Any]:
         if (limits := reuse_limits(quadratic.curvature, kept.sketch.plan)) is None:
             return super().renew(quadratic, kept, state, progress)
-        drift, staleness = _drift(kept, quadratic.curvature), _staleness(kept, quadratic.curvature)
+        drift, staleness = (measure(kept.strengths, quadratic.curvature) for measure in (_drift, staleness_since))
         if self.policy.constrained:
             worn = drift > _MOST_DRIFT_OVER_A_SET
         else:
@@ -170,7 +175,7 @@ class Reusing(Sketcher):
         fresh = worn | kept.worn | (~kept.sketch.fresh & (progress.contraction > SLOW_CONTRACTION))
         kept = self._replaced(kept, fresh, quadratic, state)
         kept = kept._replace(sketch=replace(kept.sketch, fresh=fresh))
-        return _aged(kept.sketch, jnp.where(fresh, 1.0, staleness)), kept
+        return kept.sketch.aged(jnp.where(fresh, 1.0, staleness)), kept
 
     def _replaced(self, kept: _Kept, wanted: Array, quadratic: Quadratic, state: NewtonSketchState) -> _Kept:
         return when(wanted, lambda: self.draw(quadratic, state), kept)
@@ -197,22 +202,13 @@ class Deferring(Reusing):
         return super()._replaced(when(cold, on_diagonal, kept), wanted & ~cold, quadratic, state)
 
 
-def _aged(sketch: Preconditioner, staleness: Array) -> Preconditioner:
-    """Weights that have fallen to zero leave no bound, and the sketch is then trusted as little as an unknown one."""
-    most = jnp.maximum(sketch.distortion, UNKNOWN_DISTORTION)
-    return replace(sketch, distortion=jnp.minimum(sketch.distortion * staleness, most))
+def _drift(strengths: tuple[Array, ...], curvature: Curvature) -> Array:
+    """The share by which the curvature's weights have changed since they were these `strengths`."""
+    pairs = zip(strengths, curvature.strengths() or (), strict=True)
+    return jnp.array([divide(jnp.abs(new - old).sum(), jnp.maximum(old, new).sum()) for old, new in pairs]).max()
 
 
-def _weights(kept: _Kept, curvature: Curvature) -> list[tuple[Array, Array]]:
-    return list(zip(kept.strengths or (), curvature.strengths() or (), strict=True))
-
-
-def _drift(kept: _Kept, curvature: Curvature) -> Array:
-    """The share by which the weights have changed since the draw."""
-    drifts = [divide(jnp.abs(new - old).sum(), jnp.maximum(old, new).sum()) for old, new in _weights(kept, curvature)]
-    return jnp.array(drifts).max()
-
-
-def _staleness(kept: _Kept, curvature: Curvature) -> Array:
-    """A bound on the factor by which the curvature has fallen since the draw."""
-    return jnp.array([jnp.where(old > new, old / new, 1.0).max() for old, new in _weights(kept, curvature)]).max()
+def staleness_since(strengths: tuple[Array, ...], curvature: Curvature) -> Array:
+    """A bound on the factor by which the curvature has fallen since its weights were these `strengths`."""
+    pairs = zip(strengths, curvature.strengths() or (), strict=True)
+    return jnp.array([jnp.where(old > new, old / new, 1.0).max() for old, new in pairs]).max()

@@ -44,7 +44,7 @@ class Carry(NamedTuple):
             return method.sketcher.draw(method.damping.quadratic(problem, point, state, progress), state)
 
         return cls(
-            x, method.sketcher.blank(zeros_like_result(first_sketch)), method.descent.start(x), progress, position
+            x, method.sketcher.first(zeros_like_result(first_sketch), x), method.descent.start(x), progress, position
         )
 
     def restarted(self) -> "Carry":

@@ -14,8 +14,8 @@ from jaxsketch.linalg import Root, Weighting
 from jaxsketch.objectives.data_terms import LinearLoss
 from jaxsketch.objectives.objective import term_images, total_curvature
 from jaxsketch.problems.covariance import inverse_root, is_undetermined
+from jaxsketch.problems.glm.specification import Specification, weights_of
 from jaxsketch.problems.linear_model import recenter, split_intercept
-from jaxsketch.problems.specification import Specification, weights_of
 
 
 class StandardErrors(NamedTuple):

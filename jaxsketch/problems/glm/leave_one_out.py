@@ -11,8 +11,8 @@ from jaxsketch.base import as_key, compiled, half_the_digits, lazily, platform, 
 from jaxsketch.linalg import Curvature, DenseFactor, Root, Weighting, check_dense_size
 from jaxsketch.objectives.data_terms import LinearLoss
 from jaxsketch.objectives.objective import term_images, total_curvature
+from jaxsketch.problems.glm.specification import Specification
 from jaxsketch.problems.linear_model import recenter
-from jaxsketch.problems.specification import Specification
 from jaxsketch.sketches.embedding import Embedding
 from jaxsketch.sketches.signs import SparseSigns
 from jaxsketch.sketches.unsketched import Identity

@@ -7,10 +7,10 @@ from jax import Array
 
 from jaxsketch.base import as_column, as_flag, check_alignment, encode, is_frame, is_traced, record, warn
 from jaxsketch.objectives.data_terms import LinearLoss, linear_term
-from jaxsketch.problems.leave_one_out import leave_one_out
+from jaxsketch.problems.glm.leave_one_out import leave_one_out
+from jaxsketch.problems.glm.specification import Specification
+from jaxsketch.problems.glm.standard_errors import StandardErrors, Summary, check_frequencies, standard_errors
 from jaxsketch.problems.linear_model import LinearFit, as_features, linear_predictor
-from jaxsketch.problems.specification import Specification
-from jaxsketch.problems.standard_errors import StandardErrors, Summary, check_frequencies, standard_errors
 
 
 @record

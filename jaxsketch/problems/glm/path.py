@@ -20,11 +20,11 @@ from jaxsketch.base import (
 )
 from jaxsketch.linalg import Matrix, Selection
 from jaxsketch.objectives.data_terms import LinearLoss
-from jaxsketch.problems.families import PublicFamily
-from jaxsketch.problems.glm import glm_flaws, non_smooth_part, read_glm, reported
-from jaxsketch.problems.glm_fit import GLMFit
+from jaxsketch.problems.glm.families import PublicFamily
+from jaxsketch.problems.glm.reading import read_glm
+from jaxsketch.problems.glm.result import GLMFit
+from jaxsketch.problems.glm.specification import Specification
 from jaxsketch.problems.linear_model import LinearFit, intercept_tests
-from jaxsketch.problems.specification import Specification
 from jaxsketch.solvers.common.derivatives import gradient_of, on_constants
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.rescue import Report, conclude, solver
@@ -95,8 +95,16 @@ def glm_path(
     settings = make_settings(options)
     if isinstance(l1, str) and l1 != "auto":
         raise ValueError(f"`l1` must be None, 'auto' or strengths, got {l1!r}.")
-    model, term, _, _ = read_glm(
-        X, y, family, 0, None if l1 is None else 0, weights, offset, intercept, None, num_classes
+    model, term = read_glm(
+        X,
+        y,
+        family,
+        l2=0,
+        weights=weights,
+        offset=offset,
+        intercept=intercept,
+        num_classes=num_classes,
+        constrained=l1 is not None,
     )
     unnamed = replace(model, schema=None, extras=())
     l1 = _auto(unnamed, term, settings) if isinstance(l1, str) else l1
@@ -142,22 +150,24 @@ def _follow(
     settings: Settings, model: Specification, term: LinearLoss, l1: Array | None, l2: Array
 ) -> tuple[_Fit, Report]:
     _, term, shape = model.objective(term)
-    term = term.measured()
+    term = replace(term, matrix=term.matrix.measured())
 
     def stated(strengths: tuple[Array | None, Array]) -> tuple[Problem, Array]:
         objective = replace(model, l2=strengths[1]).penalized(term, shape)
-        return Problem.of(objective, model.start(term, shape), non_smooth_part(model, shape, strengths[0], None))
+        return Problem.of(objective, model.start(term, shape), model.non_smooth_part(shape, strengths[0], None))
 
     def fit(past: _Past, strengths: tuple[Array | None, Array]) -> tuple[_Past, tuple[_Fit, Array | bool]]:
         (problem, _), (carry, forecast) = stated(strengths), past
-        start = on_constants(lambda: forecast.best_start(problem))
-        answer, _ = answer_of(settings, problem, start, flaws, tests=intercept_tests(term.matrix), earlier=carry)
-        result = reported(solution_of(answer, problem), model, term)
+        start, images = on_constants(lambda: forecast.best_start(problem))
+        answer, _ = answer_of(
+            settings, problem, start, flaws, tests=intercept_tests(term.matrix), earlier=(carry, images)
+        )
+        result = model.reported(solution_of(answer, problem), term)
         past = select(result[0].converged, (answer.carry, forecast.after(answer.x, answer.images)), past)
         return past, (result, answer.needs_rescue)
 
     first, x = stated(jax.tree.map(lambda strengths: strengths[0], (l1, l2)))
-    flaws = merge_flaws(glm_flaws(model, term), non_negative(l1=l1, l2=l2), first.flaws(x), settings.flaws())
+    flaws = merge_flaws(model.flaws(term), non_negative(l1=l1, l2=l2), first.flaws(x), settings.flaws())
     start = on_constants(lambda: (blank_carry(first, settings, x), Forecast.constant(x, first)))
     fits, needs_rescue = lax.scan(fit, start, (l1, l2))[1]
     return fits, Report(flaws, jnp.any(needs_rescue))

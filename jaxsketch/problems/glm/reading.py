@@ -1,0 +1,90 @@
+"""Check a GLM's arguments, and turn its data into a loss term."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.base import (
+    as_column,
+    as_count,
+    as_flag,
+    as_floats,
+    check_alignment,
+    encode,
+    is_frame,
+    is_traced,
+    learn_schema,
+    raise_flaws,
+    with_zero_weights,
+)
+from jaxsketch.linalg import Matrix, as_matrix
+from jaxsketch.objectives.data_terms import LinearLoss, linear_term
+from jaxsketch.problems.glm.families import Family, as_family
+from jaxsketch.problems.glm.specification import Specification
+from jaxsketch.problems.linear_model import LinearFit
+
+
+def read_glm(
+    X: Any,
+    y: Any,
+    family: Any,
+    *,
+    l2: Any,
+    weights: Any,
+    offset: Any,
+    intercept: Any,
+    num_classes: Any,
+    constrained: bool,
+) -> tuple[Specification, LinearLoss]:
+    """The model that `fit_glm`'s arguments describe, and the loss on its data, with no intercept or penalty yet.
+
+    `constrained` says whether the fit has an l1 penalty or a set.
+    """
+    family, intercept = as_family(family), as_flag(intercept, "intercept")
+    check_alignment(X, y=y, weights=weights, offset=offset)
+    weights = as_column(weights, "weights")
+    y, offset = as_column(y, "y", weights), as_column(offset, "offset")
+    schema = learn_schema(X, intercept) if is_frame(X) else None
+    extras = weights is not None, offset is not None
+    X, weights, y, offset = with_zero_weights(X if schema is None else encode(X, schema), weights, y=y, offset=offset)
+    matrix = as_matrix(X, "X")
+    term = linear_term(family.loss, matrix, y, weights, offset)
+    if term.examples.targets.ndim != 1:
+        raise ValueError(f"`y` must be a vector, got {term.examples.targets.shape[1:]} for each row.")
+    classes = _count_classes(family, term.examples.targets, num_classes)
+    return Specification(as_strength(l2, "l2", matrix), family, intercept, classes, constrained, schema, extras), term
+
+
+def as_strength(value: Any, name: str, X: Matrix) -> Array:
+    """A penalty's strength, which is a scalar or has one entry for each column of `X`."""
+    strength = as_floats(value, name, X.dtype)
+    if strength.shape not in ((), X.shape[1:]):
+        raise ValueError(f"`{name}` must be a scalar or have shape {X.shape[1:]}, got {strength.shape}.")
+    return strength
+
+
+def as_start(warm_start: Any, model: Specification, term: LinearLoss) -> Array:
+    pair = (warm_start.coef, warm_start.intercept) if isinstance(warm_start, LinearFit) else warm_start
+    if not isinstance(pair, tuple) or len(pair) != 2:
+        raise TypeError("`warm_start` must be an earlier fit or a pair `(coef, intercept)`.")
+    coef, intercept = (as_floats(part, "warm_start", term.dtype) for part in pair)
+    shape = model.shape(term)
+    if coef.shape != shape or intercept.shape not in ((), shape[1:]):
+        raise ValueError(f"`warm_start` must have `coef` of shape {shape}, got {coef.shape} and {intercept.shape}.")
+    return jnp.concatenate([coef, jnp.broadcast_to(intercept, (1, *shape[1:]))]) if model.intercept else coef
+
+
+def _count_classes(family: Family, y: Array, num_classes: int | None) -> int | None:
+    if family.name != "multinomial":
+        if num_classes is not None:
+            raise ValueError("`num_classes` is for the multinomial family.")
+        return None
+    if num_classes is not None:
+        return as_count(num_classes, "num_classes", least=2)
+    if is_traced(y):
+        raise ValueError("`num_classes` must be given when `y` is traced.")
+    with jax.ensure_compile_time_eval():
+        raise_flaws(family.loss.flaws(y, "y", None))
+        return max(int(y.max()) + 1, 2)
