@@ -1,8 +1,18 @@
 """The certificate of the Newton family: the only source of its `CONVERGED` and `UNBOUNDED`.
 
-It reads the answer afresh, and knows nothing of the steps that led there. The method lends it a factored sketch, with
-a bound on that sketch's error, and perhaps a multiplier or a ray. None of these can make a false claim pass: a poor
-one only leaves the answer unproven.
+The certificate computes the value, the gradient `g` and the Hessian `H` at the answer afresh from the data, and knows
+nothing of the steps that led there. It calls the answer optimal if the loss is zero to rounding and cannot be
+negative, or else if all of these hold:
+
+1. An upper bound on the gap `gᵀH⁻¹g / 2`, half the squared Newton decrement, is within the tolerance.
+2. A further Newton step would leave every example's prediction about as it is.
+3. For a convex problem, what rounding hides from the decrement is within the tolerance too.
+4. For a model, no parameter has run off to a plateau on which it has no influence.
+
+It calls the problem unbounded if it can follow a ray along which the value falls for ever.
+
+The method lends a factored sketch, with a bound on that sketch's error, and perhaps a multiplier or a ray. None of
+these can make a false claim pass: a poor one only leaves the answer unproven.
 """
 
 from collections.abc import Callable, Sequence
@@ -31,13 +41,15 @@ Test = Callable[[Quadratic, Preconditioner], Finding]
 
 
 class Certificate(NamedTuple):
+    """A verdict, and what the loop needs to decide whether to take more steps."""
+
     verdict: Verdict
     estimate: Array
-    """Of the gap, where the verdict has a bound."""
+    """The best estimate of the gap, for the history. The verdict holds an upper bound instead."""
     within_aim: Array
     """Whether the gap meets the tight tolerance, and not just the loose one."""
     may_be_unbounded: Array | bool
-    """Whether a lean certificate has seen a sign of that, which only a careful one can follow up."""
+    """Whether a lean certificate found that doubling `x` lowers the value. Only a careful one follows that up."""
 
 
 def read(problem: Problem, x: Array) -> Quadratic:
@@ -50,9 +62,10 @@ def read(problem: Problem, x: Array) -> Quadratic:
 
 
 class Evidence(NamedTuple):
-    """What the method lends."""
+    """What a method lends to the certificate, to save it work."""
 
     sketch: Preconditioner
+    """The factored sketch from the last step, with a distortion that holds at the answer."""
     contact: Prox | None
     """Over a set, a multiplier and the point at which it holds."""
     ray: Array | None
@@ -62,15 +75,21 @@ class Evidence(NamedTuple):
 def certify(
     quadratic: Quadratic, evidence: Evidence, accuracy: Accuracy, tests: Sequence[Test], *, iterates: bool
 ) -> Certificate:
-    """What can be proved of the point that was `read`. Unless it `iterates`, the sketch alone has to bound the gap."""
+    """What can be proved of the point at which `read` has formed `quadratic`.
+
+    If `iterates` is true, conjugate gradients on the unsketched Hessian tighten the bound that the sketch gives.
+    """
     problem, point, (sketch, contact, ray) = quadratic.problem, quadratic.point, evidence
     convex, size = problem.traits.convex, squared_size(sketch.scale, point.x)
+
+    # The tolerance: the gap to aim for, and a looser one that is acceptable if rounding allows no better.
     rise, doubling_is_feasible = rise_when_doubled(problem, point)
     if not convex:
         size = size_in_the_data(size, point.value, rise)
     aim = accuracy.aim(point.magnitude, size, sketch.scale, convex)
     acceptable = accuracy.acceptable(aim, point.magnitude, size, sketch.factor.amplification)
 
+    # Optimality. The floor is the gap that rounding `x` leaves, which every figure includes.
     decrement = _gap(quadratic, sketch, contact, aim.above_floor, acceptable - aim.floor, iterates)
     bound, estimate = decrement.bound + aim.floor, decrement.gap + aim.floor
     stationary = sketch.factor.accurate & (bound <= acceptable) & _has_settled(problem, decrement, accuracy.tol)
@@ -84,13 +103,17 @@ def certify(
     finite = jnp.isfinite(point.value + (0 * point.gradient) @ point.x)
     gap = jnp.where(jnp.isnan(gap) | ~finite, jnp.inf, gap)
     verdict = Verdict.unproven(gap)._replace(gap=gap, finite=finite, optimal=stationary | exact)
+
+    # Unboundedness.
     may_be_unbounded = not sketch.plan.policy.careful and (rise < 0) & doubling_is_feasible
     if sketch.plan.policy.careful:
         verdict = verdict._replace(unbounded=finite & falls_for_ever(problem, point, sketch.factor, ray))
     else:
         verdict = verdict._replace(optimal=verdict.optimal & jnp.logical_not(may_be_unbounded))
+
+    # Further tests, which can only widen the gap or refuse the answer.
     if convex:
-        verdict = verdict.subject_to(_resolved(sketch.factor, point, size, accuracy.tol), accuracy.tol)
+        verdict = verdict.subject_to(_hidden_by_rounding(sketch.factor, point, size, accuracy.tol), accuracy.tol)
     for test in tests:
         verdict = verdict.subject_to(test(quadratic, sketch), accuracy.tol)
     return Certificate(verdict, jnp.fmin(estimate, verdict.gap), jnp.minimum(gap, bound) <= aim.gap, may_be_unbounded)
@@ -99,7 +122,7 @@ def certify(
 def certify_step(problem: Problem, step: Info, tol: Any) -> Verdict:
     """What one step has proved on its way, for a driver that has no last point to read: optax, or a barrier.
 
-    The step's descent must be one that `bounds_gap`.
+    The step's descent must have been made with `bounds_gap=True`, so that its direction carries a bound.
     """
     point, direction, tolerance = step.point, step.direction, step.tolerance
     bound = direction.bound + tolerance.floor
@@ -117,19 +140,22 @@ def certify_step(problem: Problem, step: Info, tol: Any) -> Verdict:
 def _gap(
     quadratic: Quadratic, sketch: Preconditioner, contact: Prox | None, wanted: Array, acceptable: Array, iterates: bool
 ) -> Decrement:
-    """Half the squared Newton decrement. Over a set, the tangent at `contact` stands for the set, which relaxes it."""
-    problem, gradient, rest = quadratic.problem, quadratic.point.gradient, jnp.zeros_like(wanted)
+    """Half the squared Newton decrement, refined until its bound is below `wanted`, or failing that `acceptable`.
+
+    Over a set, the tangent plane at `contact` replaces the set. That relaxes the problem, so the gap is still a bound.
+    """
+    problem, gradient, of_set = quadratic.problem, quadratic.point.gradient, jnp.zeros_like(wanted)
     if problem.proximal is not None and contact is not None:
         normal, slack = Tangent.of(problem.proximal, contact, quadratic.point.x)
         gradient += normal
-        rest = slack + null_gain(quadratic, sketch, gradient)
+        of_set = slack + null_gain(quadratic, sketch, gradient)
     decrement = by_sketch(quadratic, sketch, gradient)
     if iterates:
-        iterations = jnp.where((decrement.bound > wanted - rest) & sketch.factor.accurate, MOST_ITERATIONS, 0)
-        decrement = refined(quadratic, sketch, gradient, decrement, iterations, wanted - rest, acceptable - rest)
+        iterations = jnp.where((decrement.bound > wanted - of_set) & sketch.factor.accurate, MOST_ITERATIONS, 0)
+        decrement = refined(quadratic, sketch, gradient, decrement, iterations, wanted - of_set, acceptable - of_set)
     # Damping, or a null direction's lift, can hide a parameter of faint influence from the solve.
     alone = 0.0 if problem.traits.convex else coordinate_gain(gradient, sketch.scale)
-    return Decrement(decrement.solved, *(rest + jnp.maximum(gap, alone) for gap in decrement[1:]))
+    return Decrement(decrement.solved, *(of_set + jnp.maximum(gap, alone) for gap in decrement[1:]))
 
 
 def _has_settled(problem: Problem, decrement: Decrement, tol: Any) -> Array | bool:
@@ -148,7 +174,7 @@ def _is_exact_fit(problem: Problem, point: Point, tolerance: Tolerance) -> Array
     return problem.traits.non_negative and point.value <= jnp.minimum(tolerance.gap, SURELY_REACHABLE * tolerance.floor)
 
 
-def _resolved(factor: Factor, point: Point, size: Array, tol: Any) -> Finding:
+def _hidden_by_rounding(factor: Factor, point: Point, size: Array, tol: Any) -> Finding:
     """What rounding hides from the decrement. With an unclear rank, only an exact fit meets the default tolerance."""
     hidden, unclear = factor.unresolved(size, point.data_magnitude)
     return Finding(hidden, tol is not None or jnp.logical_not(unclear) | (hidden <= half_the_digits(size) ** 3 * size))

@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxsketch.solvers.common.problem import Images, Problem
 
-_DEGREES = 8  # From zero up. A higher one gains on a smooth path, and magnifies the answers' errors.
+_DEGREES = 8  # Polynomials to try, from degree zero up. A higher degree suits a smooth path, and magnifies errors.
 
 
 class Forecast(NamedTuple):
@@ -23,7 +23,7 @@ class Forecast(NamedTuple):
         return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (_DEGREES, *leaf.shape)), cls(x, problem.images(x)))
 
     def after(self, x: Array, images: Images) -> "Forecast":
-        """Newton's backward differences: each is what the degree below it missed."""
+        """The forecasts once the answer `x` is known. Each degree adds the error of the degree below it."""
 
         def extend(forecasts: Array, found: Array) -> Array:
             return jnp.stack(list(itertools.accumulate((found - lower for lower in forecasts[:-1]), initial=found)))
@@ -31,6 +31,6 @@ class Forecast(NamedTuple):
         return jax.tree.map(extend, self, Forecast(x, images))
 
     def best_start(self, problem: Problem) -> tuple[Array, Images]:
-        """The forecast of least value, and its images. At a kink or an uneven step that is one of low degree."""
+        """The forecast of least value, and its images. After a kink or an uneven step, a low degree wins."""
         values = jax.vmap(lambda guess: problem.value(guess.images) + problem.penalty(guess.x))(self)
         return jax.tree.map(lambda leaf: leaf[jnp.nanargmin(values)], (self.x, self.images))

@@ -1,8 +1,9 @@
 """Restate a model with few parameters in units of its own, so that the user's units cannot affect the solve.
 
 Fluxes of 1e-19 have squares that float32 cannot hold. And heights that were left at 1, for data of 1e9, would take so
-many steps to grow that the curve's shape would run off to make up for them. So one survey of the Jacobian at the
-start rescales such heights to the data, and picks a power of two as the unit of the outputs and of each parameter.
+many steps to grow that the curve's shape would run off to make up for them. (A height is a parameter in which
+the model is linear.) So one survey of the Jacobian at the start rescales such heights to the data, and picks a power
+of two as the unit of the outputs and of each parameter.
 """
 
 from dataclasses import replace
@@ -29,7 +30,7 @@ _MISMATCH = 10.0  # Heights within this factor of the data are left as they are:
 
 
 class Restated(NamedTuple):
-    """The first arguments of `solve_smooth`, and the units that they are in, or None if those are the user's."""
+    """A problem as `solve_smooth` takes it, and the `units` that it is in, which are None for the user's own."""
 
     settings: Settings
     objective: Objective
@@ -49,7 +50,7 @@ class Restated(NamedTuple):
 def restated(
     settings: Settings, objective: Objective, x0: PyTree, proximal: Proximal | None, free: Selection | None
 ) -> Restated:
-    """The same problem in its own units if it is a fit of few parameters, and otherwise as it is.
+    """The problem in units of its own if it is a fit of few parameters, and otherwise unchanged.
 
     For the careful method, the models also get derivatives that are finite wherever their values are.
     """
@@ -87,7 +88,7 @@ class _Survey(NamedTuple):
     slopes: Array
     """For each parameter, the largest entry in its column of the Jacobian."""
     bends: Array
-    """For each parameter, the share by which doubling it changes that column. A height has zero."""
+    """For each parameter, the fraction by which doubling it changes its column. A height has zero."""
     largest_residual: Array
     misfit: Array
     """The norm of the residuals."""

@@ -10,44 +10,51 @@ from jaxsketch.solvers.common.problem import Point, Problem
 from jaxsketch.solvers.newton.records import Direction, Move, Progress, Quadratic
 from jaxsketch.solvers.state import NewtonSketchState
 
-_FIRST_SHARE = 0.01  # Of the curvature along the gradient. Undamped, a first step can saturate a network for good.
-_SHORT_STEP, _LONG_STEP = 0.4, 0.7  # Below the first the damping rises, and above the second it falls.
-_RISE, _FALL = 3, 4  # By these factors. Larger ones adapt sooner, and overshoot.
-_LACKING_SHARE, _SHORTEST_STEP = 0.1, 0.01  # How far one short step may raise it beyond that.
+# Levenberg's first damping, as a fraction of the curvature along the gradient. Undamped, a first step can saturate a
+# network for good.
+_FIRST_FRACTION = 0.01
+_SHORT_STEP, _LONG_STEP = 0.4, 0.7  # Levenberg's damping rises after a shorter step, and falls after a longer one.
+_RISE, _FALL = 3, 4  # The factors by which it rises and falls. Larger ones adapt sooner, and overshoot.
+_LACKING_FRACTION = 0.1  # It rises to at least this fraction of the curvature that a short step shows to be lacking.
+_SHORTEST_STEP = 0.01  # Shorter steps count as this long, so that one failed search cannot raise it without limit.
+
 NEGLIGIBLE_REWEIGHTING = 1e-3
-"""The share of reweighted least squares' curvature below which the decrement still measures the gap."""
-# Marquardt's damping starts as large as the curvature, and changes by at most these factors in a step.
-_MOST_CHANGE, _MOST_RISE = 3, 10
-# Once a step could have been this long, the quadratic is to be trusted, and an exact one's damping falls by this much.
-_TRUSTED_STEP, _QUICK_FALL = 0.9, 30
-_RESPONSE = 1.5  # The power of the aim over the ideal step by which a sketch's damping changes. More would oscillate.
-_MOST_ONLINE_DAMPING = 100.0  # Beyond this a step follows the gradient anyway, and a search can shorten it.
+"""The fraction of reweighted least squares' curvature below which the decrement still measures the gap."""
+
+_MOST_CHANGE = 3  # The factor by which Marquardt's damping usually changes in a step. A larger one overshoots.
+_MOST_RISE = 10  # The factor by which it changes after a step that shows it to be far off.
+_TRUSTED_STEP = 0.9  # If the best step is at least this long, the exact Gauss-Newton quadratic can be trusted.
+_QUICK_FALL = 30  # The factor by which the damping falls then. A smaller one costs an easy fit more steps.
+_RESPONSE = 1.5  # A sketch's damping changes by this power of the aim over the best step. More would oscillate.
+_MOST_ONLINE_DAMPING = 100.0  # With more damping a step follows the gradient anyway, and a search can shorten it.
 
 
 class Damping:
     """Add `state.damping` times the identity, and leave it as it is: zero, or what the user named."""
 
     def quadratic(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Quadratic:
+        """The quadratic approximation of the problem at `point`, with this damping in it."""
         curvature = problem.curvature(point.images).shifted(state.damping)
         return Quadratic(problem, point, curvature, state.damping, inflated=state.damping > 0)
 
     def adapt(self, quadratic: Quadratic, direction: Direction, move: Move, state: NewtonSketchState) -> Array:
+        """The next value of `state.damping`, given how the search along `direction` went."""
         return state.damping
 
 
 class Levenberg(Damping):
-    """A short step shows how much curvature the quadratic lacked along the direction."""
+    """Add a multiple of the identity, which a short step raises to the curvature that the quadratic lacked."""
 
     def quadratic(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Quadratic:
         if not problem.traits.convex:
-            first = _FIRST_SHARE * divide(point.gradient @ point.gradient, point.magnitude)
+            first = _FIRST_FRACTION * divide(point.gradient @ point.gradient, point.magnitude)
             state = state._replace(damping=jnp.where(state.count == 0, first, state.damping))
         return super().quadratic(problem, point, state, progress)
 
     def adapt(self, quadratic: Quadratic, direction: Direction, move: Move, state: NewtonSketchState) -> Array:
         assumed = divide(jnp.abs(direction.slope), direction.vector @ direction.vector)
         lacking = assumed * (1 / jnp.maximum(move.step_size, _SHORTEST_STEP) - 1)
-        raised = jnp.maximum(_RISE * quadratic.shift, _LACKING_SHARE * lacking)
+        raised = jnp.maximum(_RISE * quadratic.shift, _LACKING_FRACTION * lacking)
         lowered = jnp.where(move.step_size > _LONG_STEP, quadratic.shift / _FALL, quadratic.shift)
         adapted = jnp.where(move.step_size < _SHORT_STEP, raised, lowered)
         # Damping shrinks the decrement, which then bounds nothing, so the last step has to go without.
@@ -59,15 +66,15 @@ class Marquardt(Damping):
     """Add `state.damping` times a diagonal that has the units of the loss and of each parameter.
 
     The curvature's own diagonal would let a parameter with little influence leap to where it has none. So each
-    also gets what would make a change of its own size matter as much as the average parameter's does.
+    entry also has a guard: what would make a change of that parameter's own size matter as much as the average one's.
     """
 
     aim: float
     """The step size at which the damping is right."""
     guard: float
-    """The weight of that second part. More is safer, and slower."""
+    """The weight of the guard. More is safer, and slower."""
     reach: float
-    """How far it may exceed the curvature of a small parameter, which has to be able to pass through zero."""
+    """The most that the guard may be, over the curvature. A small parameter has to be able to pass through zero."""
 
     def quadratic(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Quadratic:
         level, squares = self._level(state), point.x**2
@@ -88,11 +95,14 @@ class Marquardt(Damping):
         return epsilon(level) ** 2, 1 / half_the_digits(level)
 
     def adapt(self, quadratic: Quadratic, direction: Direction, move: Move, state: NewtonSketchState) -> Array:
-        # A gap that looks closed may be the damping's doing.
-        level = self._level(state) * jnp.where(direction.near, 1 / _MOST_RISE, self.change(move))
+        # A step too small for values to judge may yet raise the loss: undamped steps overshoot if residuals are large.
+        change = jnp.where(move.value > quadratic.point.value, _MOST_RISE, self.change(move))
+        # A gap that looks closed may only be hidden by the damping.
+        level = self._level(state) * jnp.where(direction.near, 1 / _MOST_RISE, change)
         return jnp.clip(level, *self.limits(level))
 
     def change(self, move: Move) -> Array:
+        """The factor by which this move multiplies the damping."""
         shortfall = self.aim / move.step_size
         assert move.ideal_step is not None
         fall = jnp.where(move.ideal_step > _TRUSTED_STEP, jnp.full_like(shortfall, _QUICK_FALL), _MOST_CHANGE)
@@ -100,7 +110,7 @@ class Marquardt(Damping):
 
 
 class OnlineMarquardt(Marquardt):
-    """For a training loop. Its limits are close and it rises quickly, so that no objective holds a later one back."""
+    """Marquardt's damping for a training loop. It has close limits and rises quickly, to follow a new objective."""
 
     def limits(self, level: Array) -> tuple[float, float]:
         return epsilon(level), _MOST_ONLINE_DAMPING
@@ -115,7 +125,7 @@ class OnlineMarquardt(Marquardt):
 
 
 class SketchedMarquardt(OnlineMarquardt):
-    """A small sketch misses curvature, which damping has to stand in for: it settles where steps meet the aim."""
+    """Marquardt's damping for a small sketch, where it stands in for missed curvature. It settles at steps of `aim`."""
 
     def change(self, move: Move) -> Array:
         assert move.ideal_step is not None
@@ -125,16 +135,20 @@ class SketchedMarquardt(OnlineMarquardt):
 
 @dataclass(frozen=True)
 class Reweighting(Damping):
-    """Give losses with linear tails a share of reweighted least squares' curvature, which fades with the gap."""
+    """Give losses with linear tails a fraction of reweighted least squares' curvature, which fades with the gap."""
 
     inner: Damping
-    first_share: float
+    """The damping that is added on top."""
+    first_fraction: float
+    """The fraction at the first step, when no gap is known."""
 
     def quadratic(self, problem: Problem, point: Point, state: NewtonSketchState, progress: Progress) -> Quadratic:
         size = point.magnitude + 2 * progress.tolerance / NEGLIGIBLE_REWEIGHTING  # An exact fit has no magnitude.
-        share = jnp.where(jnp.isfinite(progress.gap), jnp.minimum(divide(progress.gap, size), 1.0), self.first_share)
-        quadratic = self.inner.quadratic(problem.reweighted(share), point, state, progress)
-        return quadratic._replace(inflated=quadratic.inflated | (share >= NEGLIGIBLE_REWEIGHTING))
+        fraction = jnp.where(
+            jnp.isfinite(progress.gap), jnp.minimum(divide(progress.gap, size), 1.0), self.first_fraction
+        )
+        quadratic = self.inner.quadratic(problem.reweighted(fraction), point, state, progress)
+        return quadratic._replace(inflated=quadratic.inflated | (fraction >= NEGLIGIBLE_REWEIGHTING))
 
     def adapt(self, quadratic: Quadratic, direction: Direction, move: Move, state: NewtonSketchState) -> Array:
         return self.inner.adapt(quadratic, direction, move, state)

@@ -11,8 +11,8 @@ from jaxsketch.objectives.proximal import Prox, Proximal
 from jaxsketch.solvers.newton.records import Quadratic, Tolerance
 from jaxsketch.solvers.newton.sketcher import Preconditioner
 
-_FORCING = 1e-2  # The share of a step's decrease that a solve may leave. Less saves steps, and costs iterations.
-_GRADIENT_ROUNDING = 10  # In ε. More would hide a real slope along a null direction.
+_FORCING = 1e-2  # The fraction of a step's decrease that a solve may leave. Less saves steps, and costs iterations.
+_GRADIENT_ROUNDING = 10  # A gradient's rounding error, in ε. More would hide a real slope along a null direction.
 _SLACK_ROUNDING = 8  # In ε: what a projection and two sums can leave between points on one face.
 
 
@@ -22,17 +22,17 @@ class Decrement(NamedTuple):
     solved: Array
     """The inverse curvature times the gradient."""
     gap: Array
-    """An estimate."""
+    """An estimate of the gap: half the gradient times `solved`."""
     bound: Array
-    """An upper bound, which allows for how far the sketch may overstate the curvature."""
+    """An upper bound on the gap, which allows for how far the sketch may overstate the curvature."""
 
     def is_within(self, tolerance: Tolerance) -> Array:
-        """Whether the estimate is. One that is far below zero comes from a solve that has lost its digits."""
+        """Whether the estimate meets the tolerance. One far below zero does not: its solve has lost its digits."""
         return jnp.abs(self.gap) <= tolerance.above_floor
 
 
 def by_sketch(quadratic: Quadratic, sketch: Preconditioner, gradient: Array) -> Decrement:
-    """From the factored sketch alone, with no pass over the data."""
+    """The decrement from the factored sketch alone, with no pass over the data."""
     solved = _solver(quadratic, sketch)(gradient)
     gap = gradient @ solved / 2
     return Decrement(solved, gap, sketch.distortion * jnp.abs(gap))
@@ -49,7 +49,7 @@ def refined(
 ) -> Decrement:
     """The `rough` decrement, improved by conjugate gradients on the unsketched curvature.
 
-    They stop at a bound of `wanted`, or failing that of `acceptable`, or once the gap is known to be above both.
+    These stop at a bound of `wanted`, or failing that of `acceptable`, or once the gap is known to be above both.
     """
     solve = conjugate_gradients(
         quadratic.curvature.times,
@@ -66,13 +66,16 @@ def refined(
 
 
 def _solver(quadratic: Quadratic, sketch: Preconditioner) -> Operator:
-    """The factor's solve, blind along null directions to rounding; or over a set, to all that `null_gain` counts."""
+    """The factor's solve, which ignores a slope along null directions if that slope is only rounding.
+
+    With an exact factor over a set it ignores any such slope, since `null_gain` counts that instead.
+    """
     counted = quadratic.problem.proximal is not None and sketch.plan.is_exact
     return sketch.factor.solver_above(_null_rounding(quadratic) + (jnp.inf if counted else 0.0))
 
 
 def _null_rounding(quadratic: Quadratic) -> Array:
-    """No `x` removes the data's rounding along null directions, so a solve leaves it out."""
+    """The slope along null directions that rounding in the data can cause, and that no `x` removes."""
     return _GRADIENT_ROUNDING * epsilon(quadratic.point.x) * jnp.sqrt(quadratic.point.data_magnitude)
 
 
@@ -93,7 +96,7 @@ class Tangent(NamedTuple):
 
 
 def null_gain(quadratic: Quadratic, sketch: Preconditioner, gradient: Array) -> Array:
-    """Over a set, what a slope along a null direction can gain: it never fades, and goes on until the set stops it."""
+    """Over a set, what a move along a null direction can gain: the slope there lasts until the set stops it."""
     slope = sketch.factor.null_slope(gradient, _null_rounding(quadratic))
     near = jnp.where(slope > 0, gradient @ sketch.factor.null_solve(gradient) / 2, 0.0)
     return near + slope * jnp.linalg.norm(sketch.scale * quadratic.point.x)

@@ -21,20 +21,22 @@ _SUBPROBLEM_MARGIN = 100  # By how much a subproblem beats the tolerance, so tha
 
 @dataclass(frozen=True)
 class Descent(abc.ABC):
+    """The part of a method that finds the direction, and estimates the gap on the way."""
+
     iterations: int
     """The most conjugate-gradient iterations in one step."""
     bounds_gap: bool
     """Whether to iterate near the end for a bound on the gap. A driver that has no certificate to run needs one."""
 
     def start(self, x: Array) -> Any:
-        """Its share of the carry."""
+        """The memory that the descent keeps between steps, before the first step."""
         return None
 
     @abc.abstractmethod
     def direction(
         self, quadratic: Quadratic, sketch: Preconditioner, tolerance: Tolerance, memory: Any, progress: Progress
     ) -> tuple[Direction, Any]:
-        """The direction, and the new share of the carry."""
+        """The direction, and the descent's new memory."""
 
     def contact(self, memory: Any) -> Prox | None:
         """Over a set, the last step's multiplier and the point at which it holds."""
@@ -43,7 +45,10 @@ class Descent(abc.ABC):
     def improved(
         self, quadratic: Quadratic, sketch: Preconditioner, tolerance: Tolerance, rough: Decrement, wanted: Array | bool
     ) -> Decrement:
-        """`rough`, refined if that is `wanted`, or is needed for a bound. With `False` neither may be compiled."""
+        """The `rough` decrement, refined by conjugate gradients if that is `wanted`, or is needed for a bound.
+
+        If `wanted` is Python's `False` and no bound is needed, no conjugate gradients are compiled.
+        """
         if self.bounds_gap:
             wanted |= rough.is_within(tolerance)
         if wanted is False:
@@ -54,6 +59,7 @@ class Descent(abc.ABC):
         return refine() if quadratic.problem.traits.convex else when(wanted, refine, rough)
 
     def ray(self, quadratic: Quadratic, vector: Array, near: Array, decrement: Decrement) -> Direction:
+        """The `Direction` along `vector`, with the slope there and what `decrement` shows of the gap."""
         vector = way_down(quadratic.problem, quadratic.point, vector)
         bound = jnp.where(quadratic.inflated, jnp.inf, decrement.bound) if self.bounds_gap else jnp.inf
         return Direction(vector, true_slope(quadratic.point, vector), decrement.gap, near, bound)
@@ -98,8 +104,8 @@ class ConjugateDescent(Descent):
         vector = -fine.solved
         if sketch.fresh is not True:
             change = gradient - memory.gradient
-            # The lesser of Hestenes and Stiefel's and of Dai and Yuan's. The first alone would forbid making up for
-            # what an inexact search has left along the last direction.
+            # The momentum is the lesser of Hestenes and Stiefel's and of Dai and Yuan's. The first alone would forbid
+            # making up for what an inexact search has left along the last direction.
             momentum = jnp.minimum(rough.solved @ change, rough.solved @ gradient)
             momentum = jnp.maximum(divide(momentum, memory.vector @ change), 0.0)
             conjugate = momentum * memory.vector - rough.solved
@@ -114,6 +120,7 @@ class ProximalDescent(Descent):
 
     proximal: Proximal
     accuracy: float
+    """The fraction of its decrease that a subproblem may leave."""
 
     def start(self, x: Array) -> Subsolution:
         zero = jnp.zeros((), x.dtype)
@@ -138,7 +145,7 @@ class ProximalDescent(Descent):
         gap = (slack - slope) / 2 + found.error
 
         def bound_at_end() -> Array:
-            """The duality gap there of the unsketched quadratic, for the subproblem's multiplier."""
+            """The unsketched quadratic's duality gap at the step's end, for the subproblem's multiplier."""
             residual = point.gradient + normal + quadratic.curvature.times(vector)
             rough = by_sketch(quadratic, sketch, residual)
             iterations = jnp.where(rough.bound <= allowed, 0, self.iterations)

@@ -12,21 +12,28 @@ from jaxsketch.solvers.common.problem import Point
 from jaxsketch.solvers.newton.records import Move
 
 _MOST_CUTS, _MOST_SECANTS = 400, 100  # Trials that span every scale. Halving needs more of them than the secant does.
-_SUFFICIENT_DECREASE = 1e-4  # Armijo's share. It is low, as the test on the slope does the choosing.
-_MOST_PARABOLAS, _DEEPEST_CUT = 16, 0.1  # Trials, and the most that one shortens the step: together, every digit.
-_CLOSE = 2.0  # A step within this factor of a parabola's least has most of the gain, and saves a trial.
-_FIRST_CUT = 0.4  # The most that the first failure shortens it. Past a bend a loss rises far faster than a parabola.
-_LINEAR = 0.9  # A function that keeps this share of its slope looks linear.
+_SUFFICIENT_DECREASE = 1e-4  # Armijo's constant. It is low, as the test on the slope does the choosing.
+_LINEAR = 0.9  # A function that keeps this fraction of its slope looks linear.
 # Beyond this a step is lengthened only while the function looks linear. Where the curvature fades, as in
 # an exponential tail, an exact search would otherwise run on to underflow.
 _LONGEST_CURVED_STEP = 4.0
-_BLIND_CUT = 0.3  # The share of a bracket to try when its far end has no usable slope.
-_MARGIN = 0.05  # Each trial keeps this share from the bracket's ends, so that the bracket shrinks for any function.
-_LONGEST_LEAP = 16  # Extrapolating further risks a long way back.
+
+# The secant search.
+_BLIND_CUT = 0.3  # The fraction of a bracket to try when its far end has no usable slope.
+_MARGIN = 0.05  # Each trial keeps this fraction from the bracket's ends, so that the bracket always shrinks.
+_LONGEST_LEAP = 16  # The most that one trial lengthens the step. Extrapolating further risks a long way back.
 _NARROW = 0.02  # The relative width of a bracket within which nothing is left to gain.
+
+# The parabolic search.
+_DEEPEST_CUT = 0.1  # The least fraction of a trial step that the next one may be.
+_FIRST_CUT = 0.4  # That fraction for the first trial. Past a bend a loss rises far faster than a parabola.
+_MOST_PARABOLAS = 16  # Enough trials to cut a step through all of float64's digits.
+_CLOSE = 2.0  # A step within this factor of the parabola's minimizer has most of the gain, and saves a trial.
 
 
 class Line(NamedTuple):
+    """A function of the step size, with its value and its slope at zero."""
+
     at: Callable[[Array], tuple[Array, Array]]
     """From a step to the value and the slope there."""
     value: Array
@@ -35,6 +42,7 @@ class Line(NamedTuple):
     """Where values differ by less than this, the slope decides."""
 
     def accepts(self, step: Array, value: Array, slope: Array, sufficient_decrease: Array | float) -> Array:
+        """Armijo's test; or if the promised decrease is lost in noise, Hager and Zhang's form of it for slopes."""
         by_value = value <= self.value + sufficient_decrease * step * self.slope
         by_slope = (value <= self.value + self.noise) & (slope <= (2 * sufficient_decrease - 1) * self.slope)
         return (
@@ -50,6 +58,7 @@ class _Bracket(NamedTuple):
     low: tuple[Array, Array]
     """A step that is too short, and its slope."""
     high: tuple[Array, Array]
+    """A step that is too long, and its slope. The step is infinite until one has been found."""
 
 
 def no_move(value: Array) -> Move:
@@ -77,7 +86,7 @@ def backtrack(line: Line, sufficient_decrease: Array | float, shrink: Array | fl
 
 
 def secant_search(line: Line, flatness: float, longest: float = math.inf) -> Move:
-    """A step, up to `longest`, at which the slope has shrunk by `flatness`."""
+    """A step, up to `longest`, at which at most the fraction `flatness` of the slope is left."""
 
     def attempt(bracket: _Bracket) -> _Bracket:
         step, (value, slope) = bracket.trial, line.at(bracket.trial)
@@ -121,35 +130,31 @@ def parabolic_search(
     longest: float,
     noise: Array,
 ) -> tuple[Array, Move]:
-    """A point near the least along `path`, which maps a step to a point and its value, and the move to it.
+    """A point of nearly the least value along `path`, and the move to it.
 
-    It uses values alone, since a model's value costs a quarter of its slope. A step that promises less than `noise` is
-    taken on trust, unless it raises the value by more.
+    `path` maps a step to a point and its value. The search uses values alone, since a model's value costs a quarter of
+    its slope. A step that promises less than `noise` is taken on trust, unless it raises the value by more.
     """
     value = start.value
 
     def attempt(trial: _Trial) -> _Trial:
         step, (x, new) = trial.step, path(trial.step)
-        blind = (-step * slope < noise) & (new <= value + noise) & (trial.trials == 0)
-        better = jnp.isfinite(new) & (
-            blind | (new < jnp.minimum(trial.best.value, value + _SUFFICIENT_DECREASE * step * slope))
-        )
+        on_trust = (-step * slope < noise) & (new <= value + noise) & (trial.trials == 0)
+        enough = jnp.minimum(trial.best.value, value + _SUFFICIENT_DECREASE * step * slope)
+        better = jnp.isfinite(new) & (on_trust | (new < enough))
+
+        # The next trial is the minimizer of the parabola with this value, and with the value and slope at the start.
         rise = new - value - step * slope
         ratio = jnp.where(jnp.isfinite(new), divide(-slope * step, 2 * jnp.maximum(rise, 0.0), jnp.inf), 0.0)
-        following = jnp.minimum(
-            step
-            * jnp.clip(
-                ratio, jnp.where(trial.trials == 0, jnp.full_like(step, _FIRST_CUT), _DEEPEST_CUT), _LONGEST_CURVED_STEP
-            ),
-            longest,
-        )
+        least_ratio = jnp.where(trial.trials == 0, jnp.full_like(step, _FIRST_CUT), _DEEPEST_CUT)
+        following = jnp.minimum(step * jnp.clip(ratio, least_ratio, _LONGEST_CURVED_STEP), longest)
+
         shortened = step < first
-        found = Move(step, new, trial.best.endless, jnp.where(blind | shortened, step, following))
+        found = Move(step, new, trial.best.endless, jnp.where(on_trust | shortened, step, following))
         best, x = select(better, (found, x), (trial.best, trial.x))
         close = (following < _CLOSE * step) & (step < _CLOSE * following)
-        done = ((best.step_size > 0) & (blind | close | ~better | (shortened & (following > step)))) | (
-            -following * slope < epsilon(step) * noise
-        )
+        satisfied = (best.step_size > 0) & (on_trust | close | ~better | (shortened & (following > step)))
+        done = satisfied | (-following * slope < epsilon(step) * noise)
         return _Trial(following, best, x, trial.trials + 1, done)
 
     trial = _Trial(

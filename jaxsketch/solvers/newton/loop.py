@@ -24,10 +24,12 @@ from jaxsketch.solvers.newton.subsampling import Subsample, Subsampling
 from jaxsketch.solvers.state import NewtonSketchState, initial_state
 
 _MODEL_STEPS = 1000  # A model's steps are cheap, and its valleys long.
-_LATE, _FAR = 8, 1e-3  # After so many steps, so large a relative gap repays a test for unboundedness.
+_LATE, _FAR = 8, 1e-3  # A solve whose relative gap is still `_FAR` after `_LATE` steps is tested for unboundedness.
 
 
 class Answer(NamedTuple):
+    """Where a solve ended, in flat coordinates and with no derivatives."""
+
     x: Array
     images: Images
     value: Array
@@ -36,21 +38,25 @@ class Answer(NamedTuple):
     num_steps: Array
     history: History
     needs_rescue: Array | bool
+    """Whether the careful method might prove what the lean one has not."""
     sketch: Preconditioner
-    """The last one, for the derivatives."""
+    """The last factored sketch, which preconditions the derivatives' solves."""
     contact: Prox | None
+    """Over a set, the last multiplier and the point at which it holds."""
     carry: Carry
-    """For a further solve on the same data."""
+    """The last carry, whose sketch can serve a further solve on the same data."""
 
 
 class _Steps(NamedTuple):
+    """The state of the inner loop, which takes steps until they pause."""
+
     state: NewtonSketchState
     carry: Carry
     log: Log
     step_size: Array
-    """Of the last step that was taken."""
+    """The size of the last step that was taken."""
     ray: Array | None
-    """As in `Evidence`."""
+    """A direction along which a search found no end, or zeros. None if the objective is bounded below."""
     paused: Array
     """Whether the point should go to the certificate."""
     blocked: Array
@@ -81,7 +87,8 @@ def run_newton(
     """Solve from `x`. Nothing here is differentiable; `sensitivity` adds that to the result.
 
     Steps go on until they expect to have arrived. If the certificate does not agree, they resume from its reading.
-    `earlier` is the end of a solve on the same data, whose sketch then serves this one too, and the images of `x`.
+    No step is taken if the input is `invalid`. `factor` preconditions every step, if the curvature never changes.
+    `earlier` holds the carry of a solve on the same data, whose sketch then serves this one too, and the images of `x`.
     """
     limit = settings.step_limit() if problem.traits.convex else settings.step_limit(tuned=_MODEL_STEPS)
     bar, state = ProgressBar(settings.progress, limit), initial_state(settings.key, x.dtype)
@@ -121,6 +128,7 @@ def run_newton(
         )
 
         done = (verdict.optimal & (within_aim | (idle >= SETTLED))) | verdict.unbounded | ~verdict.finite
+        # A loss that may be unbounded and has lost all its digits since the last round would underflow next.
         faded = suspect & (point.magnitude < epsilon(x) * last.magnitude)
         steps = steps._replace(
             carry=carry._replace(sketcher=kept, search=method.search.resumed(point.images)),
@@ -137,9 +145,9 @@ def run_newton(
 
     if earlier is None:
         x = _starting_point(problem, x)
-        if factor is None and (share := Subsample.of(problem, x, settings)):
-            x = share.improved_start(x, settings)
-            method = method._replace(sketcher=Subsampling(method.sketcher.policy, method.sketcher, share))
+        if factor is None and (subsample := Subsample.of(problem, x, settings)):
+            x = subsample.improved_start(x, settings)
+            method = method._replace(sketcher=Subsampling(method.sketcher.policy, method.sketcher, subsample))
         carry = Carry.at(x, method, problem, state)
     else:
         carry = earlier[0].restarted()._replace(x=x, search=method.search.resumed(earlier[1]))
@@ -162,7 +170,7 @@ def run_newton(
 
 
 def blank_carry(problem: Problem, settings: Settings, x: Array) -> Carry:
-    """The earlier carry for the first solve on a path. It holds no sketch yet."""
+    """The carry to pass as `earlier` to the first solve on a path. It holds no sketch yet."""
     return Carry.at(x, choose_method(problem, x, settings, Goal.PATH), problem, initial_state(settings.key, x.dtype))
 
 
@@ -177,7 +185,7 @@ def _careful_differs(sketch: Preconditioner, status: Array) -> Array:
 def _may_be_unbounded(info: Info, count: Array, last_magnitude: Array) -> Array:
     """Whether steps that are still far from an end should pause, so that the certificate can look for a ray.
 
-    They do so each time that their count doubles, and before a fading loss can underflow.
+    Steps pause each time that their count doubles, and before a fading loss can underflow.
     """
     far = (info.direction.gap > _FAR * info.point.magnitude) | info.sketch.factor.singular
     due = (count & (count - 1) == 0) | (info.point.magnitude < epsilon(last_magnitude) * last_magnitude)

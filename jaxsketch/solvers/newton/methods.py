@@ -38,32 +38,38 @@ from jaxsketch.solvers.newton.stopping import Predicting, Stopping
 from jaxsketch.solvers.newton.tolerances import Accuracy
 from jaxsketch.solvers.state import MinibatchState
 
-_FLATNESS = 0.05  # What a search leaves of the slope. Less saves steps, and costs trials.
-_NON_CONVEX_FLATNESS = 0.3  # Each trial then runs the model, and an exact search gains less.
-_TUNED_SUBPROBLEM, _PLAIN_SUBPROBLEM = 1e-2, 1e-6  # The share of its decrease that a subproblem may leave.
-_UPDATE_ITERATIONS = 100  # Of conjugate gradients in a training step, whose curvature the next batch changes.
-_SOLVES_ON_A_PATH = 3  # That share one sketch, which repays a larger one. More would suit only a fine path.
+_FLATNESS = 0.05  # The fraction of the slope that a search may leave. Less saves steps, and costs trials.
+_NON_CONVEX_FLATNESS = 0.3  # It is larger for a model, which each trial has to run.
+_TUNED_SUBPROBLEM, _PLAIN_SUBPROBLEM = 1e-2, 1e-6  # The fraction of its decrease that a subproblem may leave.
+_UPDATE_ITERATIONS = 100  # The most conjugate-gradient iterations in a training step, whose curvature is fleeting.
+_SOLVES_ON_A_PATH = 3  # Solves for which a path sizes each sketch. More would suit only a fine path.
 # A curve has few parameters, any of which can run off to a plateau; a network has many that stand in for each other.
 _EXACT_DAMPING = Marquardt(aim=0.7, guard=1.0, reach=1e3)
 _ONLINE_DAMPING = OnlineMarquardt(aim=0.7, guard=1.0, reach=1e3)
-# In float64 and float32. Damping all of a network's parameters alike lets the damping fall further, which float32's
-# rounding does not allow.
+# A network's damping in float64 and in float32. A strong guard damps all parameters alike and lets the damping fall
+# further, which float32's rounding does not allow.
 _SKETCHED_DAMPING = (
     SketchedMarquardt(aim=0.3, guard=10.0, reach=0.0),
     SketchedMarquardt(aim=0.3, guard=0.1, reach=0.0),
 )
-_FIRST_TRIAL = 0.6  # Of a small sketch's step. Twice the aim tells whether the damping may fall, at one trial's cost.
+_FIRST_TRIAL = 0.6  # The first step size for a small sketch. At twice the aim, one trial tells if damping may fall.
 
 
 class Goal(enum.Enum):
     """What a driver takes steps for."""
 
     ANSWER = enum.auto()
+    """The minimizer of one problem."""
     PATH = enum.auto()
+    """The minimizer of one of a sequence of nearby problems."""
     CENTER = enum.auto()
+    """A centre of the barrier method."""
     INTERIOR_POINT = enum.auto()
+    """A strictly feasible start for the barrier method."""
     UPDATE = enum.auto()
+    """One update of `newton_sketch`."""
     DIRECTION = enum.auto()
+    """One direction of `scale_by_newton_sketch`."""
 
     @property
     def is_certified(self) -> bool:
@@ -85,9 +91,11 @@ def choose_method(
     factor: Factor | None = None,
     fixed_damping: bool = False,
 ) -> Method:
-    """`factor` is a preconditioner for every step, if the curvature is known never to change.
+    """The five parts that suit this problem and goal, from its traits and shapes alone.
 
-    With `settings.rescue` the method is the careful one: the same parts, with factors that bear any conditioning.
+    `factor` is a preconditioner for every step, if the curvature is known never to change. `fixed_damping` says that
+    the user has named the damping. With `settings.rescue` the method is the careful one, whose factors bear any
+    conditioning.
     """
     policy = Policy(
         settings.sketch,
@@ -135,7 +143,7 @@ def _accelerated_newton_sketch(
     damping = Levenberg() if adapts else Damping()
     renewing = Sketcher if policy.transient else Reusing if policy.constrained else Deferring
     return Method(
-        Reweighting(damping, first_share=0.0) if problem.traits.has_linear_tails else damping,
+        Reweighting(damping, first_fraction=0.0) if problem.traits.has_linear_tails else damping,
         renewing(policy) if factor is None else Fixed(policy, factor),
         _descent(ConjugateDescent, problem, goal, bounds_gap=not goal.is_certified),
         stopping,
@@ -188,5 +196,5 @@ def _descent(unconstrained: type[Descent], problem: Problem, goal: Goal, bounds_
 
 
 def _robust(damping: Damping, problem: Problem) -> Damping:
-    """Far from the data a robust loss has no curvature at all, which would leave Marquardt's damping without units."""
-    return Reweighting(damping, first_share=1.0) if problem.traits.has_linear_tails else damping
+    """`damping`, with reweighting for a robust loss, whose tails have no curvature to give the damping its units."""
+    return Reweighting(damping, first_fraction=1.0) if problem.traits.has_linear_tails else damping

@@ -2,7 +2,7 @@
 
 The step is `φ ← (BᵀB + L)⁻¹ (g + β L φ)`, for a small sketch `B` and a diagonal damping `L`. That is SPRING's momentum
 (Goldshlager, Abrahamsen and Lin, 2024): it keeps what earlier batches found in the directions that this one cannot see.
-The damping is set so that a step changes the outputs of a batch that it has not seen by a small share of the loss.
+The damping is set so that a step changes the outputs of a batch that it has not seen by a small fraction of the loss.
 """
 
 from dataclasses import dataclass
@@ -23,26 +23,23 @@ from jaxsketch.solvers.newton.step import Info
 from jaxsketch.solvers.state import MinibatchState
 
 ROWS = 32
-"""Of the sketch. More make each step dearer, and gain little from a batch of a few hundred."""
-
-_DECAY = 0.95  # Of the running means. A higher one is steadier, and slower to follow the loss.
-_MOMENTUM = 0.9  # More averages out more noise, and overshoots for longer.
-_SHARE = 0.03  # Of the loss, by which a step changes a new batch's outputs. More trains sooner, to a noisier end.
-_OWN_SHARE = 0.3  # The most by which a step changes its own batch's outputs, which the damping does not limit.
+"""The rows of a minibatch's sketch. More make each step dearer, and gain little from a batch of a few hundred."""
+_DECAY = 0.95  # What a running mean keeps of its past. More is steadier, and slower to follow the loss.
+_MOMENTUM = 0.9  # What a step keeps of the last one. More averages out more noise, and overshoots for longer.
+# The fraction of the loss by which a step should change a new batch's outputs. More trains sooner, to a noisier end.
+_NEW_BATCH_CHANGE = 0.03
+_OWN_BATCH_CHANGE = 0.3  # The largest such fraction for a step's own batch, which the damping does not limit.
 _LAG = 4  # How far the loss's running mean may exceed this batch's loss. More would let a fall in scale lengthen steps.
-_FIRST_DAMPING = 1 / 30  # For each parameter. It is high, since nothing has judged the first step.
-_RESPONSE, _MOST_FALL, _MOST_RISE = (
-    0.1,
-    0.8,
-    1.3,
-)  # The power of its excess by which a step changes the damping, and limits.
+_FIRST_DAMPING = 1 / 30  # The first damping, over the count of parameters. It is high, as nothing has judged a step.
+_RESPONSE = 0.1  # The power of a step's excess by which the damping changes. More adapts sooner, and follows noise.
+_MOST_FALL, _MOST_RISE = 0.8, 1.3  # The limits on the factor by which the damping changes in one step.
 _NEW_SCALE = 1e4  # A loss that differs from its running mean by this factor is taken for a new objective.
 
 
 def _running_means(state: MinibatchState, diagonal: Array, loss: Array) -> tuple[Array, Array]:
-    """The means of the curvature's diagonal and of the loss, with this batch's in them."""
-    share = jnp.where(_continues(state, loss), 1 - _DECAY, jnp.ones_like(loss))
-    return (1 - share) * state.diagonal + share * diagonal, (1 - share) * state.loss + share * loss
+    """The means of the curvature's diagonal and of the loss, with this batch included."""
+    fraction = jnp.where(_continues(state, loss), 1 - _DECAY, jnp.ones_like(loss))
+    return (1 - fraction) * state.diagonal + fraction * diagonal, (1 - fraction) * state.loss + fraction * loss
 
 
 def _continues(state: MinibatchState, loss: Array) -> Array:
@@ -52,8 +49,10 @@ def _continues(state: MinibatchState, loss: Array) -> Array:
 
 @dataclass(frozen=True)
 class _Judged(Direction):
+    """A direction, with what the new batch has shown of the step before it."""
+
     excess: Array
-    """By how much the step before changed this batch's outputs, over what a step should."""
+    """The change that the step before made to this batch's outputs, over the change that a step should make."""
 
 
 class RunningDamping(Damping):
@@ -92,10 +91,10 @@ class Momentum(Descent):
         last = jnp.where(_continues(self.state, point.magnitude), self.state.momentum, 0.0)
         loss = jnp.minimum(_running_means(self.state, sketch.scale**2, point.magnitude)[1], _LAG * point.magnitude)
         seen = factor.times_rows(last)
-        excess = divide(seen @ seen, _SHARE * loss)
+        excess = divide(seen @ seen, _NEW_BATCH_CHANGE * loss)
         kept = _MOMENTUM / jnp.sqrt(jnp.maximum(excess, 1.0))
         vector = kept * (last - factor.fit(seen)) - factor.solve(point.gradient)
-        vector /= jnp.sqrt(jnp.maximum(divide(jnp.sum(factor.times_rows(vector) ** 2), _OWN_SHARE * loss), 1.0))
+        vector /= jnp.sqrt(jnp.maximum(divide(jnp.sum(factor.times_rows(vector) ** 2), _OWN_BATCH_CHANGE * loss), 1.0))
         slope = point.gradient @ vector
         return _Judged(vector, slope, jnp.abs(slope) / 2, jnp.array(False), jnp.inf, excess), None
 

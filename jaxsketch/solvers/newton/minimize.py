@@ -59,7 +59,10 @@ def solve_smooth(
     flaws: Flaws | None = None,
     tests: Sequence[Test] = (),
 ) -> tuple[Solution, Report]:
-    """The differentiable solution. `flaws` and `tests` are the caller's own, beside those of the objective."""
+    """Minimize `objective` plus the non-smooth `proximal`, in the `free` entries, and attach the derivatives.
+
+    `flaws` are the caller's own checks of the input, and `tests` are added to the certificate.
+    """
     problem, x = Problem.of(objective, x0, proximal, free)
     answer, report = answer_of(settings, problem, x, flaws or {}, tests=tests)
     return solution_of(answer, problem), report
@@ -73,7 +76,7 @@ def answer_of(settings: Settings, problem: Problem, x: Array, flaws: Flaws, **op
 
 
 def solution_of(answer: Answer, problem: Problem) -> Solution:
-    """With its derivatives in everything that `problem` holds."""
+    """The `answer` in the user's pytree, with its derivatives in everything that `problem` holds."""
     found = answer.x, answer.value
     x, value = lazily(differentiable, found, problem, found, answer.sketch, answer.contact, has_answer(answer.status))
     return converted(
@@ -118,13 +121,16 @@ def minimize(
         tol: Stop once `gap ≤ tol`. None gives about 6 digits of `x` in float64, and 3 in float32.
         rescue: Whether to compile the slow paths for singular, degenerate and badly scaled problems. Without them
             such a problem may end `STALLED`. Outside `jit` they are compiled only once a problem needs them.
-        key: An integer or a JAX key. The same key gives the same result.
+        key: An integer or a JAX key. On a CPU, the same key gives the same result.
         max_steps: None is 200, or 1000 for a model and with `accelerate=False`.
         progress: Show a progress bar, under `jit` too.
         record_iterates: Keep `x` after each step, in `history.x`.
         sufficient_decrease: With `accelerate=False`, the line search's `a`.
         backtrack: With `accelerate=False`, the line search's `b`.
         frozen: A pytree prefix of booleans. Those parameters stay as they are; an array may have a flag for each entry.
+
+    Returns:
+        A `Solution`, whose `x` is shaped like `x0`.
 
     >>> A = jax.random.normal(jax.random.key(0), (2000, 5))
     >>> y = jax.random.bernoulli(jax.random.key(1), jax.nn.sigmoid(A[:, 0]))

@@ -16,10 +16,10 @@ from jaxsketch.solvers.newton.records import Direction, Progress, Quadratic, Tol
 from jaxsketch.solvers.newton.sketcher import SLOW_CONTRACTION, Preconditioner
 from jaxsketch.solvers.newton.steering import true_slope
 
-_LEAST_SIGNAL = 0.5  # The share of the sketched residuals' slope that must be real. With less, their step is noise.
-_STRETCH = 1.5  # Their step is about as good as it looks, so it is lengthened for a search that expects to shorten it.
-_CRAWL = 1e-4  # Slow steps that gain less than this share of the loss crawl. With more, so would those in a valley.
-_NEWTON_ACCURACY = 1e-3  # The share of its decrease that a Newton step may leave. Less saves steps, and costs products.
+_LEAST_SIGNAL = 0.5  # The fraction of the sketched residuals' slope that must be real. With less, their step is noise.
+_STRETCH = 1.5  # The factor that lengthens the sketched residuals' step, for a search that expects to shorten it.
+_CRAWL = 1e-4  # Slow steps that gain less than this fraction of the loss are crawling. More would include a valley's.
+_NEWTON_ACCURACY = 1e-3  # The fraction of its decrease that a Newton step may leave. Less costs more products.
 
 
 class DampedDescent(Descent):
@@ -35,11 +35,11 @@ class DampedDescent(Descent):
 
 
 def _by_sketched_residuals(quadratic: Quadratic, sketch: Preconditioner, otherwise: Array) -> Array:
-    """`Bᵀ(BBᵀ + λ)⁻¹ S r` for a sum of squares, unless the residuals `r` are mostly noise.
+    """`Bᵀ(BBᵀ + λ)⁻¹ S r` for a sum of squares with the sketched root `B`; or `otherwise`, if `r` is mostly noise.
 
     Unlike the solve with the exact gradient, this has no part outside the sketch's rows to be divided by the damping,
     so the damping can be far lower. But it fits whatever the sketch has added together, so it is shortened by the
-    share of its slope that the exact gradient bears out.
+    fraction of its slope that the exact gradient bears out.
     """
     problem, point, factor = quadratic.problem, quadratic.point, sketch.factor
     if sketch.drawn_at is None or not isinstance(factor, Woodbury):

@@ -17,17 +17,18 @@ from jaxsketch.solvers.newton.records import Direction, Move, Quadratic, Toleran
 from jaxsketch.solvers.newton.search import Search
 from jaxsketch.solvers.newton.sketcher import Preconditioner
 
-_LONGEST_STEP = 4.0  # A longer one shows that the damping is too high, which the next step mends.
-_MOST_BEND = 0.5  # Of the step's length. A larger correction shows that the expansion behind it has failed.
-_MOST_NOISE = 0.01  # The share of the loss that a step taken on trust may add. More lets huge parameters climb.
-_STEP_COST = 1.5  # In gradients: one, and two values.
-_MOST_CORRECTIONS = 3  # Of one trial. More seldom gain what their values cost.
-_USEFUL_CORRECTION = 0.1  # The share of a step's promised gain that is worth another correction.
-# A step that gains this share of the loss, from a sketch that costs fewer moves than this, needs no moves after it.
-_GOOD_GAIN, _CHEAP_SKETCH = 0.05, 10
-_MEMORY = 10  # Pairs that are kept at most. Each costs three vectors.
-_MOST_STEPS = 200  # For one sketch, however dear it is.
+_LONGEST_STEP = 4.0  # A longer step shows that the damping is too high, which the next step mends.
+_MOST_BEND = 0.5  # The most that a geodesic may bend, over the step's length. More shows that its expansion has failed.
+_MOST_NOISE = 0.01  # The fraction of the loss that a step taken on trust may add. More lets huge parameters climb.
 
+_MOST_CORRECTIONS = 3  # The corrections of one trial point. More seldom gain what their values cost.
+_USEFUL_CORRECTION = 0.1  # The fraction of a step's promised gain that is worth another correction.
+
+_STEP_COST = 1.5  # The cost of one L-BFGS move, in gradients: one gradient and two values.
+_GOOD_GAIN = 0.05  # A step that gains this fraction of the loss needs no L-BFGS moves after it, if its sketch is cheap.
+_CHEAP_SKETCH = 10  # A sketch is cheap if it costs less than this many L-BFGS moves.
+_MEMORY = 10  # The most secant pairs that L-BFGS keeps. Each costs three vectors.
+_MOST_STEPS = 200  # The most L-BFGS moves from one sketch, however dear that sketch is.
 
 _Path = Callable[[Array], tuple[Array, Array]]
 """From a step size to a point and its value."""
@@ -48,7 +49,7 @@ def _valued(problem: Problem, x: Array) -> tuple[Array, Array]:
 
 @dataclass(frozen=True)
 class Geodesic(Search):
-    """Along the parabola on which the model's outputs move in a straight line (Transtrum and Sethna, 2012)."""
+    """Search along the parabola on which the model's outputs move in a straight line (Transtrum and Sethna, 2012)."""
 
     def along(
         self, quadratic: Quadratic, sketch: Preconditioner, direction: Direction, tolerance: Tolerance, moves: Array
@@ -72,7 +73,7 @@ class Geodesic(Search):
 
 @dataclass(frozen=True)
 class Parabolic(Search):
-    """Along the direction of a small sketch, whose best step is near `first`."""
+    """Search by values alone along the direction of a small sketch, whose best step is near `first`."""
 
     first: float
 
@@ -90,14 +91,14 @@ class Parabolic(Search):
 class _Correction(NamedTuple):
     trial: Array
     x: Array
-    """The best so far."""
+    """The corrected point of least value so far."""
     value: Array
     corrections: Array
     done: Array
 
 
 class Corrected(Parabolic):
-    """For a sum of squares, along the curve on which the sketched residuals move in a straight line.
+    """For a sum of squares, search along the curve on which the sketched residuals move in a straight line.
 
     Each point is found by a few corrections, which need only the model's values and the factor at hand. The first
     is the geodesic acceleration of `Geodesic`, and the later ones follow the valley to higher order.
@@ -133,11 +134,13 @@ class Corrected(Parabolic):
 
 
 def _noise(quadratic: Quadratic) -> Array:
-    """Many residuals average out their rounding, so training can go far below the tolerance's generous allowance."""
+    """The rounding error of a network's loss. Many residuals average theirs out, so this is below the usual one."""
     return epsilon(quadratic.point.x) * quadratic.point.magnitude
 
 
 class _Walk(NamedTuple):
+    """The state of the L-BFGS moves that follow one sketch."""
+
     x: Array
     value: Array
     move: Array
@@ -147,13 +150,13 @@ class _Walk(NamedTuple):
     gradient: Array
     """The gradient before the last step."""
     solved: Array
-    """That gradient times the sketch's inverse."""
+    """The gradient before the last step, times the sketch's inverse."""
     pairs: Pairs
     steps: Array
 
 
 class QuasiNewton(Corrected):
-    """A `Corrected` step, and then L-BFGS steps from the sketch while they gain faster than a new one would."""
+    """A `Corrected` step, and then L-BFGS steps from the sketch while they gain faster than a new sketch would."""
 
     def along(
         self, quadratic: Quadratic, sketch: Preconditioner, direction: Direction, tolerance: Tolerance, moves: Array
@@ -185,12 +188,8 @@ class QuasiNewton(Corrected):
 
         pairs = Pairs.empty(min(_MEMORY, math.ceil(cost) + 1), x, first.step_size)
         gain = point.value - first.value
-        gain = jnp.where(
-            direction.near
-            | ((gain > _GOOD_GAIN * point.magnitude) & (cost < _CHEAP_SKETCH and problem.traits.sums_squares)),
-            0.0,
-            gain,
-        )
+        is_enough = (gain > _GOOD_GAIN * point.magnitude) & (cost < _CHEAP_SKETCH and problem.traits.sums_squares)
+        gain = jnp.where(direction.near | is_enough, 0.0, gain)  # With no gain, no move pays.
         solved = sketch.factor.solve(point.gradient)
         end = lax.while_loop(
             pays, advance, _Walk(x, first.value, x - point.x, gain, point.gradient, solved, pairs, jnp.int32(1))

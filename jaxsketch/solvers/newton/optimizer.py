@@ -124,7 +124,14 @@ def scale_by_newton_sketch(
 ) -> optax.GradientTransformationExtraArgs:
     """Multiply the updates by the inverse Hessian of `value_fn`, keeping their sign, for `optax.chain`.
 
-    The arguments are those of `newton_sketch`.
+    Args:
+        sketch: One from `js.sketches`, or None for the fastest choice.
+        damping: A fixed multiple of the identity to add to the curvature. None adapts it.
+        key: An integer or a JAX key.
+        frozen: A pytree prefix of booleans. Those parameters get zero updates.
+
+    Returns:
+        An optax transformation, whose `update` needs `params` and `value_fn`.
 
     >>> optimizer = optax.chain(js.scale_by_newton_sketch(), optax.scale(-1.0), optax.scale_by_zoom_linesearch(20))
     """
@@ -173,6 +180,8 @@ def _transformation(
 
 @record
 class _WithExtras:
+    """A bare `value_fn`, with the extra arguments of `update` that its signature names."""
+
     function: Function
     extras: dict[str, Any]
 
@@ -205,7 +214,10 @@ def _initial_minibatch_state(key: Array, params: PyTree, free: Selection | None)
 
 
 def _step(request: _Request, goal: Goal) -> tuple[Problem, Array, Array, Info, _State]:
-    """One step from `params`: their free entries, where the step ended, and the new state in the old dtypes."""
+    """Take one step from `params`.
+
+    It returns the problem, the free parameters as a vector before and after, what the step saw, and the new state.
+    """
     objective, settings, damping, gradient, state, params, over, free = request
     problem, x = Problem.of(objective, params, over, free)
     given = ravel(cast(gradient, x.dtype))

@@ -9,14 +9,13 @@ from jaxsketch.solvers.common.problem import Point, Problem
 from jaxsketch.solvers.newton.sketcher import Preconditioner
 from jaxsketch.solvers.newton.tolerances import squared_size
 
-_MOST_CANCELLATION = 1e6  # Among the parameters' squared contributions to the outputs. More shows a run to infinity.
-# The rescalings that look for lost rank: of all parameters by powers of one factor, and of each of a few groups
-# by another, up and down. Each costs a Jacobian, and only where that is singular.
-_SHRINK, _SHRINKS, _STRETCH, _GROUPS = 0.01, 8, 8.0, 8
-_NEAR_CUTOFF, _CLEAR_OF_CUTOFF = (
-    4,
-    32,
-)  # Multiples of the rank's cutoff. Rounding cannot lift a value from one to the other.
+# The most by which the parameters' squared contributions to the outputs may cancel. More shows a run to infinity.
+_MOST_CANCELLATION = 1e6
+# To look for lost rank, the parameters are rescaled in several ways. Each costs a Jacobian, if that is singular.
+_SHRINK, _SHRINKS = 0.01, 8  # All parameters are multiplied by `_SHRINK`, up to `_SHRINKS` times.
+_STRETCH, _GROUPS = 8.0, 8  # Each of `_GROUPS` groups of them is multiplied by `_STRETCH`, and divided by it.
+# Multiples of the rank's cutoff, so far apart that rounding cannot lift a singular value from one to the other.
+_NEAR_CUTOFF, _CLEAR_OF_CUTOFF = 4, 32
 
 
 def size_in_the_data(size: Array, value: Array, rise: Array) -> Array:

@@ -22,10 +22,12 @@ class Quadratic(NamedTuple):
     inflated: Array | bool = False
     """Whether `curvature` is more than the problem's own, so that its decrement understates the gap."""
     sketch_damping: Operator | None = None
-    """From the sketch's diagonal to a diagonal that is added to the sketch, and not to `curvature`."""
+    """A function from the sketch's diagonal to a damping, which is added to the sketch and not to `curvature`."""
 
 
 class Tolerance(NamedTuple):
+    """The accuracy that one step works to."""
+
     gap: Array
     """The gap to aim for."""
     floor: Array
@@ -83,18 +85,20 @@ class Chord(Direction):
         return step_size * self.rise
 
     def settled_step(self, step_size: Array) -> Array:
-        """Near the answer values cannot choose a step, and only the whole one lands on the set's faces."""
+        """Near the answer, the whole step: values cannot choose there, and only it lands on the set's faces."""
         return jnp.where(self.near, 1.0, step_size)
 
 
 class Move(NamedTuple):
+    """The outcome of a search."""
+
     step_size: Array
-    """Zero if no trial was acceptable."""
+    """The step that was taken, or zero if no trial was acceptable."""
     value: Array
     endless: Array
     """Whether the function was still falling linearly at a step so long that it stands for infinity."""
     ideal_step: Array | None = None
-    """Where a parabola through the step that was taken has its least, if the search fitted one."""
+    """The minimizer of a parabola through the step that was taken, if the search fitted one."""
 
 
 class Progress(NamedTuple):

@@ -14,27 +14,30 @@ from jaxsketch.solvers.newton.line_search import Line, backtrack, secant_search
 from jaxsketch.solvers.newton.records import Direction, Move, Quadratic, Tolerance
 from jaxsketch.solvers.newton.sketcher import Preconditioner
 
-_FAR_GAIN, _RETREAT = 10.0, 0.6  # A barrier's step that promises more is cut to this share. Less costs steps.
+_FAR_GAIN = 10.0  # A barrier's step that promises more than this starts far from the centre.
+_RETREAT = 0.6  # The fraction of such a step that is taken. Less costs steps, and more comes too near the boundary.
 
 
 class Search(abc.ABC):
+    """The part of a method that moves along a direction. What it keeps between steps is called its position."""
+
     def start(self, problem: Problem, x: Array) -> Any:
-        """Its share of the carry."""
+        """The position before the first step."""
         return None
 
     def resumed(self, images: Images) -> Any:
-        """Its share of the carry, at a point whose images have just been computed."""
+        """The position at a point whose images have just been computed."""
         return None
 
     def images(self, problem: Problem, x: Array, position: Any) -> Images:
-        """The terms' images of `x`, given its share of the carry."""
+        """The terms' images of `x`, which the position may hold already."""
         return problem.images(x)
 
     @abc.abstractmethod
     def along(
         self, quadratic: Quadratic, sketch: Preconditioner, direction: Direction, tolerance: Tolerance, moves: Array
     ) -> tuple[Array, Move, Any]:
-        """The new `x`, how it was reached, and the new share of the carry. Unless it `moves`, `x` stays."""
+        """The new `x`, how it was reached, and the new position. If `moves` is false, `x` stays."""
 
 
 class AlongImages(Search):
@@ -101,8 +104,9 @@ class Secant(AlongImages):
 
 
 class Interior(Secant):
-    """For a barrier. Far from a centre the line's minimum all but touches the boundary, along which Newton's
-    method would then crawl, so the step stops short of it.
+    """The search for a barrier, which stops short of the line's minimum while the centre is far.
+
+    That minimum all but touches the boundary, along which Newton's method would then crawl.
     """
 
     def find(self, line: Line, longest: float) -> Move:

@@ -13,7 +13,8 @@ from jaxsketch.solvers.newton.sketcher import Preconditioner
 from jaxsketch.solvers.newton.steering import kinks
 from jaxsketch.solvers.newton.subproblem import in_coordinates
 
-# Stiff enough for the set's faces to dominate the preconditioner, soft enough to keep the multiplier's digits.
+# The weights of the projection, over the curvature's diagonal. They have to be large enough for the set's faces to
+# dominate the preconditioner, and small enough to keep the multiplier's digits.
 _STIFFNESS = 30.0
 
 
@@ -36,7 +37,7 @@ def differentiable(
 def _through_prox(
     problem: Problem, proximal: Proximal, x: Array, sketch: Preconditioner, contact: Prox, answered: Array
 ) -> Array:
-    """The solution is `prox(v)` at the zero of `∇f(prox(v)) + multiplier(v)`, the normal map.
+    """Over a set, `x` is differentiated as `prox(v)` at the zero of the normal map `∇f(prox(v)) + multiplier(v)`.
 
     With `J` the Jacobian of `prox` and `K` that of the map, `JᵀK` is symmetric and positive on `J`'s range,
     so conjugate gradients apply there; off it, `K` is just the weights.

@@ -18,13 +18,16 @@ from jaxsketch.sketching.reuse import reuse_limits
 from jaxsketch.solvers.newton.records import Progress, Quadratic
 from jaxsketch.solvers.state import NewtonSketchState, step_key
 
-# Changes in the weights below which a new sketch is no better, and above which it likely is. Over a set the limit
-# is lower, as no longer step can make up for curvature that has fallen.
-_LEAST_DRIFT, _MOST_DRIFT, _MOST_DRIFT_OVER_A_SET = 0.005, 0.2, 0.05
-_UNMEASURED_DISTORTION = 1e4  # Assumed of a sketch from one step ago. More costs a certificate more iterations.
+# The drift is the fraction by which the weights of the Hessian's rows have changed since a sketch was drawn.
+_LEAST_DRIFT = 0.005  # Below this drift a new sketch is no better.
+_MOST_DRIFT = 0.2  # Above this drift a new sketch is likely to be better.
+_MOST_DRIFT_OVER_A_SET = 0.05  # Over a set, no longer step can make up for curvature that has fallen.
+# The distortion that is assumed of a sketch from one step ago, if there are no weights to measure it by. More costs a
+# certificate more iterations.
+_UNMEASURED_DISTORTION = 1e4
 _STALE_FOR_PROOF = 30  # A sketch this stale is redrawn if a certificate fails with it. Less would redraw good ones.
 SLOW_CONTRACTION = 0.5
-"""A step that leaves this share of the gap calls for more work: a new sketch, or conjugate gradients."""
+"""A step that leaves this fraction of the gap calls for more work: a new sketch, or conjugate gradients."""
 
 
 @record
@@ -37,7 +40,7 @@ class Preconditioner:
     distortion: Array
     """A bound on how far the factor overstates the curvature."""
     fresh: Array | bool
-    """Whether it was drawn at the current point."""
+    """Whether the sketch was drawn at the current point."""
     curvature: Curvature | None
     """Over a set, the sketched curvature itself."""
     plan: Plan = static()
@@ -45,35 +48,35 @@ class Preconditioner:
     """If the same sketch can be applied to the residuals of a sum of squares, the state that it was drawn with."""
 
     def aged(self, staleness: Array) -> "Preconditioner":
-        """The same sketch, for a curvature that has since fallen by up to this factor, which may be infinite."""
+        """This sketch, with the distortion for a curvature that has since fallen by up to the factor `staleness`."""
         most = jnp.maximum(self.distortion, UNKNOWN_DISTORTION)
         return replace(self, distortion=jnp.minimum(self.distortion * staleness, most))
 
     def of_outputs(self, curvature: Curvature, like: list[Array]) -> Callable[[list[Array]], Array]:
-        """The linear map from the outputs of the models in `curvature`, which are shaped `like` these, to its rows."""
+        """The same random map `S` as a function of the models' outputs, which are shaped `like` these arrays."""
         assert self.drawn_at is not None
         apply = partial(sketch_outputs, curvature, self.plan, step_key(self.drawn_at), self.drawn_at.count)
         return jax.linearize(apply, like)[1]
 
 
 class _Kept(NamedTuple):
-    """A sketcher's share of the carry."""
+    """What a sketcher keeps between steps."""
 
     sketch: Preconditioner
     strengths: tuple[Array, ...] | None
-    """The weights at which it was drawn, if the curvature is linear in any."""
-    worn: Array
-    """Whether it must not serve another step."""
+    """The rows' weights when the sketch was drawn, or None if the curvature depends on `x` in other ways too."""
+    expired: Array
+    """Whether the sketch must not serve another step."""
 
 
 @dataclass(frozen=True)
 class Sketcher:
-    """Sketch afresh at each step."""
+    """The part of a method that sketches and factors. This one does so afresh at each step, as the paper does."""
 
     policy: Policy
 
     def draw(self, quadratic: Quadratic, state: NewtonSketchState) -> Any:
-        """A new share of the carry."""
+        """Draw and factor a new sketch, and return it in the form that is kept between steps."""
         point, subspace, curvature = quadratic.point, quadratic.problem.subspace, quadratic.curvature
         # With no curvature to go by, a step along one coordinate aims to remove about the objective's value.
         level = jnp.where(point.magnitude > 0, point.magnitude, 1.0)
@@ -94,16 +97,16 @@ class Sketcher:
     def renew(
         self, quadratic: Quadratic, kept: Any, state: NewtonSketchState, progress: Progress
     ) -> tuple[Preconditioner, Any]:
-        """The sketch for this step, and the new share of the carry."""
+        """The sketch for this step, and what to keep for the next."""
         kept = self.draw(quadratic, state)
         return replace(kept.sketch, fresh=True), kept
 
     def at_answer(self, quadratic: Quadratic, kept: Any) -> tuple[Preconditioner, Any]:
-        """The sketch for a certificate, one step on from the last `renew`, and the new share of the carry."""
+        """The sketch for a certificate, one step on from the last `renew`, and what to keep if steps resume."""
         if kept.strengths is None:
             return replace(kept.sketch, distortion=jnp.maximum(kept.sketch.distortion, _UNMEASURED_DISTORTION)), kept
         staleness = staleness_since(kept.strengths, quadratic.curvature)
-        return kept.sketch.aged(staleness), kept._replace(worn=kept.worn | (staleness > _STALE_FOR_PROOF))
+        return kept.sketch.aged(staleness), kept._replace(expired=kept.expired | (staleness > _STALE_FOR_PROOF))
 
     def last(self, kept: Any) -> Preconditioner:
         return kept.sketch
@@ -113,8 +116,8 @@ class Sketcher:
         return kept.sketch.plan.faithful and kept.strengths is not None
 
     def first(self, zeros: Any, x: Array) -> Any:
-        """The share of the carry for a first step from `x`, given `zeros` in the shape of what `draw` returns."""
-        return zeros._replace(worn=jnp.array(True))
+        """What counts as kept before a first step from `x`, given `zeros` in the shape of what `draw` returns."""
+        return zeros._replace(expired=jnp.array(True))
 
 
 @dataclass(frozen=True)
@@ -139,7 +142,7 @@ class Fixed(Sketcher):
 
 
 class Undamping(Sketcher):
-    """For a model with few parameters. Its steps are damped, so a certificate gets a factor of its own."""
+    """The sketcher for a model with few parameters, which gives the certificate an exact factor with no damping."""
 
     def at_answer(self, quadratic: Quadratic, kept: Any) -> tuple[Preconditioner, Any]:
         curvature = quadratic.curvature
@@ -166,13 +169,13 @@ class Reusing(Sketcher):
             return super().renew(quadratic, kept, state, progress)
         drift, staleness = (measure(kept.strengths, quadratic.curvature) for measure in (_drift, staleness_since))
         if self.policy.constrained:
-            worn = drift > _MOST_DRIFT_OVER_A_SET
+            expired = drift > _MOST_DRIFT_OVER_A_SET
         else:
             white = kept.sketch.factor.whiten(quadratic.point.gradient)
             slow = white @ white / 2 > limits.contraction * progress.gap
             # A sketch too stale for the certificate has to go anyway, and the sooner the more steps gain.
-            worn = (slow & (drift > _LEAST_DRIFT)) | ((drift > _MOST_DRIFT) & (staleness > limits.staleness))
-        fresh = worn | kept.worn | (~kept.sketch.fresh & (progress.contraction > SLOW_CONTRACTION))
+            expired = (slow & (drift > _LEAST_DRIFT)) | ((drift > _MOST_DRIFT) & (staleness > limits.staleness))
+        fresh = expired | kept.expired | (~kept.sketch.fresh & (progress.contraction > SLOW_CONTRACTION))
         kept = self._replaced(kept, fresh, quadratic, state)
         kept = kept._replace(sketch=replace(kept.sketch, fresh=fresh))
         return kept.sketch.aged(jnp.where(fresh, 1.0, staleness)), kept
@@ -182,7 +185,7 @@ class Reusing(Sketcher):
 
 
 class Deferring(Reusing):
-    """From a cold start, take one step on the diagonal first: a dear sketch drawn there would be stale at once."""
+    """Reuse sketches, and from a cold start step on the diagonal first: a sketch there would be stale at once."""
 
     def _replaced(self, kept: _Kept, wanted: Array, quadratic: Quadratic, state: NewtonSketchState) -> _Kept:
         curvature, factor = quadratic.curvature, kept.sketch.factor
@@ -196,14 +199,14 @@ class Deferring(Reusing):
             sketch = replace(
                 kept.sketch, factor=factor.diagonal(scale, diagonal > 0), scale=scale, distortion=unbounded
             )
-            return kept._replace(sketch=sketch, worn=jnp.array(True))
+            return kept._replace(sketch=sketch, expired=jnp.array(True))
 
-        cold = wanted & (state.count == 0) & (jnp.count_nonzero(quadratic.point.x) <= 1)  # That one is an intercept.
+        cold = wanted & (state.count == 0) & (jnp.count_nonzero(quadratic.point.x) <= 1)  # An intercept may be set.
         return super()._replaced(when(cold, on_diagonal, kept), wanted & ~cold, quadratic, state)
 
 
 def _drift(strengths: tuple[Array, ...], curvature: Curvature) -> Array:
-    """The share by which the curvature's weights have changed since they were these `strengths`."""
+    """The fraction by which the curvature's weights have changed since they were these `strengths`."""
     pairs = zip(strengths, curvature.strengths() or (), strict=True)
     return jnp.array([divide(jnp.abs(new - old).sum(), jnp.maximum(old, new).sum()) for old, new in pairs]).max()
 

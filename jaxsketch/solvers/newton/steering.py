@@ -28,7 +28,7 @@ def steered(problem: Problem, point: Point) -> Point:
 
 
 def way_down(problem: Problem, point: Point, vector: Array) -> Array:
-    """`vector`; or at a kink, from where it may climb, the steepest way down at the same slope."""
+    """`vector`; or at a kink, where `vector` may climb, the steepest way down, scaled to the same slope."""
     for term, _ in kinks(problem)[:1]:
         steepest = term.steepest(point.gradient)
         steepest *= divide(point.gradient @ vector, point.gradient @ steepest)

@@ -11,9 +11,11 @@ from jaxsketch.solvers.newton.records import Direction, Move, Progress, Toleranc
 from jaxsketch.solvers.newton.sketcher import Preconditioner
 from jaxsketch.solvers.newton.tolerances import Accuracy, squared_size
 
-SETTLED, STALLED = 2, 8
-"""Idle steps before the loose tolerance will do, and before giving up. Fewer would trust bad luck."""
-_PRODUCTIVE = 100  # The multiple of the gap that rounding `x` leaves which a step has to gain, or else count as idle.
+SETTLED = 2
+"""Steps in a row without progress, after which the loose tolerance is accepted. Fewer would trust bad luck."""
+STALLED = 8
+"""Steps in a row without progress, after which a solve gives up."""
+_PRODUCTIVE = 100  # To count as progress, a step has to gain this many times the gap that rounding `x` leaves.
 _MOST_MARGIN = 100  # By how much to beat the tolerance at most, so that a certificate needs no conjugate gradients.
 
 
@@ -25,6 +27,7 @@ class Stopping:
     convex: bool
 
     def tolerance(self, point: Point, sketch: Preconditioner, progress: Progress) -> Tolerance:
+        """The gap for this step to aim for: the tight one, or the loose one once progress has ended."""
         size = squared_size(sketch.scale, point.x)
         aim = self.accuracy.aim(point.magnitude, size, sketch.scale, self.convex)
         acceptable = self.accuracy.acceptable(aim, point.magnitude, size, sketch.factor.amplification)
@@ -39,6 +42,7 @@ class Stopping:
         return jnp.logical_not(self.goes_on(direction, tolerance))
 
     def after(self, point: Point, direction: Direction, tolerance: Tolerance, move: Move, past: Progress) -> Progress:
+        """The record of progress, with the step that has just been taken."""
         gap, gain = direction.gap + tolerance.floor, -move.step_size * direction.slope / 2
         productive = gain > epsilon(gain) * point.magnitude + _PRODUCTIVE * tolerance.floor
         productive |= gap < past.least_gap / 2
@@ -49,7 +53,7 @@ class Stopping:
 
 
 class Predicting(Stopping):
-    """Take every step that has been paid for, and expect it to cut the gap as much as the last one did."""
+    """Move along every direction that has been found, and expect it to cut the gap as much as the last step did."""
 
     def goes_on(self, direction: Direction, tolerance: Tolerance) -> bool:
         return True

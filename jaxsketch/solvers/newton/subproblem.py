@@ -17,13 +17,14 @@ from jaxsketch.solvers.newton.line_search import Line, secant_search
 from jaxsketch.solvers.newton.sketcher import Preconditioner
 
 _MOST_ITERATIONS = 200
-# Updates of the multiplier at full stiffness that may fail to improve before rounding is blamed.
-_PATIENCE = 3
-_SOFTEST = 0.01  # The first penalty, and the first pull. Stiffer ones meet the set's faces a few at a time.
-_STIFFEST, _STIFFEST_POWER = 1e5, -0.4  # The cap, and as a power of ε. Stiffer is faster, and magnifies rounding.
-_LAST_LEVEL, _FADING = 12, 1.5  # Updates over which the proximal term fades, and its decades for each.
-_INNER_ACCURACY = 0.01  # For a search and for a multiplier's update. Less saves factorizations only if steps are exact.
-_IMPROVEMENT = 0.9  # An error has to fall to this share to count as progress.
+_PATIENCE = 3  # Updates of the multiplier at full stiffness that may fail to improve before rounding is blamed.
+# The stiffness is the augmented Lagrangian's penalty, over the curvature's diagonal. It grows tenfold at each level.
+_SOFTEST = 0.01  # The first stiffness, and the first pull. Stiffer ones meet the set's faces a few at a time.
+_STIFFEST, _STIFFEST_POWER = 1e5, -0.4  # Caps on the stiffness: a number, and a power of ε. More magnifies rounding.
+_LAST_LEVEL = 12  # The level at which the pull towards the last update has faded.
+_FADING = 1.5  # The decades by which that pull fades at each level.
+_INNER_ACCURACY = 0.01  # The relative error that a search, or an inner problem, may leave. Less seldom saves a factor.
+_IMPROVEMENT = 0.9  # An error has to fall to this fraction of the least so far to count as progress.
 
 
 def in_coordinates(sketch: Preconditioner, proximal: Proximal) -> tuple[Curvature, Array]:
@@ -39,18 +40,20 @@ def in_coordinates(sketch: Preconditioner, proximal: Proximal) -> tuple[Curvatur
 
 
 class Subsolution(NamedTuple):
-    """In the coordinates of the set."""
+    """The answer to a subproblem, in the coordinates of the set."""
 
     prox: Prox
     error: Array
-    """Its duality gap in the sketched quadratic."""
+    """The answer's duality gap in the sketched quadratic."""
     level: Array
     """The decades by which the penalty had grown."""
 
 
 class _Iterate(NamedTuple):
     shift: Array
+    """The move from the current point, which need not be feasible."""
     anchor: Array
+    """The move at the last update of the multiplier."""
     multiplier: Array
     level: Array
     best: Subsolution
@@ -67,7 +70,10 @@ def solve_subproblem(
     accuracy: float,
     tolerance: Array,
 ) -> Subsolution:
-    """Stop when the error is within `tolerance`, or is `accuracy` times the decrease found."""
+    """Minimize the sketched quadratic at `point` plus `proximal`, starting from the `previous` multiplier.
+
+    The solve stops when its error is within `tolerance`, or is `accuracy` times the decrease that it has found.
+    """
     (sketched, metric), factor, x = in_coordinates(sketch, proximal), sketch.factor, point.x
     base, gradient = proximal.encode(x), transpose(proximal.decode, point.gradient)
     eps = epsilon(x)

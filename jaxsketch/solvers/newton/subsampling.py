@@ -1,4 +1,4 @@
-"""Very tall problems: solve on a share of the rows first, and go on with that share's Hessian.
+"""Very tall problems: solve on a subsample of the rows first, and go on with that subsample's Hessian.
 
 The minimizer of `m` rows is within a relative gap of about `d / m` of the whole table's, and each step with their
 Hessian cuts the gap by that factor again. So a few passes over the data replace all of its Hessians.
@@ -28,14 +28,15 @@ from jaxsketch.solvers.newton.sketcher import Preconditioner, Sketcher, stalenes
 from jaxsketch.solvers.newton.step import Carry, newton_step
 from jaxsketch.solvers.state import NewtonSketchState, initial_state
 
-_MOST_STEPS = 15  # On the share. A fit that needs more is running off along a direction that the share lacks rows for.
-_LAST_STEP = 10.0  # The multiple of the share's own noise from which one more step will do.
-_NOISE_MARGIN = 30.0  # By how much the share has to gain more than its noise, to overrule a start that the user chose.
-_SLOW = 0.05  # A step that leaves this share of the gap shows that the share misses some curvature.
+_MOST_STEPS = 15  # Steps on the subsample. A fit that needs more is running off where the subsample lacks rows.
+# The subsample's noise is the relative gap, about `d / m`, between its minimizer and the whole table's.
+_LAST_STEP = 10.0  # From a gap of this many times the noise, one more step on the subsample is enough.
+_NOISE_MARGIN = 30.0  # The subsample has to gain this many times its noise to overrule a start that the user chose.
+_SLOW = 0.05  # A step that leaves this fraction of the gap shows that the subsample misses some curvature.
 
 
 def strides(problem: Problem, x: Array, settings: Settings) -> list[int | None]:
-    """For each term, the rows that one row of its share stands for; or None if a share would not pay, or not serve."""
+    """For each term, the rows that one row of its subsample stands for; or None if a subsample does not suit it."""
     objective, traits = problem.objective, problem.traits
     is_default = settings.accelerate and settings.sketch is None and settings.max_steps != 0
 
@@ -58,7 +59,7 @@ def strides(problem: Problem, x: Array, settings: Settings) -> list[int | None]:
 
 
 class Subsample(NamedTuple):
-    """A problem with a share of the rows in place of each tall table."""
+    """A problem with a subsample of the rows in place of each tall table."""
 
     problem: Problem
     rows: int
@@ -71,8 +72,12 @@ class Subsample(NamedTuple):
         for index, stride in enumerate(strides(problem, x, settings)):
             if stride is not None:
                 outputs, key = problem.layout.shapes[0][1:], jax.random.fold_in(settings.key, index)
-                share, factor = subsample_of(terms[index], outputs, stride, key)  # type: ignore[arg-type]
-                terms[index], rows, distortion = share, rows + share.matrix.shape[0], jnp.maximum(distortion, factor)
+                subsample, factor = subsample_of(terms[index], outputs, stride, key)  # type: ignore[arg-type]
+                terms[index], rows, distortion = (
+                    subsample,
+                    rows + subsample.matrix.shape[0],
+                    jnp.maximum(distortion, factor),
+                )
         objective = replace(problem.objective, terms=tuple(terms))
         return cls(replace(problem, objective=objective), rows, distortion) if rows else None
 
@@ -81,8 +86,8 @@ class Subsample(NamedTuple):
         return self.problem.reweighted(trace).curvature(self.problem.images(x))
 
     def improved_start(self, x: Array, settings: Settings) -> Array:
-        """The share's minimizer, to within the share's own noise; or `x`, if that may be the better start."""
-        # A pull towards `x` that is worth one row holds back any direction for which the share has too few rows.
+        """The subsample's minimizer, to within the subsample's own noise; or `x`, if that may be the better start."""
+        # A pull towards `x` that is worth one row holds back any direction for which the subsample has too few rows.
         pull = self.problem.layout.unravel(self.curvature(x).full_diagonal() / self.rows)
         problem = replace(self.problem, objective=self.problem.objective + Objective.of(Ridge(pull, x)))
         method = choose_method(problem, x, replace(settings, rescue=False, tol=None), Goal.ANSWER)
@@ -98,7 +103,7 @@ class Subsample(NamedTuple):
         state, zero = initial_state(settings.key, x.dtype), jnp.zeros_like(x[0])
         start = _Run(state, Carry.at(x, method, problem, state), zero, zero, jnp.array(False))
         end = lax.while_loop(lambda run: ~run.done, advance, start)
-        is_cold = jnp.count_nonzero(x) <= 1  # That one is an intercept.
+        is_cold = jnp.count_nonzero(x) <= 1  # An intercept may be set.
         is_better = is_cold | (end.gain > _NOISE_MARGIN * noise * end.magnitude)
         return jnp.where(is_better & jnp.isfinite(end.carry.x).all(), end.carry.x, x)
 
@@ -107,22 +112,22 @@ class _Run(NamedTuple):
     state: NewtonSketchState
     carry: Carry
     gain: Array
-    """By how much the steps so far have lowered the share's value."""
+    """By how much the steps so far have lowered the subsample's value."""
     magnitude: Array
     done: Array
 
 
 class _Kept(NamedTuple):
-    """`Subsampling`'s share of the carry."""
+    """What `Subsampling` keeps between steps."""
 
     sketch: Preconditioner
-    """The factored Hessian of the share of rows."""
+    """The factored Hessian of the subsample of rows."""
     strengths: Any
-    """The weights of the share's rows when that Hessian was formed."""
+    """The weights of the subsample's rows when its Hessian was formed."""
     serves: Array
-    """Whether that Hessian still makes for fast steps."""
+    """Whether the subsample's Hessian still makes for fast steps."""
     fallback: Any
-    """The fallback's share of the carry."""
+    """What the fallback keeps between steps."""
 
 
 @dataclass(frozen=True)
@@ -130,20 +135,20 @@ class Subsampling(Sketcher):
     """Use the subsample's Hessian for every step. If that is singular, or the steps are slow, use the `fallback`."""
 
     fallback: Sketcher
-    share: Subsample
+    subsample: Subsample
 
     def draw(self, quadratic: Quadratic, state: NewtonSketchState) -> _Kept:
         return _Kept(None, None, jnp.array(True), self.fallback.draw(quadratic, state))  # type: ignore[arg-type]
 
     def first(self, zeros: _Kept, x: Array) -> _Kept:
-        fallback, curvature = self.fallback.first(zeros.fallback, x), self.share.curvature(x)
+        fallback, curvature = self.fallback.first(zeros.fallback, x), self.subsample.curvature(x)
         blank, condensed = self.fallback.last(fallback), curvature.condensed()
         factor = by_cholesky(condensed.to_matrix(), x.dtype, x.dtype)
         sketch = replace(
             blank,
             factor=replace(blank.factor, **vars(factor)),
             scale=factor.scale,
-            distortion=self.share.distortion,
+            distortion=self.subsample.distortion,
             curvature=blank.curvature and condensed,
         )
         return _Kept(sketch, curvature.strengths(), factor.accurate, fallback)
@@ -163,7 +168,7 @@ class Subsampling(Sketcher):
         def by_fallback() -> tuple[Preconditioner, Any]:
             return self.fallback.at_answer(_recomputed(quadratic), kept.fallback)
 
-        staleness = staleness_since(kept.strengths, self.share.curvature(quadratic.point.x))
+        staleness = staleness_since(kept.strengths, self.subsample.curvature(quadratic.point.x))
         sketch, fallback = when(~kept.serves, by_fallback, (kept.sketch.aged(staleness), kept.fallback))
         return sketch, kept._replace(fallback=fallback)
 
@@ -175,5 +180,5 @@ class Subsampling(Sketcher):
 
 
 def _recomputed(quadratic: Quadratic) -> Quadratic:
-    """With the weights of all rows computed here. XLA does not move that work into the branch that needs it."""
+    """`quadratic` with its curvature traced again, so that only the branch that needs all the weights computes them."""
     return quadratic._replace(curvature=quadratic.problem.curvature(quadratic.point.images))

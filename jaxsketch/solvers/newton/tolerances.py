@@ -11,10 +11,11 @@ from jaxsketch.solvers.newton.records import Tolerance
 # The default gap over the objective, in float64 and float32, and what will do once rounding has stopped progress.
 # The gap goes as the square of the error in `x`, so the first is about ε.
 _TIGHT, _LOOSE = (1e-15, 1e-9), (1e-12, 1e-6)
-_VALUE_ROUNDING = 32  # In ε. A search ignores smaller differences in value.
-_REACHABLE = 8  # The multiple of the gap that rounding `x` leaves, below which it is idle to aim.
+_VALUE_ROUNDING = 32  # A value's rounding error, in ε. A search ignores smaller differences in value.
+# The floor is the gap that rounding `x` to its dtype leaves.
+_REACHABLE = 8  # The least multiple of the floor that a solve aims for.
 SURELY_REACHABLE = 1e4
-"""The multiple of that gap that any solve can reach, and the value below which a fit counts as exact."""
+"""The multiple of the floor that any solve can reach. A fit whose value is below it counts as exact."""
 _MOST_GRADIENT_NOISE = 1e-4  # The most that ill conditioning may add to the loose tolerance.
 _ZERO_ANSWER = 1.5  # The power of the tight tolerance that ends a solve whose answer is zero.
 
@@ -27,12 +28,14 @@ class Accuracy(NamedTuple):
     """
 
     tol: Any
-    """The user's own, or None for the default."""
+    """The user's own tolerance, or None for the default."""
     to_rounding: bool
+    """Whether the default is to go on until only rounding is left."""
     resolution: Array
     """Parameters this small count as zero. Nothing else gives a scale to an answer of zero whose value is zero."""
 
     def aim(self, magnitude: Array, size: Array, scale: Array, convex: bool) -> Tolerance:
+        """The tight tolerance. `scale` holds the parameters' units."""
         eps = epsilon(size)
         floor = eps**2 * size / 4
         # A convex function may hide large terms that cancel; its slope keeps a generous allowance safe.
@@ -45,7 +48,7 @@ class Accuracy(NamedTuple):
         return Tolerance(wanted + _REACHABLE * floor + squared_size(scale, self.resolution), floor, noise)
 
     def acceptable(self, aim: Tolerance, magnitude: Array, size: Array, amplification: Array) -> Array:
-        """The user's own tolerance is never loosened."""
+        """The loose tolerance, for when rounding has stopped progress. The user's own is never loosened."""
         if self.tol is not None:
             return aim.gap
         loose = by_precision(size, *_LOOSE)

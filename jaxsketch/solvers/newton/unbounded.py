@@ -10,9 +10,9 @@ from jaxsketch.base import clear_of_rounding, divide, epsilon, half_the_digits, 
 from jaxsketch.linalg import Factor
 from jaxsketch.solvers.common.problem import Point, Problem
 
-_KEPT_SLOPE = 0.3  # The share by which the value's fall may differ from what the slope promises.
-_VISIBLE = 16  # In ε of the value: the least fall to look for. More would reach into the rounding of a quadratic.
-_LEAP = 2.0**10  # Once the value has levelled out, long strides reach the end sooner.
+_KEPT_SLOPE = 0.3  # The fraction by which the value's fall may differ from what the slope promises.
+_VISIBLE = 16  # The least fall to look for, in ε of the value. More would reach into the rounding of a quadratic.
+_LEAP = 2.0**10  # The factor that stretches `x` once the value has levelled out, to reach the end sooner.
 
 
 class _Walk(NamedTuple):
@@ -25,11 +25,14 @@ class _Walk(NamedTuple):
 
 
 def falls_for_ever(problem: Problem, point: Point, factor: Factor, ray: Array | None) -> Array:
-    """`ray` is a direction to try, or zeros to try those with no curvature. It is None if no line can fall for ever."""
+    """Whether the value falls for ever as `x` is scaled up, or along a line from `x`.
+
+    `ray` is the line to try, or zeros to try the directions with no curvature. It is None if no line can fall for ever.
+    """
     if ray is None:
-        return _recedes(problem, point)
+        return _falls_when_scaled(problem, point)
     direction = jnp.where(ray.any(), -ray, factor.null_solve(point.gradient))
-    return _recedes(problem, point) | _slides(problem, point, factor, direction)
+    return _falls_when_scaled(problem, point) | _falls_along_a_line(problem, point, factor, direction)
 
 
 def rise_when_doubled(problem: Problem, point: Point) -> tuple[Array, Array | bool]:
@@ -45,7 +48,7 @@ def _stretched(problem: Problem, point: Point, stretch: Array) -> tuple[Array, A
     return value, problem.proximal is None or jnp.all(problem.proximal.nearest(x) == x)
 
 
-def _slides(problem: Problem, point: Point, factor: Factor, direction: Array) -> Array:
+def _falls_along_a_line(problem: Problem, point: Point, factor: Factor, direction: Array) -> Array:
     """Whether the value keeps its slope against `direction`, as far as rounding can tell."""
     direction *= divide(1.0, jnp.linalg.norm(factor.scale * direction))
     slope, rounding = point.gradient @ direction, clear_of_rounding(point.x)
@@ -56,7 +59,7 @@ def _slides(problem: Problem, point: Point, factor: Factor, direction: Array) ->
     return sloped & (jnp.abs(fall - distance * slope) < _KEPT_SLOPE * distance * slope)
 
 
-def _recedes(problem: Problem, point: Point) -> Array:
+def _falls_when_scaled(problem: Problem, point: Point) -> Array:
     """Whether doubling `x` again and again lowers the value without bound, or towards one it never attains.
 
     The walk usually ends at its first doubling. Separable classes make a logistic loss fade away, whereas a

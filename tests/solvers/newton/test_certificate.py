@@ -85,18 +85,18 @@ def test_a_ray_shows_a_model_unbounded_only_if_it_leads_to_a_loss_of_zero():
 
 
 def test_a_network_with_a_ridge_converges(float32):
-    rng = np.random.default_rng(0)
-    inputs, start = (
-        rng.standard_normal((64, 2)),
-        (rng.standard_normal((2, 8)), np.zeros(8), rng.standard_normal(8) / 3, 0.0),
-    )
+    """Its residuals stay large, so undamped Gauss-Newton steps would circle the answer for ever."""
 
     def network(p, x):
         return jnp.tanh(x @ p[0] + p[1]) @ p[2] + p[3]
 
-    loss = js.model_loss(
-        js.losses.squared, network, inputs, np.sin(2 * inputs[:, 0]) * inputs[:, 1]
-    ) + js.penalties.ridge(0.3)
-    solution = js.minimize(loss, start)
-    assert solution.converged and solution.num_steps < 300
-    assert max(np.abs(leaf).max() for leaf in jax.grad(loss)(solution.x)) < 0.02
+    steps = []
+    for rng in map(np.random.default_rng, range(12)):
+        inputs = rng.standard_normal((64, 2))
+        start = rng.standard_normal((2, 8)), np.zeros(8), rng.standard_normal(8) / 3, 0.0
+        loss = js.model_loss(js.losses.squared, network, inputs, np.sin(2 * inputs[:, 0]) * inputs[:, 1])
+        loss += js.penalties.ridge(0.3)
+        solution = js.minimize(loss, start)
+        assert solution.converged and max(np.abs(leaf).max() for leaf in jax.grad(loss)(solution.x)) < 0.02
+        steps.append(solution.num_steps)
+    assert np.median(steps) < 300
