@@ -9,18 +9,18 @@ import numpy as np
 
 # Text that a person would call a number, such as "1,200", "0,5", "$30" or "12 %", though Python would not.
 _WRITTEN_NUMBER = re.compile(r"\s*[-+−(]?[$€£]?\s*[.,]?\d[\d.,'\s]*[%€£)]?\s*")
-_HEADING_ROWS = 4  # Text in one of so many first rows is more likely a heading or a unit than a mistyped cell.
+_HEADING_ROWS = 4  # Rows at the top of a column in which text is more likely a heading or a unit than a mistyped cell.
 _DATES = "dates and durations have no one unit. Convert the column to a number, such as days since a start."
 
 
 class Cells(NamedTuple):
-    """A pandas or polars series, or a NumPy vector."""
+    """One column of a table: a pandas or polars series, or a NumPy vector."""
 
     series: Any
     argument: str
-    """The argument that it came in, for messages."""
+    """The name of the user's argument that holds the column, for error messages."""
     name: str | None = None
-    """Its name in its table, if it has one."""
+    """The column's name in its table, if it has one."""
 
     @property
     def _is_pandas(self) -> bool:
@@ -28,19 +28,20 @@ class Cells(NamedTuple):
 
     @property
     def is_categorical(self) -> bool:
-        """Whether its dtype says so."""
+        """Whether the column has a categorical dtype."""
         return str(self.series.dtype).startswith(("category", "dictionary", "Categorical", "Enum"))
 
     def _values(self) -> Any:
         return self.series if isinstance(self.series, np.ndarray) else self.series.to_numpy()
 
     def missing(self) -> Any:
+        """For each row, whether pandas or polars marks its cell as missing."""
         if isinstance(self.series, np.ndarray):
-            return np.zeros(len(self.series), bool)  # NumPy has no mark of its own, and converts None to NaN.
+            return np.zeros(len(self.series), bool)  # NumPy marks nothing as missing, and converts None to NaN.
         return np.asarray(self.series.isna() if self._is_pandas else self.series.is_null())
 
     def refuse(self, bad: Any, problem: str, error: type = ValueError) -> None:
-        """Raise for the first row that is `bad`, and name it by its position and by any other label that it has."""
+        """Raise `error` for the first row that `bad` flags, if any, naming the row's position and index label."""
         if not np.any(bad):
             return
         row = int(np.argmax(bad))
@@ -63,14 +64,14 @@ class Cells(NamedTuple):
             except (TypeError, ValueError):
                 bad = ~np.array(list(map(_parses, values)))
                 self.refuse(bad, f"it is not a number. {self._advice(int(np.argmax(bad)), values)}", TypeError)
-        gaps = np.isnan(values)
-        advice = "So is the whole column: leave that out." if gaps.all() else "Fill it, or drop the row."
-        self.refuse(gaps & needed, f"it is missing (NaN). {advice}")
+        is_nan = np.isnan(values)
+        advice = "So is the whole column: leave that out." if is_nan.all() else "Fill it, or drop the row."
+        self.refuse(is_nan & needed, f"it is missing (NaN). {advice}")
         self.refuse(np.isinf(values) & needed, "it is infinite. Replace it, or drop the row.")
         return values
 
     def _advice(self, row: int, values: Any) -> str:
-        """What to do about the text in this row, by the most likely way that it got there."""
+        """Advice on the text in `row` that is not a number, based on the most likely cause."""
         text, name = str(values[row]), self.name or ""
         if separator := next((mark for mark in ";\t|" if mark in text and mark in name), None):
             return f"It looks like a whole line of the file: read that with the separator {separator!r}."
@@ -84,7 +85,7 @@ class Cells(NamedTuple):
         return f"Correct it or drop the row; or, if the column holds categories, use `.{cast}`."
 
     def holds_text(self) -> bool:
-        """Whether most cells are words and not numbers. It raises if those words are too varied to be categories."""
+        """Whether most filled cells hold words, not numbers. Raises if the words are too varied to be categories."""
         values = self._values()
         if values.dtype.kind not in "OUT":
             return False
@@ -122,6 +123,7 @@ class Cells(NamedTuple):
 
 
 def _parses(value: Any) -> bool:
+    """Whether `float` accepts `value`."""
     try:
         float(value)
     except (TypeError, ValueError):

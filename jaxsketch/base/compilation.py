@@ -1,4 +1,4 @@
-"""`jit`, as the solvers use it."""
+"""Compile the solvers: `jit` with full matmul precision, and with support for sharded arguments."""
 
 import functools
 import inspect
@@ -15,7 +15,10 @@ T = TypeVar("T")
 
 
 def _on_automatic_axes(function: Callable[..., T], args: tuple[Any, ...]) -> T:
-    """Results with one row for each example are split as the data is, and all others are replicated."""
+    """`function(*args)`, with any explicit mesh axes made automatic, so that the compiler chooses the shardings.
+
+    A result with as many rows as a sharded argument is split as that argument is. All other results are replicated.
+    """
     types = [jax.typeof(leaf) for leaf in jax.tree.leaves(args)]
     meshes = [*(kind.sharding.mesh for kind in types), jax.sharding.get_abstract_mesh()]
     mesh = next((mesh for mesh in meshes if mesh.explicit_axes), None)

@@ -13,14 +13,16 @@ from jaxsketch.base.equations import all_equations, is_program, name_of, opened,
 from jaxsketch.base.inputs import digest
 from jaxsketch.base.trees import PyTree, abstract, is_float
 
-_CUSTOM = ("customjvp", "customvjp")
+_CUSTOM_DERIVATIVES = ("customjvp", "customvjp")
 
 
 def _entries(equation: Any) -> int:
+    """How many numbers the equation's results hold."""
     return sum(math.prod(getattr(variable.aval, "shape", ())) for variable in equation.outvars)
 
 
 def _work(equation: Any) -> int:
+    """The equation's multiply-adds, roughly. A call or a loop counts as zero, since its body is counted separately."""
     outputs = _entries(equation)
     if equation.primitive.name == "dot_general":
         (contracted, _), _ = equation.params["dimension_numbers"]
@@ -32,7 +34,10 @@ def _work(equation: Any) -> int:
 
 
 def _fingerprint(thing: Any) -> Hashable:
-    """Equal for two programs only if they compute the same, custom derivatives aside."""
+    """A hashable key for a program, or for a parameter of an equation.
+
+    Two programs have equal keys only if they compute the same values. Custom derivative rules are not compared.
+    """
     if is_program(thing):
         jaxpr, numbers = opened(thing), {}  # type: ignore[var-annotated]
 
@@ -41,7 +46,7 @@ def _fingerprint(thing: Any) -> Hashable:
             return _fingerprint(atom.val) if literal else numbers.setdefault(atom, len(numbers)), atom.aval
 
         def line(equation: Any) -> Hashable:
-            custom = name_of(equation).startswith(_CUSTOM)
+            custom = name_of(equation).startswith(_CUSTOM_DERIVATIVES)
             params = programs_in(equation) if custom else list(parameters_of(equation).items())
             return equation.primitive, _fingerprint(params), *map(name, [*equation.invars, *equation.outvars])
 
@@ -56,31 +61,38 @@ def _fingerprint(thing: Any) -> Hashable:
     try:
         hash(thing)
     except TypeError:
-        return id(thing)  # The program keeps it alive, so nothing else can have this identity.
+        return id(thing)  # The program keeps `thing` alive, so no other object can take its identity.
     return thing
 
 
 class Computation:
-    """A jaxpr that closes over nothing, with the `abstract` pytree of its results."""
+    """A jaxpr that closes over nothing, with the `abstract` pytree of its results.
+
+    Two computations with the same operations compare equal, so `jit` can reuse the code compiled for either.
+    """
 
     def __init__(self, jaxpr: Any, results: PyTree) -> None:
         self.jaxpr, self.results = jaxpr, results
         equations = list(all_equations(jaxpr))
         names = {name_of(equation) for equation, _ in equations}
         self.reverse_only = any(name.startswith("customvjp") for name in names)
+        """Whether the program holds a `custom_vjp`, which has no forward derivative."""
         self.is_collective = any(name.startswith(("psum", "pmax", "pmin", "allgather")) for name in names)
-        """Whether it combines values from several devices."""
+        """Whether the program combines values from several devices."""
         self.has_powers = "pow" in names
+        """Whether the program uses `pow`, whose exponent is an operand and may turn out to be 2."""
         self.work = sum(repeats * _work(equation) for equation, repeats in equations)
         """Multiply-adds in one call, roughly."""
         self.entries = sum(repeats * _entries(equation) for equation, repeats in equations)
-        """The numbers that one call writes."""
+        """How many numbers one call writes, intermediate results included."""
         # Custom rules are Python functions, which only the derivative's own program shows.
-        custom = any(name.startswith(_CUSTOM) for name in names)
+        custom = any(name.startswith(_CUSTOM_DERIVATIVES) for name in names)
         self.key = jax.tree.structure(results), _fingerprint(jaxpr), custom and _fingerprint(self._pullback())
         self.hash = hash(self.key)
 
     def _pullback(self) -> Any:
+        """The program of the reverse-mode derivative, or a unique object if tracing the derivative fails."""
+
         def pull(*arguments: Array) -> Any:
             results, pullback = jax.vjp(
                 lambda *given: list(filter(is_float, jax.tree.leaves(self(*given)))), *arguments
@@ -90,7 +102,7 @@ class Computation:
         try:
             return jax.make_jaxpr(pull)(*abstract([variable.aval for variable in self.jaxpr.invars]))
         except (ValueError, TypeError, NotImplementedError, RuntimeError):
-            return object()  # It has no derivative in some constant, so it is taken to be like no other.
+            return object()  # Some argument has no derivative, so this computation will equal no other.
 
     def typed(self, *arguments: Any) -> list[Any]:
         """The arguments, with each float in the dtype that it was traced in."""

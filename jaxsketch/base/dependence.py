@@ -11,33 +11,37 @@ from jaxsketch.base.trees import is_float
 
 
 class Dependence(enum.IntEnum):
-    """Each kind includes those before it."""
+    """The kinds of function of the parameters that a value can be, ordered from the simplest to the most general."""
 
     CONSTANT = 0
     OWN = 1
     """Each entry is one parameter, scaled and shifted."""
     AFFINE = 2
-    BOWL = 3
-    """Convex and not negative, so that its square is convex too."""
+    CONVEX = 3
+    """Taken to be convex and not negative, so that the square is convex too: `abs`, `exp`, `max`, even powers."""
     CURVED = 4
+    """Any other nonlinear function that is not `LAYERED`."""
     LAYERED = 5
     """Made from a product of two different functions of the parameters, as a network's outputs are."""
 
 
+# Primitives that move, repeat or convert entries, and do no arithmetic.
 REARRANGING = frozenset({"reshape", "squeeze", "expand_dims", "transpose", "broadcast_in_dim", "convert_element_type"})
 REARRANGING |= {"copy", "copy_p", "concatenate", "stack", "slice", "split", "rev", "sharding_constraint", "reshard"}
+# Primitives that are linear in all of their floating operands together.
 LINEAR = REARRANGING | {"add", "add_any", "sub", "neg", "reduce_sum", "cumsum", "pad", "select_n", "real", "imag"}
 LINEAR |= {"gather", "dynamic_slice", "dynamic_update_slice", "scatter-add", "scatter", "conj", "complex"}
+# Primitives that are linear in each of two operands.
 PRODUCTS = frozenset({"mul", "dot_general", "conv_general_dilated"})
-_BOWLS = frozenset({"abs", "square", "exp", "max"})
+_CONVEX_PRIMITIVES = frozenset({"abs", "square", "exp", "max"})
 
 
-def is_even_power(equation: Any) -> bool:
+def _is_even_power(equation: Any) -> bool:
     return equation.primitive.name == "integer_pow" and equation.params["y"] > 0 and equation.params["y"] % 2 == 0
 
 
 def dependences(jaxpr: Any, arguments: Sequence[Dependence]) -> Callable[[Any], Dependence]:
-    """From each variable or literal of `jaxpr` to its dependence, given those of the arguments."""
+    """A function that gives the dependence of any variable or literal of `jaxpr`, given that of each argument."""
     known = dict(zip(jaxpr.invars, arguments, strict=True))
 
     def of(atom: Any) -> Dependence:
@@ -54,31 +58,36 @@ def _is_inexact(variable: Any) -> bool:
 
 
 def _of_results(equation: Any, operands: list[Dependence]) -> Dependence:
+    """The dependence of an equation's results, given the dependence of each operand."""
     name, highest = equation.primitive.name, max(operands, default=Dependence.CONSTANT)
-    moving = [kind for kind in operands if kind]
-    if not moving or name == "stop_gradient":
+    dependent = [kind for kind in operands if kind]
+    if not dependent or name == "stop_gradient":
         return Dependence.CONSTANT
     if programs := programs_in(equation):
         return max(_of_call(program, operands, loops=name in ("scan", "while")) for program in programs)
-    if name in PRODUCTS and len(moving) == 2:
+    if name in PRODUCTS and len(dependent) == 2:
         is_square = equation.invars[0] is equation.invars[1]
         return max(highest, Dependence.CURVED) if is_square else Dependence.LAYERED
-    if name in REARRANGING or (name in ("add", "sub", "neg", "mul") and len(moving) == 1 and highest == Dependence.OWN):
+    scales_or_shifts = name in ("add", "sub", "neg", "mul") and len(dependent) == 1
+    if name in REARRANGING or (scales_or_shifts and highest == Dependence.OWN):
         return highest
     if name in LINEAR or name in PRODUCTS or (name == "div" and not operands[1]):
-        keeps_bowl = name == "reduce_sum" or highest != Dependence.BOWL
-        return max(highest, Dependence.AFFINE if keeps_bowl else Dependence.CURVED)
-    is_bowl = (name in _BOWLS or is_even_power(equation)) and highest <= Dependence.BOWL
-    return Dependence.BOWL if is_bowl else max(highest, Dependence.CURVED)
+        may_lose_convexity = highest == Dependence.CONVEX and name != "reduce_sum"
+        return max(highest, Dependence.CURVED if may_lose_convexity else Dependence.AFFINE)
+    is_convex = (name in _CONVEX_PRIMITIVES or _is_even_power(equation)) and highest <= Dependence.CONVEX
+    return Dependence.CONVEX if is_convex else max(highest, Dependence.CURVED)
 
 
 def _of_call(program: Any, operands: list[Dependence], loops: bool) -> Dependence:
-    """A program's arguments are the last of its equation's operands."""
+    """The most general dependence among the results of a `program` that an equation calls.
+
+    The program's arguments are the last of the equation's `operands`. `loops` says that the equation is a loop.
+    """
     arguments = operands[max(len(operands) - len(program.invars), 0) :]
     if len(arguments) != len(program.invars):
         return Dependence.LAYERED
     of = dependences(program, arguments)
-    if loops:  # What one trip returns, the next one takes.
+    if loops:  # The results of one iteration are the arguments of the next.
         carried = {result.aval: of(result) for result in program.outvars}
         pairs = zip(arguments, program.invars, strict=True)
         of = dependences(program, [max(kind, carried.get(variable.aval, kind)) for kind, variable in pairs])

@@ -1,4 +1,4 @@
-"""Read and rewrite jaxprs. This module alone knows how JAX's versions differ in them."""
+"""Read and rewrite jaxprs, hiding the differences between JAX's versions in how they are stored."""
 
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -10,14 +10,14 @@ from jax.extend import core
 
 T = TypeVar("T")
 Apply = Callable[[list[Any]], list[Any]]
-"""From an equation's operands to its results."""
+"""A function that evaluates one equation: it maps the operands to the results."""
 
-_ASSUMED_TRIPS = 16  # Of a loop whose length depends on the data, for an estimate of work.
+_ASSUMED_ITERATIONS = 16  # The iterations that an estimate of work assumes for a `while` loop.
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2")
 
 
 def opened(program: Any) -> Any:
-    """The jaxpr of what `make_jaxpr` returns, which older versions of JAX wrap."""
+    """The plain jaxpr of `program`, which older versions of JAX wrap in a `ClosedJaxpr`."""
     return program if isinstance(program, core.Jaxpr) else program.jaxpr
 
 
@@ -26,7 +26,7 @@ def is_program(thing: Any) -> bool:
 
 
 def parameters_of(equation: Any) -> dict[str, Any]:
-    """Its parameters, with those of a primitive that holds them in an object of its own."""
+    """The equation's parameters, also where JAX keeps them inside a `_prim` object."""
     held = equation.params.get("_prim")
     return equation.params if held is None else {"kind": type(held), **held.params}
 
@@ -43,7 +43,10 @@ def programs_in(equation: Any) -> list[Any]:
 
 
 def name_of(equation: Any) -> str:
-    """Its primitive's name in lower case and without underscores, which every spelling of `custom_vjp` shares."""
+    """The name of the equation's primitive, in lower case and without underscores.
+
+    In this form, every version's name for `custom_vjp` starts with "customvjp".
+    """
     held = equation.params.get("_prim")
     return (equation.primitive.name if held is None else type(held).__name__).lower().replace("_", "")
 
@@ -52,24 +55,24 @@ def all_equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
     """Each equation at any depth, and about how often it runs."""
     for equation in jaxpr.eqns:
         yield equation, repeats
-        trips = _ASSUMED_TRIPS if equation.primitive.name == "while" else equation.params.get("length", 1)
+        iterations = _ASSUMED_ITERATIONS if equation.primitive.name == "while" else equation.params.get("length", 1)
         for inner in programs_in(equation):
-            yield from all_equations(inner, repeats * trips)
+            yield from all_equations(inner, repeats * iterations)
 
 
 def without_literals(jaxpr: Any) -> tuple[Any, list[Any]]:
-    """`jaxpr` with its constants and its numeric literals as first arguments, and those literals."""
+    """A jaxpr that takes the constants and numeric literals of `jaxpr` as first arguments, and the literals' values."""
     variables, values = [], []
 
-    def lifted(atom: Any) -> Any:
+    def as_argument(atom: Any) -> Any:
         if not isinstance(atom, core.Literal) or (jnp.result_type(atom.val).kind == "b" and not jnp.ndim(atom.val)):
             return atom
         variables.append(core.Var(atom.aval))
         values.append(atom.val)
         return variables[-1]
 
-    equations = [equation.replace(invars=list(map(lifted, equation.invars))) for equation in jaxpr.eqns]
-    results = list(map(lifted, jaxpr.outvars))
+    equations = [equation.replace(invars=list(map(as_argument, equation.invars))) for equation in jaxpr.eqns]
+    results = list(map(as_argument, jaxpr.outvars))
     arguments = [*jaxpr.constvars, *variables, *jaxpr.invars]
     return jaxpr.replace(constvars=[], invars=arguments, outvars=results, eqns=equations), values
 
@@ -99,7 +102,11 @@ def inlined(jaxpr: Any) -> Any:
 
 
 def reevaluated(function: Callable[[], T], rule: Callable[[Any, list[Any], Apply], list[Any]]) -> T:
-    """`function()`, with each equation's results given by `rule(equation, operands, apply)`, inside `jit`s too."""
+    """`function()`, traced and then evaluated with `rule(equation, operands, apply)` giving each equation's results.
+
+    `apply(operands)` evaluates the equation in the usual way. The rule also sees the equations inside a nested `jit`,
+    but not those inside a loop or a branch.
+    """
 
     def apply(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
         if not programs_in(equation) and not name_of(equation).startswith("custom"):

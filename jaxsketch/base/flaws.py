@@ -1,4 +1,4 @@
-"""Bad values, which raise an error where they are known and set a status where they are traced."""
+"""Flaws: failed checks of an input's values. A concrete flaw raises an error, and a traced one sets a status."""
 
 import inspect
 import warnings
@@ -20,13 +20,14 @@ def is_traced(tree: Any) -> bool:
 
 
 def raise_flaws(flaws: Flaws) -> None:
-    """Raise the first flaw that is known now. One that is traced is left to the solver's status."""
+    """Raise `ValueError` for the first flaw whose flag is concrete and set. Traced flags are left to the status."""
     for message, flag in flaws.items():
         if not is_traced(flag) and flag:
             raise ValueError(message)
 
 
 def merge_flaws(*groups: Flaws) -> Flaws:
+    """All the groups' flaws together. A message in several groups is flagged if any of them flags it."""
     merged: Flaws = {}
     for flaws in groups:
         merged |= {message: flag | merged.get(message, False) for message, flag in flaws.items()}
@@ -38,7 +39,7 @@ def any_flaw(flaws: Flaws) -> Array:
 
 
 def finite(**arrays: Any) -> Flaws:
-    """The flaws of arrays or matrices that hold NaN or infinity."""
+    """A flaw for each named array or matrix, flagged if it holds NaN or infinity. None is skipped."""
 
     def flawed(value: Any) -> Array:
         # A sum of zeros is NaN exactly when an entry is not finite, and needs no mask of the data's size.
@@ -49,6 +50,7 @@ def finite(**arrays: Any) -> Flaws:
 
 
 def non_negative(**arrays: Any) -> Flaws:
+    """A flaw for each named array, flagged if an entry is negative or not finite. None is skipped."""
     return {
         f"`{name}` must be finite and not negative.": ~every(jnp.isfinite(array) & (array >= 0))
         for name, array in arrays.items()
@@ -57,7 +59,7 @@ def non_negative(**arrays: Any) -> Flaws:
 
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
-    """Blame the first caller outside the package."""
+    """Issue a warning that points at the first caller outside the package."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("jaxsketch."):
         frame, level = frame.f_back, level + 1

@@ -11,7 +11,8 @@ import numpy as np
 from jaxsketch.base.cells import Cells
 from jaxsketch.base.flaws import is_traced, warn
 
-_SPARSE_SHARE = 0.1  # Of nonzeros, below which a table is held sparse: a scattered entry costs about eight dense ones.
+# The fraction of nonzeros below which a table is stored sparse. A sparse entry costs about eight dense ones.
+_SPARSE_FRACTION = 0.1
 
 
 class Column(NamedTuple):
@@ -34,10 +35,11 @@ class Column(NamedTuple):
 
 
 Schema = tuple[Column, ...]
+"""How a fit reads a frame: one `Column` for each of the frame's columns."""
 
 
 class Entries(NamedTuple):
-    """A matrix by its nonzeros, in order of their rows."""
+    """A sparse matrix on the host: the value, row and column of each nonzero, sorted by row."""
 
     values: Any
     rows: Any
@@ -50,7 +52,7 @@ def is_frame(value: Any) -> bool:
 
 
 def _columns(frame: Any, argument: str = "X") -> dict[str, Cells]:
-    """Each column by a name of its own. pandas allows a name twice, and the second `u` then becomes `u.1`."""
+    """The frame's columns, by unique names. pandas allows a name twice, and the second `u` then becomes `u.1`."""
     given, columns = list(map(str, frame.columns)), {}
     every_series = frame.get_columns() if hasattr(type(frame), "get_columns") else (s for _, s in frame.items())
     for name, series in zip(given, every_series, strict=True):
@@ -61,7 +63,8 @@ def _columns(frame: Any, argument: str = "X") -> dict[str, Cells]:
     return columns
 
 
-def _flag_misspellings(name: str, levels: list[Hashable]) -> None:
+def _warn_of_misspellings(name: str, levels: list[Hashable]) -> None:
+    """Warn if two levels of a column differ only in case, spacing, Unicode form or a final full stop."""
     seen: dict[str, Hashable] = {}
     for level in levels:
         plain = " ".join(unicodedata.normalize("NFKC", str(level)).casefold().split()).rstrip(".\0")
@@ -71,13 +74,16 @@ def _flag_misspellings(name: str, levels: list[Hashable]) -> None:
 
 
 def learn_schema(frame: Any, intercept: bool) -> Schema:
-    """How to read this frame and later ones. With an `intercept`, each column's first level gets no coefficient."""
+    """The schema for reading `frame` and later frames.
+
+    With an `intercept`, the first level of each categorical column gets no coefficient.
+    """
 
     def describe(name: str, cells: Cells) -> Column:
         if not (cells.is_categorical or cells.holds_text()):
             return Column(name)
         levels = cells.levels()[0]
-        _flag_misspellings(name, levels)
+        _warn_of_misspellings(name, levels)
         seen = set(levels)
         absent = tuple(level for level in cells.declared_levels() if level not in seen)
         return Column(name, tuple(levels), int(intercept), absent)
@@ -86,7 +92,7 @@ def learn_schema(frame: Any, intercept: bool) -> Schema:
 
 
 def _matched(frame: Any, schema: Schema) -> list[Cells]:
-    """The frame's columns in the schema's order."""
+    """The frame's columns in the schema's order: matched by name, or failing that, by position with a warning."""
     given, names = _columns(frame), [column.name for column in schema]
     if absent := [name for name in names if name not in given]:
         if len(given) != len(names):
@@ -97,7 +103,10 @@ def _matched(frame: Any, schema: Schema) -> list[Cells]:
 
 
 def _block(cells: Cells, column: Column, allow_new_levels: bool) -> tuple[Any, Any]:
-    """For each row, its one nonzero among the column's features, and the place of that nonzero."""
+    """Encode one column as two vectors: each row's value, and the index of the column's feature that gets it.
+
+    For a categorical column the value is True, or False where the row's level has no coefficient.
+    """
     if column.levels is None:
         return cells.numbers(), np.zeros(len(cells.series), np.int32)
     levels, codes = cells.levels()
@@ -112,7 +121,7 @@ def _block(cells: Cells, column: Column, allow_new_levels: bool) -> tuple[Any, A
 
 
 def encode(frame: Any, schema: Schema, *, allow_new_levels: bool = False) -> Any:
-    """A NumPy matrix, or its `Entries` if wide one-hot blocks leave it mostly zero.
+    """The frame as a NumPy matrix, or as `Entries` if wide one-hot blocks leave the matrix mostly zero.
 
     A level that the schema lacks is an error, or with `allow_new_levels`, a row of zeros in its block.
     """
@@ -132,7 +141,7 @@ def encode(frame: Any, schema: Schema, *, allow_new_levels: bool = False) -> Any
         return values
     places = np.stack([start + places for start, (_, _, places) in zip(starts, blocks, strict=False)], axis=1)
     shape = len(values), int(starts[-1])
-    if len(blocks) < _SPARSE_SHARE * starts[-1]:
+    if len(blocks) < _SPARSE_FRACTION * starts[-1]:
         rows, slots = np.nonzero(values)
         return Entries(values[rows, slots], rows.astype(np.int32), places[rows, slots].astype(np.int32), shape)
     dense = np.zeros(shape, dtype)
@@ -141,7 +150,7 @@ def encode(frame: Any, schema: Schema, *, allow_new_levels: bool = False) -> Any
 
 
 def as_numbers(frame: Any, name: str) -> Any:
-    """A frame that stands for a plain matrix, as one. Missing entries become NaN, for the usual check to find."""
+    """A frame of numbers as a NumPy matrix. Missing entries become NaN, for a later check of finiteness to find."""
     columns = [cells.numbers(may_be_nan=True) for cells in _columns(frame, name).values()]
     return np.stack(columns, axis=1) if columns else np.zeros((len(frame), 0))
 
@@ -168,7 +177,7 @@ def as_column(value: Any, name: str, weights: Any = None, *, may_be_nan: bool = 
 
 
 def check_alignment(X: Any, **columns: Any) -> None:
-    """Warn if pandas would pair these columns with the rows of `X` otherwise than by position, as the solvers do."""
+    """Warn if a pandas column has the index of `X` in another order, since the solvers pair rows by position."""
     for name, column in columns.items():
         if not (hasattr(type(X), "iloc") and hasattr(type(column), "iloc")) or len(X) != len(column):
             continue

@@ -1,7 +1,7 @@
 """Users' functions as pytrees.
 
-`jit` knows a function by its identity, and would miss a change in what it closes over. So each public call
-traces the function first. What it closes over becomes leaves, and the compiled solver is found by the program.
+`jit` knows a function by its identity, and would miss a change in the values that the function closes over. So each
+public call traces the function first. Those values become leaves, and the traced program is the key to compiled code.
 """
 
 from collections.abc import Callable
@@ -21,11 +21,14 @@ class Function:
     """A user's callable as a pytree: its arrays and floats are leaves, and all else is structure."""
 
     numbers: tuple[Any, ...]
+    """The callable's leaves that are arrays or floats, with None in place of each other leaf."""
     others: tuple[Any, ...] = static()
+    """The callable's remaining leaves, with None in place of each array or float."""
     structure: Any = static()
 
     @classmethod
     def of(cls, function: Callable[..., Any], name: str) -> "Function":
+        """Wrap `function`. `name` is the user's argument, for the error message."""
         if not callable(function):
             raise TypeError(f"`{name}` must be callable, got {type(function).__name__}.")
         leaves, structure = jax.tree.flatten(function)
@@ -39,10 +42,10 @@ class Function:
         return jax.tree.unflatten(self.structure, [a if b is None else b for a, b in pairs])(*args, **kwargs)
 
     def traced(self, *arguments: PyTree, dtype: DTypeLike | None = None) -> "Traced":
-        """For arguments like these `abstract` ones, with the function's own arrays `cast` to any `dtype`."""
+        """Trace the function for these `abstract` arguments, with its own floats cast to `dtype` if one is given."""
 
         def trace(axes: frozenset | None) -> tuple[Any, PyTree]:
-            # This function is new each time, which keeps JAX from answering out of its own cache.
+            # `call` is a new object each time, which keeps JAX from reusing a cached trace.
             def call(*given: PyTree) -> PyTree:
                 own = cast(self, dtype) if dtype else self
                 return marked(own(*marked(given, axes)), frozenset()) if axes else own(*given)
@@ -59,14 +62,14 @@ class Function:
 
 @record
 class Traced:
-    """A function for arguments of one shape, and the values that it closes over."""
+    """A user's function, traced for arguments of fixed shapes, with the values that it closes over as `constants`."""
 
     constants: tuple[Any, ...]
     computation: Computation = static()
     varying: frozenset = static(default=frozenset())
-    """Inside `shard_map`, the mesh axes over which its results differ."""
+    """Inside `shard_map`, the mesh axes over which the function's results differ."""
 
-    keeps_dtypes = True
+    keeps_dtypes = True  # Tells `cast` to leave the constants in the dtypes that they were traced in.
 
     def __call__(self, *arguments: PyTree) -> Any:
         return self.computation(*self.constants, *jax.tree.leaves(arguments))
@@ -79,12 +82,15 @@ UserFunction = Function | Traced
 
 
 def is_reverse_only(function: UserFunction) -> bool:
-    """Whether it may lack forward derivatives. The package's own functions are not traced, and have them."""
+    """Whether `function` may lack forward derivatives. The package's own functions are not `Traced`, and have them."""
     return isinstance(function, Traced) and function.computation.reverse_only
 
 
 def without_functions(tree: PyTree) -> PyTree:
-    """For a compiled check of the data alone, which must neither depend on a function nor keep it alive."""
+    """`tree` with None in place of each `Function`.
+
+    A compiled check of the data alone must neither depend on a user's function nor keep one alive.
+    """
 
     def is_function(node: Any) -> bool:
         return isinstance(node, Function)

@@ -1,4 +1,4 @@
-"""The one place where what users pass becomes arrays."""
+"""Check users' arguments, and convert them to arrays, counts, flags, keys and masks."""
 
 import hashlib
 import operator
@@ -15,10 +15,11 @@ from jaxsketch.base.flaws import is_traced
 from jaxsketch.base.frames import as_numbers, is_frame
 from jaxsketch.base.trees import working_dtype
 
-_SHARED_ALIGNMENT = 64
+_SHARED_ALIGNMENT = 64  # In bytes. `device_put` may share the memory of an array so aligned, and not copy it.
 
 
 def _from_host(value: Any) -> Array:
+    """A JAX array that holds a copy of a value on the host."""
     host = np.asarray(value)
     # A pandas column that may hold missing values comes out as objects.
     if host.dtype == object and value is not None:
@@ -26,7 +27,8 @@ def _from_host(value: Any) -> Array:
     dtype = jax.dtypes.canonicalize_dtype(host.dtype.newbyteorder("="))
     if dtype.itemsize < host.itemsize and dtype.kind in "iu" and np.any(host.astype(dtype) != host):
         dtype = jnp.result_type(float)  # These integers would wrap around in 32 bits.
-    # This copies several times faster than `jnp.asarray`. It would share an aligned array, which the user may refill.
+    # `device_put` is several times faster than `jnp.asarray`, but would share the memory of an aligned array, which
+    # the user may later overwrite. So an aligned array is copied first.
     return jax.device_put(host.astype(dtype, copy=host.ctypes.data % _SHARED_ALIGNMENT == 0))
 
 
@@ -52,6 +54,7 @@ def as_array(value: Any, name: str, *, may_be_complex: bool = False) -> Array:
 
 
 def as_floats(value: Any, name: str, dtype: DTypeLike | None = None) -> Array:
+    """`as_array`, converted to `dtype`, or by default to the `working_dtype` of the value."""
     array = as_array(value, name)
     return array.astype(dtype or working_dtype(array.dtype))
 
@@ -78,6 +81,7 @@ def as_flag(value: Any, name: str) -> bool:
 
 
 def as_count(value: Any, name: str, least: int = 1) -> int:
+    """A Python integer of at least `least`. A traced value or a boolean is an error."""
     try:
         count = operator.index(value)
     except TypeError as error:
@@ -88,7 +92,7 @@ def as_count(value: Any, name: str, least: int = 1) -> int:
 
 
 def as_key(key: Any) -> Array:
-    """A typed key, from an integer, a typed key or a legacy one."""
+    """A typed random key, from an integer seed, a typed key or a legacy key."""
     try:
         key = key if isinstance(key, jax.Array | int) else jnp.asarray(key)
         if isinstance(key, int) or (key.ndim == 0 and jnp.issubdtype(key.dtype, jnp.integer)):
@@ -118,7 +122,7 @@ def unmasked_runs(masks: Sequence[Any]) -> tuple[tuple[int, int], ...]:
 
 
 def no_entries(like: Any) -> Any:
-    """An array like this one but for a last axis of length 0, made without tracing; None if `like` is no array."""
+    """An empty NumPy array with the dtype and leading axes of `like`, or None if `like` is no array with an axis."""
     is_array = isinstance(like, jax.Array | np.ndarray) and like.ndim
     return np.empty((*like.shape[:-1], 0), like.dtype) if is_array else None
 

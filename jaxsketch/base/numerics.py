@@ -38,12 +38,12 @@ def real_parts(array: Array) -> Array:
 
 
 def every(flags: Array) -> Array:
-    """`jnp.all(flags)` as a sum, which XLA leaves to a library. Reducing many booleans takes it several kernels."""
+    """`jnp.all(flags)`, computed as a sum. XLA hands a sum to a library, but needs several kernels for booleans."""
     return jnp.sum(~flags, dtype=jnp.float32) == 0
 
 
 def inner(left: Array, right: Array, dtype: DTypeLike | None = None) -> Array:
-    """`leftᵀ right`, contracted in place: given `left.T`, XLA would copy it."""
+    """`leftᵀ right` at full precision, with no transpose: given `left.T`, XLA would copy `left`."""
     return lax.dot_general(left, right, (((0,), (0,)), ((), ())), lax.Precision.HIGHEST, dtype)
 
 
@@ -71,7 +71,10 @@ def transpose(operator: Callable[[Array], Array], vector: Array) -> Array:
 
 @jax.custom_batching.custom_vmap
 def in_any_lane(flag: Array) -> Array:
-    """`flag`; under `vmap`, one flag for all lanes, so that a branch or a loop on it stays one."""
+    """`flag`, or under `vmap`, whether it is set in any lane (any member of the batch).
+
+    The result is not batched, so a `cond` on it stays a real branch and does not run both sides.
+    """
     return flag
 
 
@@ -82,7 +85,7 @@ def _(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
 
 @jax.custom_batching.custom_vmap
 def _in_this_lane(flag: Array) -> Array:
-    """`flag`, given that it is set in some lane. With no lanes that is a constant, which the compiler folds."""
+    """`flag`, given that it is set in some lane of a `vmap`. Outside `vmap` this is True, which the compiler folds."""
     return jnp.array(True)
 
 

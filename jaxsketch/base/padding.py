@@ -1,6 +1,6 @@
-"""Rows added to NumPy data on its way to the device, so that a few sizes serve every number of rows.
+"""Pad NumPy data with rows on its way to the device, so that a few compiled sizes serve every number of rows.
 
-The data has to be copied anyway. A JAX array is never padded: that would be a copy, and `jit` has fixed its shape.
+NumPy data has to be copied anyway. A JAX array is never padded: that would be a copy, and `jit` has fixed its shape.
 """
 
 from typing import Any
@@ -13,13 +13,14 @@ from jaxsketch.base.compilation import is_outermost
 from jaxsketch.base.inputs import as_array
 from jaxsketch.base.trees import working_dtype
 
-_SIZES_PER_DOUBLING = 8  # Up to an eighth of the rows are padding. More sizes waste less, and compile more often.
-_LEAST_STEP = 64  # Between sizes. So few rows cost nothing.
+# Padded sizes from one power of two to the next. More waste fewer rows, and compile more often.
+_SIZES_PER_DOUBLING = 8
+_LEAST_STEP = 64  # The fewest rows between one padded size and the next. So few extra rows cost next to nothing.
 _ALIGNMENT = 64  # In bytes. JAX takes over an array so aligned without copying it again.
 
 
 def _padded_length(matrix: Any) -> int | None:
-    """For a NumPy matrix of numbers that is not wide; otherwise None."""
+    """The number of rows to pad `matrix` to, or None unless it is a NumPy matrix of floats that is not wide."""
     if (
         type(matrix) is not np.ndarray
         or matrix.ndim != 2
@@ -32,7 +33,7 @@ def _padded_length(matrix: Any) -> int | None:
 
 
 def _padded_matrix(matrix: Any, length: int, repeat: bool) -> Array:
-    """On the device, followed by zeros, or by its own first rows again."""
+    """`matrix` on the device, padded to `length` rows with zeros, or if `repeat`, with its own first rows."""
     dtype = working_dtype(jax.dtypes.canonicalize_dtype(matrix.dtype.newbyteorder("=")))
     memory = np.empty(length * matrix.shape[1] * dtype.itemsize + _ALIGNMENT, np.uint8)
     rows = np.ndarray((length, matrix.shape[1]), dtype, memory, -memory.ctypes.data % _ALIGNMENT)
@@ -42,7 +43,10 @@ def _padded_matrix(matrix: Any, length: int, repeat: bool) -> Array:
 
 
 def _padded_rows(value: Any, name: str, count: int, length: int, fill: float | None = None) -> Any:
-    """What goes with each of `count` rows, followed by `fill`, or by its own first entries again."""
+    """An array with an entry for each of `count` rows, padded to `length` with `fill` or else its own first entries.
+
+    None and scalars are returned as they are.
+    """
     if value is None or np.ndim(value) == 0:
         return value
     host = np.asarray(as_array(value, name))
@@ -53,12 +57,12 @@ def _padded_rows(value: Any, name: str, count: int, length: int, fill: float | N
 
 
 def _may_pad(*values: Any) -> bool:
-    """Whether the call is eager and all of these are on the host, where padding them compiles nothing."""
+    """Whether the call is not traced and all `values` are on the host, where padding them compiles nothing."""
     return is_outermost() and not any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(values))
 
 
 def with_zero_weights(matrix: Any, weights: Any, **columns: Any) -> tuple[Any, ...]:
-    """The matrix, the weights and the other columns, padded if they can be with repeated rows of weight zero."""
+    """`(matrix, weights, *columns)`, padded if possible with repeated rows of weight zero."""
     length = _padded_length(matrix)
     if length is None or not _may_pad(weights, columns) or (weights is not None and np.ndim(weights) != 1):
         return matrix, weights, *columns.values()
@@ -70,7 +74,7 @@ def with_zero_weights(matrix: Any, weights: Any, **columns: Any) -> tuple[Any, .
 
 
 def with_zero_rows(matrix: Any, limits: Any, name: str, fill: float) -> tuple[Any, Any]:
-    """The matrix and its right-hand side, padded if they can be with rows of zeros that go with `fill`."""
+    """The matrix and its right-hand side `limits`, padded if possible with rows of zeros and entries of `fill`."""
     length = _padded_length(matrix)
     if length is None or not _may_pad(limits) or np.ndim(limits) == 0:
         return matrix, limits

@@ -4,13 +4,16 @@ from typing import NamedTuple
 
 import jax
 
-_FEWEST_ROWS = 64  # In a block. With fewer, the loop over blocks costs more than missing the cache.
-# Rows in a batch of a sum, below which the partial sums cost more than they save, and the multiple of the best
-# size that still gains. Data that fills fewer batches is in cache anyway.
-_LEAST_BATCH, _LOOSEST_BATCH, _FEWEST_BATCHES = 256, 4, 8
+_FEWEST_BLOCK_ROWS = 64  # With fewer rows in a block, the loop over blocks costs more than missing the cache.
+# The fewest rows to aim for in a batch of a sum. With fewer, the partial sums cost more than they save.
+_LEAST_BATCH = 256
+_MOST_BATCH_MULTIPLE = 4  # A batch gains over a single sum up to this multiple of its best size.
+_FEWEST_BATCHES = 8  # Data that would fill fewer batches than this is in cache anyway, and is not split.
 
 
 class Tuning(NamedTuple):
+    """The sizes and costs that suit one kind of device."""
+
     block_entries: int
     """Entries in a block of rows. A CPU wants the block in cache; an accelerator wants few, large kernels."""
     fused_gathers: int
@@ -20,11 +23,11 @@ class Tuning(NamedTuple):
     products_per_read: float
     """Multiply-adds of a matrix product that take as long as reading one entry from memory."""
     strided_entries: int | None
-    """Entries that a product can read down the columns and still find in cache, if that limits it."""
+    """The most entries that a product can read down the columns and still find in cache, or None for no limit."""
     factored_in_blocks: range
-    """Orders at which matrix products do most of a Cholesky factorization.
+    """Matrix orders at which a Cholesky factorization runs in blocks, mostly as matrix products.
 
-    LAPACK needs less arithmetic, but its threads fight XLA's for the cores, and go on spinning after it returns.
+    LAPACK needs less arithmetic, but its threads compete with XLA's for the cores, and go on spinning after it returns.
     """
 
 
@@ -47,20 +50,24 @@ ACCELERATOR = Tuning(
 
 
 def tuning() -> Tuning:
+    """The tuning for JAX's default backend."""
     return CPU if jax.default_backend() == "cpu" else ACCELERATOR
 
 
 def block_rows(num_rows: int, width: int) -> int:
-    """A power of two: how many rows of this width to hold at once."""
-    fitting = max(_FEWEST_ROWS, tuning().block_entries // width)
+    """How many rows of this width to hold at once. The result is a power of two."""
+    fitting = max(_FEWEST_BLOCK_ROWS, tuning().block_entries // width)
     return min(1 << (fitting.bit_length() - 1), 1 << (num_rows - 1).bit_length())
 
 
 def equal_batches(num_rows: int, width: int) -> int:
-    """Into how many to split a sum over rows, so that it runs at the speed of memory. Unequal ones need a copy."""
+    """Into how many equal batches to split a sum over rows, so that the sum runs at the speed of memory.
+
+    Unequal batches would need a copy of the data, so the result is 1 if no suitable size divides `num_rows`.
+    """
     entries = tuning().strided_entries
     if entries is None or num_rows * width < _FEWEST_BATCHES * entries:
         return 1
     best = max(entries // width, _LEAST_BATCH)
-    sizes = (size for size in range(best // 2, _LOOSEST_BATCH * best) if num_rows % size == 0)
+    sizes = (size for size in range(best // 2, _MOST_BATCH_MULTIPLE * best) if num_rows % size == 0)
     return num_rows // min(sizes, key=lambda size: max(size / best, best / size), default=num_rows)

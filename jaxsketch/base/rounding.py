@@ -1,4 +1,4 @@
-"""The levels of rounding that several modules judge by. Each takes an array, for its dtype."""
+"""Thresholds of rounding error that several modules share. Each function takes an array, and reads only its dtype."""
 
 from typing import Any, TypeVar
 
@@ -8,28 +8,30 @@ T = TypeVar("T")
 
 
 def epsilon(array: Any) -> float:
+    """The machine epsilon, ε, of the array's dtype."""
     return float(jnp.finfo(array.dtype).eps)
 
 
 def rank_cutoff(array: Any) -> float:
-    """The singular value, beside the largest, that counts as zero. A lower one would fit rounding."""
+    """The fraction of the largest singular value below which one counts as zero. A lower cutoff would fit rounding."""
     return 32 * epsilon(array)
 
 
 def clear_of_rounding(array: Any) -> float:
-    """The share of a sum's terms that rounding cannot explain. A lower one would take noise for proof."""
+    """The fraction of a sum's terms above which the sum cannot be mere rounding. A lower one would trust noise."""
     return 100 * epsilon(array)
 
 
 def half_the_digits(array: Any) -> float:
-    """What survives squaring or one cancellation: small enough to neglect, and large enough to be real."""
+    """`√ε`, the relative accuracy left by squaring or by one cancellation: negligible, yet well above rounding."""
     return epsilon(array) ** 0.5
 
 
 def endless(array: Any) -> float:
-    """A stretch that stands for infinity. A longer one would leave no digit of the point that it starts from."""
+    """A ratio so large that it stands for infinity. A much longer step would keep no digit of its starting point."""
     return epsilon(array) ** -0.75
 
 
 def by_precision(array: Any, double: T, single: T) -> T:
+    """`double` for an array of float64, and `single` for any other."""
     return double if array.dtype == jnp.float64 else single

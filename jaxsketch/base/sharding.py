@@ -23,14 +23,15 @@ class Shards(NamedTuple):
 
     @property
     def size(self) -> int:
+        """The number of pieces into which the rows are split."""
         return math.prod(self.mesh.shape[axis] for axis in self.axes)
 
     def place(self, array: Array) -> Array:
-        """Tell the compiler to split the rows of `array` in this way."""
+        """`array`, with a constraint that tells the compiler to split its rows over these axes."""
         return lax.with_sharding_constraint(array, NamedSharding(self.mesh, PartitionSpec(self.axes)))
 
     def map(self, function: Callable[[T, Array], Any], tree: T, specs: T) -> Any:
-        """Stack `function(local tree, device index)` over the devices."""
+        """Stack `function(local tree, device index)` over the devices. `specs` says how each leaf is split."""
 
         def local(piece: T) -> Any:
             return jax.tree.map(lambda leaf: leaf[None], function(piece, lax.axis_index(self.axes)))
@@ -44,7 +45,7 @@ def _automatic(mesh: AbstractMesh) -> AbstractMesh:
 
 
 def shards_of(array: Array) -> Shards | None:
-    """How the rows of `array` are split, or None if they are on one device."""
+    """How the rows of `array` are split over devices, or None if they are not split evenly or are in a `shard_map`."""
     traced = isinstance(array, jax.core.Tracer)
     sharding = jax.typeof(array).sharding if traced else array.sharding
     if not isinstance(sharding, NamedSharding) or sharding.mesh.empty:

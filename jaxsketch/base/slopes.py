@@ -26,7 +26,10 @@ _SINGULAR |= {"log1p", "sinh", "cosh", "asin", "acos", "acosh", "atanh", "atan2"
 
 
 def with_finite_slopes(function: Callable[[], T]) -> T:
-    """`function()`, with such derivatives in whatever it closes over. Loops inside it keep their own derivatives."""
+    """`function()`, with each elementwise operation's slope kept finite when the result is differentiated.
+
+    Loops and branches inside `function` keep their ordinary derivatives.
+    """
 
     def rule(equation: Any, operands: list[Any], apply: Apply) -> list[Any]:
         if equation.primitive.name not in _SINGULAR or not is_float(equation.outvars[0].aval):
@@ -44,8 +47,10 @@ def with_finite_slopes(function: Callable[[], T]) -> T:
 
 
 def _tangent(operation: Callable[..., Array], primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Array:
-    """The sum of each moving operand's tangent times the operation's finite slope in that operand."""
-    moving = [i for i, tangent in enumerate(tangents) if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)]
+    """The tangent of the operation's result: the sum, over the operands, of each tangent times a finite slope."""
+    perturbed = [
+        i for i, tangent in enumerate(tangents) if not isinstance(tangent, jax.custom_derivatives.SymbolicZero)
+    ]
 
     def slopes_at(operands: tuple[Any, ...]) -> list[Array]:
         def slope(i: int) -> Array:
@@ -54,20 +59,27 @@ def _tangent(operation: Callable[..., Array], primals: tuple[Any, ...], tangents
 
             return jax.jvp(of_one, (operands[i],), (jnp.ones_like(operands[i]),))[1]
 
-        return list(map(slope, moving))
+        return list(map(slope, perturbed))
 
     raw = slopes_at(lax.stop_gradient(primals))
     largest = float(jnp.finfo(raw[0].dtype).max)
     finite = [jnp.nan_to_num(slope, posinf=largest**0.25, neginf=-(largest**0.25)) for slope in raw]
     # The tangent of a huge operand may itself have overflowed, so a slope of zero has to drop it, not multiply it.
-    dropped = [(slope == 0) & ~(jnp.abs(primals[i]) < largest**0.5) for i, slope in zip(moving, finite, strict=True)]
+    dropped = [(slope == 0) & ~(jnp.abs(primals[i]) < largest**0.5) for i, slope in zip(perturbed, finite, strict=True)]
     dropped = [flags | jnp.isnan(slope) for flags, slope in zip(dropped, raw, strict=True)]
 
     def for_higher_derivatives(operands: tuple[Any, ...], finite: list[Array], singular: Array) -> list[Array]:
-        harmless = tuple(jnp.where(singular, 0.5, operand) if is_float(operand) else operand for operand in operands)
-        return [jnp.where(singular, fixed, slope) for fixed, slope in zip(finite, slopes_at(harmless), strict=True)]
+        """The `finite` slopes as a differentiable function of the operands, constant at the `singular` entries."""
+        safe_operands = tuple(
+            jnp.where(singular, 0.5, operand) if is_float(operand) else operand for operand in operands
+        )
+        return [
+            jnp.where(singular, fixed, slope) for fixed, slope in zip(finite, slopes_at(safe_operands), strict=True)
+        ]
 
     flags = [*dropped, *(jnp.isinf(slope) for slope in raw), *(~jnp.isfinite(operand) for operand in primals)]
     slopes = lazily(for_higher_derivatives, finite, primals, finite, functools.reduce(operator.or_, flags))
-    parts = (slope * jnp.where(drop, 0.0, tangents[i]) for i, slope, drop in zip(moving, slopes, dropped, strict=True))
+    parts = (
+        slope * jnp.where(drop, 0.0, tangents[i]) for i, slope, drop in zip(perturbed, slopes, dropped, strict=True)
+    )
     return functools.reduce(operator.add, parts)

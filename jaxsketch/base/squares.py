@@ -17,7 +17,8 @@ from jaxsketch.base.computation import Computation
 from jaxsketch.base.dependence import LINEAR, PRODUCTS, Dependence, dependences
 from jaxsketch.base.equations import inlined, programs_in
 
-_MOST_COMPARED = 6  # Levels of operations through which two factors are compared. More finds no more squares.
+# Levels of operations through which two factors are compared. Going deeper finds no more squares.
+_COMPARISON_DEPTH = 6
 
 
 class Square(NamedTuple):
@@ -26,62 +27,70 @@ class Square(NamedTuple):
     equation: Any
     residual: Any
     factors: tuple[Any, ...]
+    """The constants that multiply the square within the equation's operands."""
     kept: tuple[int, ...]
     dependence: Dependence
+    """How the residual depends on the parameters."""
 
 
 class SumOfSquares:
-    """A function of some constants and then of `num_parameters` arrays, as its squares and what is left over."""
+    """A scalar function split into its `squares` and what is left over.
 
-    _of: Callable[[Any], Dependence]
-    _makers: dict[Any, Any]
+    The function's arguments are some constants, followed by `num_parameters` arrays of parameters.
+    """
+
+    _dependence: Callable[[Any], Dependence]
+    _producers: dict[Any, Any]
     """From each variable to the equation that gives it."""
     _twos: set[Any]
+    """The arguments that are constants equal to 2, and so make a square when used as an exponent."""
 
     def __init__(self, computation: Computation, num_parameters: int, twos: frozenset[int]) -> None:
-        """`twos` are the positions of those constants that equal 2."""
+        """Find the squares in `computation`. `twos` are the positions of the constant arguments that equal 2."""
         self.jaxpr = jaxpr = inlined(computation.jaxpr)
         constants = len(jaxpr.invars) - num_parameters
-        self._of = dependences(jaxpr, constants * [Dependence.CONSTANT] + num_parameters * [Dependence.OWN])
-        self._makers = {result: equation for equation in jaxpr.eqns for result in equation.outvars}
+        self._dependence = dependences(jaxpr, constants * [Dependence.CONSTANT] + num_parameters * [Dependence.OWN])
+        self._producers = {result: equation for equation in jaxpr.eqns for result in equation.outvars}
         self._twos = {jaxpr.invars[position] for position in twos}
         self.squares: list[Square] = []
         self.left_over = Dependence.CONSTANT
         """The most general dependence of what the function adds to its squares."""
         waiting, seen = list(jaxpr.outvars), set()
         while waiting:
-            if self._of(atom := waiting.pop()) and atom not in seen:
+            atom = waiting.pop()
+            if self._dependence(atom) and atom not in seen:
                 seen.add(atom)
                 waiting += self._visit(atom)
 
     def _visit(self, variable: Any) -> list[Any]:
-        """Note what `variable` is, and return the operands of which it is a linear function."""
-        equation = self._makers.get(variable)
-        if equation is None or self._of(variable) <= Dependence.AFFINE:
-            self.left_over = max(self.left_over, self._of(variable))
+        """Return the operands in which `variable` is linear, or else record it as a square or as left over."""
+        equation = self._producers.get(variable)
+        if equation is None or self._dependence(variable) <= Dependence.AFFINE:
+            self.left_over = max(self.left_over, self._dependence(variable))
             return []
-        name, moving = equation.primitive.name, [atom for atom in equation.invars if self._of(atom)]
+        name, dependent = equation.primitive.name, [atom for atom in equation.invars if self._dependence(atom)]
         if (
             name in LINEAR
-            or (name in PRODUCTS and len(moving) == 1)
-            or (name == "div" and not self._of(equation.invars[1]))
+            or (name in PRODUCTS and len(dependent) == 1)
+            or (name == "div" and not self._dependence(equation.invars[1]))
         ):
-            return moving
+            return dependent
         if (square := self._as_square(equation)) is None:
-            # A last product, as in `x log x`, is no layer of a model.
-            self.left_over = max(
-                self.left_over, Dependence.CURVED, *map(self._of, moving if name in PRODUCTS else [variable])
-            )
-        elif self._maker(square.residual) == "sqrt":  # The square of a norm.
-            return self._makers[square.residual].invars
+            # A final product, as in `x log x`, is not a layer of a model, so only its operands are judged.
+            judged = dependent if name in PRODUCTS else [variable]
+            self.left_over = max(self.left_over, Dependence.CURVED, *map(self._dependence, judged))
+        elif self._producer_name(square.residual) == "sqrt":  # The square of a norm.
+            return self._producers[square.residual].invars
         else:
             self.squares.append(square)
         return []
 
-    def _maker(self, atom: Any) -> str | None:
-        return self._makers[atom].primitive.name if isinstance(atom, core.Var) and atom in self._makers else None
+    def _producer_name(self, atom: Any) -> str | None:
+        """The name of the primitive that computes `atom`, or None for an argument or a literal."""
+        return self._producers[atom].primitive.name if isinstance(atom, core.Var) and atom in self._producers else None
 
     def _as_square(self, equation: Any) -> Square | None:
+        """The equation as a `Square`, if it is a second power or a product of two like values; otherwise None."""
         name, operands = equation.primitive.name, equation.invars
         kept = tuple(range(operands[0].aval.ndim))
         if (
@@ -89,8 +98,9 @@ class SumOfSquares:
             or (name == "integer_pow" and equation.params["y"] == 2)
             or (name == "pow" and self._is_two(operands[1]))
         ):
-            residual = self._makers[operands[0]].invars[0] if self._maker(operands[0]) == "abs" else operands[0]
-            return Square(equation, residual, (), kept, self._of(residual))
+            base = operands[0]
+            residual = self._producers[base].invars[0] if self._producer_name(base) == "abs" else base
+            return Square(equation, residual, (), kept, self._dependence(residual))
         if name == "dot_general":
             (summed, others), (kept, other_kept) = equation.params["dimension_numbers"]
             if (summed, kept) != (others, other_kept) or len(summed) + len(kept) != operands[0].aval.ndim:
@@ -99,33 +109,37 @@ class SumOfSquares:
             return None
         for left, left_factors in self._unscaled(operands[0]):
             for right, right_factors in self._unscaled(operands[1]):
-                if left.aval.shape == operands[0].aval.shape and self._are_alike(left, right, _MOST_COMPARED):
-                    return Square(equation, left, left_factors + right_factors, tuple(kept), self._of(left))
+                if left.aval.shape == operands[0].aval.shape and self._are_alike(left, right, _COMPARISON_DEPTH):
+                    return Square(equation, left, left_factors + right_factors, tuple(kept), self._dependence(left))
         return None
 
     def _is_two(self, atom: Any) -> bool:
-        if self._maker(atom) in ("convert_element_type", "broadcast_in_dim"):
-            return self._is_two(self._makers[atom].invars[0])
+        if self._producer_name(atom) in ("convert_element_type", "broadcast_in_dim"):
+            return self._is_two(self._producers[atom].invars[0])
         return bool(jnp.ndim(atom.val) == 0 and atom.val == 2) if isinstance(atom, core.Literal) else atom in self._twos
 
     def _unscaled(self, variable: Any) -> list[tuple[Any, tuple[Any, ...]]]:
-        """The ways to write `variable` as another, or its conjugate, times constant factors."""
-        name, ways = self._maker(variable), [(variable, ())]
-        if (
-            name in ("mul", "conj")
-            and len(moving := list(filter(self._of, operands := self._makers[variable].invars))) == 1
-        ):
-            factors = tuple(atom for atom in operands if not self._of(atom))
-            return ways + [(inner, more + factors) for inner, more in self._unscaled(moving[0])]
+        """Each pair `(other, factors)` for which `variable` is `other`, or its conjugate, times constant factors."""
+        name, ways = self._producer_name(variable), [(variable, ())]
+        operands = self._producers[variable].invars if name in ("mul", "conj") else []
+        dependent = list(filter(self._dependence, operands))
+        if len(dependent) == 1:
+            factors = tuple(atom for atom in operands if not self._dependence(atom))
+            return ways + [(inner, more + factors) for inner, more in self._unscaled(dependent[0])]
         return ways
 
     def _are_alike(self, left: Any, right: Any, depth: int) -> bool:
-        """Whether two values come from the same operations. Each use of a number is a constant of its own."""
-        if left is right or not (left.aval.shape or right.aval.shape or self._of(left) or self._of(right)):
+        """Whether two values come from the same operations, compared down to `depth` levels.
+
+        Any two scalar constants count as alike, because tracing makes each use of a number a separate constant.
+        """
+        if left is right or not (
+            left.aval.shape or right.aval.shape or self._dependence(left) or self._dependence(right)
+        ):
             return True
-        if not depth or self._maker(left) is None or self._maker(left) != self._maker(right):
+        if not depth or self._producer_name(left) is None or self._producer_name(left) != self._producer_name(right):
             return False
-        first, second = self._makers[left], self._makers[right]
+        first, second = self._producers[left], self._producers[right]
         same = left.aval == right.aval and first.outvars.index(left) == second.outvars.index(right)
         if (
             not same
@@ -136,13 +150,13 @@ class SumOfSquares:
         return all(self._are_alike(a, b, depth - 1) for a, b in zip(first.invars, second.invars, strict=True))
 
     def residuals(self, squares: list[Square]) -> Computation:
-        """The residuals of these squares, as a function of the same arguments."""
+        """The residuals of these squares, as a computation that takes the whole function's arguments."""
         results = [square.residual for square in squares]
         shapes = [jax.ShapeDtypeStruct(result.aval.shape, result.aval.dtype) for result in results]
         return Computation(self._needed_for(results), shapes)
 
     def weights(self, squares: list[Square], arguments: list[Any]) -> list[Array]:
-        """The weight of each entry of each of these squares: the function's derivative in it."""
+        """For each of these squares, the function's derivative in each squared entry of the residual."""
         replaced = [square.equation.outvars[0] for square in squares]
         factors = [factor for square in squares for factor in square.factors]
         tail = self._needed_for([*self.jaxpr.outvars, *factors], replaced)

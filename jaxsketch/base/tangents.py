@@ -12,17 +12,20 @@ T = TypeVar("T")
 
 
 def lazily(differentiable: Callable[..., T], result: T, *arguments: PyTree) -> T:
-    """`result`, which equals `differentiable(*arguments)`. That is traced only if a derivative is asked for."""
+    """`result`, with the derivatives of `differentiable(*arguments)`, whose value it must equal.
+
+    `differentiable` is traced only if a derivative is asked for.
+    """
     leaves, structure = jax.tree.flatten(arguments)
 
     def derivative(primals: tuple[T, list[Array]], tangents: tuple[T, list[Any]]) -> tuple[T, T]:
-        moving = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, jax.custom_derivatives.SymbolicZero)}
+        perturbed = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, jax.custom_derivatives.SymbolicZero)}
 
-        def of_moving(values: dict[int, Array]) -> T:
+        def of_perturbed(values: dict[int, Array]) -> T:
             return differentiable(*jax.tree.unflatten(structure, [values.get(i, p) for i, p in enumerate(primals[1])]))
 
         with jax.default_matmul_precision("highest"):
-            return jax.jvp(of_moving, ({i: primals[1][i] for i in moving},), (moving,))
+            return jax.jvp(of_perturbed, ({i: primals[1][i] for i in perturbed},), (perturbed,))
 
     attach = jax.custom_jvp(lambda result, _: result)
     attach.defjvp(derivative, symbolic_zeros=True)
@@ -30,7 +33,7 @@ def lazily(differentiable: Callable[..., T], result: T, *arguments: PyTree) -> T
 
 
 def precisely(function: Callable[..., T], *arguments: PyTree) -> T:
-    """`function(*arguments)` at full matmul precision, which its derivatives, traced later, would otherwise lose."""
+    """`function(*arguments)`, with full matmul precision both in the value and in derivatives that are traced later."""
     with jax.default_matmul_precision("highest"):
         return lazily(function, function(*lax.stop_gradient(arguments)), *arguments)
 

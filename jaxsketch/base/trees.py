@@ -28,7 +28,7 @@ def record(cls: type[T]) -> type[T]:
 
 @record
 class Handle(Generic[T]):
-    """What users hold in place of a loss, a set or a constraint: its settings show, and its methods do not."""
+    """What users hold in place of a loss, a set or a constraint. It exposes that object's fields, not its methods."""
 
     _inner: T
 
@@ -48,6 +48,7 @@ class Handle(Generic[T]):
 
 
 def unwrap(handle: Handle[T]) -> T:
+    """The loss, set or constraint inside a user's handle."""
     return handle._inner
 
 
@@ -64,7 +65,7 @@ def working_dtype(*dtypes: DTypeLike) -> jnp.dtype:
 
 
 def cast(tree: T, dtype: DTypeLike) -> T:
-    """Give every floating leaf the same dtype, but for those of a node that `keeps_dtypes`."""
+    """`tree` with every floating leaf in `dtype`, except inside a node whose class sets `keeps_dtypes`."""
 
     def convert(leaf: Any) -> Any:
         return jnp.asarray(leaf, dtype) if is_float(leaf) else leaf
@@ -73,7 +74,10 @@ def cast(tree: T, dtype: DTypeLike) -> T:
 
 
 def abstract(tree: PyTree, dtype: DTypeLike | None = None, skip: int = 0) -> PyTree:
-    """The leaves' shapes, less their first `skip` axes, and their dtypes once `cast` to any `dtype`."""
+    """`tree` with a `ShapeDtypeStruct` in place of each leaf.
+
+    Each shape loses its first `skip` axes, and floating leaves take `dtype` if one is given.
+    """
 
     def describe(leaf: Any) -> jax.ShapeDtypeStruct:
         own = leaf.dtype if hasattr(leaf, "dtype") else jnp.result_type(leaf)
@@ -83,15 +87,17 @@ def abstract(tree: PyTree, dtype: DTypeLike | None = None, skip: int = 0) -> PyT
 
 
 def select(flag: Array, chosen: T, otherwise: T) -> T:
+    """`jnp.where` on each pair of leaves of two pytrees."""
     return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
 
 
 def zeros_like_result(function: Callable[[], T]) -> T:
-    """A stand-in for what `function` returns, for a loop that computes it on the first pass."""
+    """Zeros shaped like the result of `function`, to start the carry of a loop that computes that result."""
     return jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), jax.eval_shape(function))
 
 
 def ravel(tree: PyTree) -> Array:
+    """All the leaves of `tree` as one flat vector."""
     return jnp.concatenate([jnp.ravel(leaf) for leaf in jax.tree.leaves(tree)])
 
 
@@ -112,6 +118,7 @@ class Layout:
         return sum(map(math.prod, self.shapes))
 
     def unravel(self, vector: Array) -> PyTree:
+        """The pytree whose `ravel` is `vector`."""
         ends = itertools.accumulate(map(math.prod, self.shapes))
         pieces = zip(ends, self.shapes, strict=True)
         leaves = [vector[end - math.prod(shape) : end].reshape(shape) for end, shape in pieces]

@@ -1,8 +1,8 @@
-"""Solves inside a user's `shard_map`, where each device has a problem of its own.
+"""Run a solver inside a user's `shard_map`, where each device has a problem of its own.
 
-There JAX marks which values differ between devices, wants the marks of a loop's carry to be constant, and sums
-over devices any gradient in an unmarked value. A solver has no use for that. So the marks come off on the way in,
-and go back on the way out, by a primitive that changes the type alone.
+Inside `shard_map`, JAX marks each value with the mesh axes over which it varies. JAX requires a loop's carry to keep
+its marks, and sums over devices any gradient in an unmarked value. A solver needs neither rule. So the marks are
+removed from its arguments and put back on its results, by a primitive that changes only the type.
 """
 
 from collections.abc import Callable, Sequence
@@ -19,6 +19,7 @@ T = TypeVar("T")
 
 
 def _axes(kind: Any) -> frozenset:
+    """The mesh axes over which a value of the abstract type `kind` varies."""
     return kind.manual_axis_type.varying
 
 
@@ -36,16 +37,20 @@ mlir.register_lowering(_mark, lambda _, x, axes: [x])
 
 
 def marked(tree: T, axes: frozenset) -> T:
-    """The same values, said to vary over just these mesh axes."""
+    """`tree` with its values unchanged, and each leaf marked as varying over exactly these mesh axes."""
     return jax.tree.map(lambda leaf: leaf if _axes(jax.typeof(leaf)) == axes else _mark.bind(leaf, axes=axes), tree)
 
 
 def varying_axes(kinds: Sequence[Any]) -> frozenset:
+    """The mesh axes over which a value of any of these abstract types varies."""
     return frozenset().union(*map(_axes, kinds))
 
 
 def on_each_device(function: Callable[..., T], *arguments: PyTree) -> T:
-    """`function(*arguments)`. A traced function among them keeps its own marks, and says how its results vary."""
+    """`function(*arguments)`, run on unmarked arguments, with the results marked as varying wherever an argument did.
+
+    A `Traced` function among the arguments keeps its own marks, and its `varying` field gives its axes.
+    """
     leaves, structure = jax.tree.flatten(arguments, is_leaf=lambda node: hasattr(type(node), "varying"))
     kinds = [None if hasattr(type(leaf), "varying") else jax.typeof(leaf) for leaf in leaves]
     axes = frozenset().union(*(_axes(kind) if kind else leaf.varying for leaf, kind in zip(leaves, kinds, strict=True)))

@@ -1,4 +1,4 @@
-"""`vmap` in pieces, to bound the workspace."""
+"""Run `vmap` in batches, to bound the memory that intermediate values take."""
 
 from collections.abc import Callable
 from functools import partial
@@ -11,20 +11,24 @@ from jax import Array, lax
 from jaxsketch.base import PyTree, Traced, UserFunction, lazily, platform, with_derivative_of
 
 _PRODUCTS_AT_ONCE = 32
-"""Hessian-vector products in one batch. More run faster, and each holds a copy of the function's workspace."""
-# A gradient whose workspace has more bytes than this, for each entry of a block, is faster in blocks, though it then
-# runs the model twice. Each takes so many blocks' entries, and so many examples at least.
-_BYTES_PER_BLOCK_ENTRY, _BLOCKS_AT_ONCE, _FEWEST_EXAMPLES = 64, 3, 64
+"""Hessian-vector products in one batch. More run faster, but each holds a copy of the function's workspace."""
+# A gradient whose workspace has more bytes than this times the platform's `block_entries` is faster in batches, even
+# though the model then runs twice.
+_BYTES_PER_BLOCK_ENTRY = 64
+# The workspace of one batch, in multiples of `block_entries`. More means fewer batches, and more cache misses.
+_BLOCKS_AT_ONCE = 3
+# The fewest examples to aim for in a batch, however large the model, so that products stay efficient.
+_FEWEST_EXAMPLES = 64
 
 
 def apply_to_rows(function: Callable[[Any], Array], rows: PyTree, at_once: int = _PRODUCTS_AT_ONCE) -> Array:
-    """`vmap(function)(rows)` in equal batches, so that the function is traced and compiled once."""
+    """`vmap(function)(rows)` in batches of at most `at_once` rows. The batches are equal, so only one is compiled."""
     count = len(jax.tree.leaves(rows)[0])
     batches = -(-count // max(at_once, 1))
     if batches == 1:
         return jax.vmap(function)(rows)
 
-    # A derivative computes each batch again, and does not keep the workspace of all.
+    # A derivative computes each batch again, and does not keep every batch's workspace.
     on_batch = jax.checkpoint(jax.vmap(function), prevent_cse=False)
 
     def split(leaf: Array) -> Array:
@@ -34,7 +38,10 @@ def apply_to_rows(function: Callable[[Any], Array], rows: PyTree, at_once: int =
 
 
 def on_examples(model: UserFunction, params: PyTree, inputs: PyTree, sharded: bool) -> Array:
-    """`model` on each example. If its workspace is far larger than the cache, derivatives take a block at a time."""
+    """The output of `model` on each example of `inputs`.
+
+    If the workspace is far larger than the cache and the inputs are not `sharded`, derivatives run in batches.
+    """
 
     def whole(model: UserFunction, params: PyTree, inputs: PyTree) -> Array:
         return jax.vmap(partial(model, params))(inputs)

@@ -1,4 +1,4 @@
-"""The inverse of a Cholesky factor."""
+"""Compute the inverse of a Cholesky factor, in blocks where the platform is faster that way."""
 
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,15 +7,16 @@ from jaxsketch.base import inner, platform
 
 # The largest triangle that OpenBLAS inverts without waking its threads.
 _LARGEST_BLOCK = 31
-_LARGEST_PANEL = 400  # Each block rewrites its whole matrix, so a larger one is halved first.
+# A matrix of higher order than this is halved first, because eliminating each block rewrites the whole matrix.
+_LARGEST_UNHALVED = 400
 
 
 def inverse_cholesky(matrix: Array) -> Array:
-    """`L⁻¹`, where `L Lᵀ = matrix`. It holds NaN if `matrix` is not positive definite."""
+    """`L⁻¹`, where `L Lᵀ = matrix`. The result holds NaN if `matrix` is not positive definite."""
     order = len(matrix)
     if order not in platform.tuning().factored_in_blocks:
         return _factor_and_invert(matrix)[1]
-    if order > _LARGEST_PANEL:
+    if order > _LARGEST_UNHALVED:
         return _by_halves(matrix)
     blocks = -(-order // _LARGEST_BLOCK)
     size = -(-order // blocks)
@@ -44,7 +45,7 @@ def inverse_cholesky(matrix: Array) -> Array:
 
 
 def _by_halves(matrix: Array) -> Array:
-    """Both halves go through one loop, which compiles once."""
+    """`inverse_cholesky` by 2 × 2 block elimination. Both halves go through one loop, which compiles once."""
     order, half = len(matrix), -(-len(matrix) // 2)
     padded = jnp.pad(matrix, (0, order % 2)).at[order:, order:].set(1)
 
@@ -58,5 +59,6 @@ def _by_halves(matrix: Array) -> Array:
 
 
 def _factor_and_invert(matrix: Array) -> tuple[Array, Array]:
+    """The Cholesky factor `L` of `matrix`, and `L⁻¹`."""
     lower = lax.linalg.cholesky(matrix, symmetrize_input=False)
     return lower, lax.linalg.triangular_solve(lower, jnp.eye(len(lower), dtype=lower.dtype), left_side=True, lower=True)

@@ -1,4 +1,4 @@
-"""Some of a design's columns."""
+"""Restrict a vector to some of its entries, and a design to the matching columns."""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -12,20 +12,24 @@ from jaxsketch.linalg.design import Design
 
 @record
 class Selection:
-    """Runs of entries in a vector. They are sliced out, so that the compiler drops the work behind the rest."""
+    """Some entries of a vector, as runs. Runs are taken by slicing, so the compiler can skip computing the rest."""
 
     runs: tuple[tuple[int, int], ...] = static()
+    """The start and the stop of each run, in increasing order."""
     length: int = static()
+    """The length of the whole vector."""
 
     @property
     def size(self) -> int:
+        """The number of selected entries."""
         return sum(stop - start for start, stop in self.runs)
 
     def take(self, array: Array) -> Array:
+        """The selected entries along the last axis of `array`."""
         return jnp.concatenate([array[..., start:stop] for start, stop in self.runs], axis=-1)
 
     def place(self, chosen: Array, rest: Array | None = None) -> Array:
-        """The whole vector, with zeros or the entries of `rest` between the runs."""
+        """The whole vector, with `chosen` in the runs, and zeros or the entries of `rest` between them."""
         rest = jnp.zeros(self.length, chosen.dtype) if rest is None else rest
         pieces, taken, end = [], 0, 0
         for start, stop in self.runs:
@@ -36,6 +40,8 @@ class Selection:
 
 @record
 class Columns(Design):
+    """The design made of the columns of `source` that `part` selects."""
+
     source: Design
     part: Selection
 

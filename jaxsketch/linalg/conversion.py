@@ -1,4 +1,4 @@
-"""From the matrices that users hold to `Dense` and `Sparse`."""
+"""Convert the matrices that users hold to `Dense` and `Sparse`."""
 
 from typing import Any
 
@@ -21,7 +21,8 @@ def as_matrix(value: Any, name: str, dtype: DTypeLike | None = None, *, may_be_e
     if isinstance(value, Entries):
         rows, columns = jax.device_put((value.rows, value.columns))
         return Sparse(as_floats(value.values, name, dtype), rows, columns, value.shape)
-    sparse = hasattr(type(value), "tocsr") or hasattr(type(value), "nse")  # A frame may have columns of any name.
+    # The type is tested, not the value, because a frame exposes its columns as attributes of any name.
+    sparse = hasattr(type(value), "tocsr") or hasattr(type(value), "nse")
     value = value if sparse else as_floats(value, name, dtype)
     if len(value.shape) != 2 or value.shape[1] == 0 or (value.shape[0] == 0 and not may_be_empty):
         raise ValueError(f"`{name}` must be a matrix with rows and columns, got shape {value.shape}.")
@@ -33,6 +34,7 @@ def as_matrix(value: Any, name: str, dtype: DTypeLike | None = None, *, may_be_e
 
 
 def _as_sparse(matrix: Any, name: str, dtype: DTypeLike | None) -> Sparse:
+    """A `Sparse` from a SciPy sparse matrix, a BCOO or a BCSR."""
     shape = (int(matrix.shape[0]), int(matrix.shape[1]))
     if hasattr(matrix, "tocsr"):
         entries = matrix.tocsr().tocoo()
@@ -48,7 +50,10 @@ def _as_sparse(matrix: Any, name: str, dtype: DTypeLike | None) -> Sparse:
 
 @jax.jit(static_argnums=2)
 def _from_entries(values: Array, indices: Array, shape: tuple[int, int]) -> Sparse:
-    """JAX pads its sparse arrays with indices out of range; these become zeros in the last row."""
+    """A `Sparse` from values and their `(row, column)` indices, in any order.
+
+    JAX pads its sparse arrays with indices out of range. Such entries become zeros, with their indices clipped.
+    """
     if len(values) == 0:
         values, indices = jnp.zeros(1, values.dtype), jnp.zeros((1, 2), indices.dtype)
     rows, columns = indices.astype(jnp.int32).T

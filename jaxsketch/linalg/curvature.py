@@ -15,6 +15,7 @@ from jaxsketch.linalg.matrix import Matrix
 from jaxsketch.linalg.root import Root
 
 Operator = Callable[[Array], Array]
+"""A linear map, given as the function that multiplies a vector by it."""
 
 
 @record
@@ -29,10 +30,12 @@ class Curvature:
 
     @classmethod
     def of(cls, *roots: Root) -> "Curvature":
+        """The curvature `Σ BᵀB` of these roots alone."""
         return cls(jnp.zeros(roots[0].width, roots[0].dtype), roots)
 
     @property
     def width(self) -> int:
+        """The number of parameters, `d`."""
         return len(self.diagonal)
 
     @property
@@ -62,9 +65,11 @@ class Curvature:
         )
 
     def shifted(self, shift: Array) -> Self:
+        """The curvature with `shift` added to its diagonal."""
         return replace(self, diagonal=self.diagonal + shift)
 
     def exact(self) -> Self:
+        """The curvature with every root marked as `exact`."""
         return replace(self, roots=tuple(replace(root, exact=True) for root in self.roots))
 
     def times(self, vector: Array) -> Array:
@@ -75,13 +80,16 @@ class Curvature:
         return sum(products, self.diagonal * vector)
 
     def absolute_times(self, vector: Array) -> Array:
-        """The size of the terms that `times` adds up, for a curvature with no operators. A root's is a bound."""
+        """For each entry of `times(vector)`, the summed magnitudes of its terms, to judge rounding by.
+
+        A root contributes an upper bound. Operators and downdates are left out.
+        """
         vector, norms = jnp.abs(vector), [jnp.sqrt(root.column_squares()) for root in self.roots]
         products = [jnp.abs(matrix) @ vector for matrix in self.matrices] + [(norm @ vector) * norm for norm in norms]
         return sum(products, self.diagonal * vector)
 
     def to_matrix(self, row_dtype: DTypeLike | None = None) -> Array:
-        """The `d × d` sum, from the roots' rows rounded to `row_dtype`."""
+        """The curvature as a `d × d` matrix, with the roots' rows rounded to `row_dtype` if one is given."""
         row_dtype = row_dtype or self.diagonal.dtype
         dtype = working_dtype(row_dtype)
         parts = [root.gram(row_dtype) for root in self.roots] + list(self.matrices)
@@ -92,25 +100,26 @@ class Curvature:
         return sum((part.astype(dtype) for part in parts), jnp.diag(self.diagonal).astype(dtype))
 
     def full_diagonal(self) -> Array:
-        """The diagonal of the roots, the matrices and `diagonal`."""
+        """The diagonal of the whole curvature, leaving out operators and downdates."""
         return sum([*(root.column_squares() for root in self.roots), *map(diagonal_of, self.matrices)], self.diagonal)
 
     def stacked_rows(self) -> Array:
+        """The rows of all the roots, as one dense array."""
         empty = jnp.zeros((0, self.width), self.diagonal.dtype)
         return jnp.concatenate([empty, *(root.to_dense() for root in self.roots)])
 
     def condensed(self) -> "Curvature":
-        """The same curvature in the smallest form that no longer refers to the data."""
+        """An equal curvature that does not refer to the data: one `d × d` matrix, or dense rows if they are fewer."""
         if not self.is_low_rank:
             return Curvature(jnp.zeros_like(self.diagonal), matrices=(self.to_matrix(),))
         return replace(self, roots=(Root.of(self.stacked_rows()),) if self.roots else ())
 
     def compressed(self) -> "Curvature":
-        """The same with a few times `d` stored rows for each root: nothing is squared, and the data is read once."""
+        """An equal curvature with each tall root reduced by QR. Nothing is squared, and the data is read once."""
         return replace(self, roots=tuple(Root.of(root.compressed()) for root in self.roots))
 
     def restricted(self, part: Selection) -> "Curvature":
-        """The curvature along some of the parameters."""
+        """The curvature along the parameters that `part` selects."""
 
         def narrow(operator: Operator) -> Operator:
             return lambda vector: part.take(operator(part.place(vector)))
@@ -124,7 +133,11 @@ class Curvature:
         )
 
     def strengths(self) -> tuple[Array, ...] | None:
-        """Numbers in which the curvature is linear, so that their drift bounds its own; or None."""
+        """The diagonal and each root's row weights, whose changes between points bound the curvature's change.
+
+        `matrices` are taken to be constant. The result is None if there are operators or downdates, or if a root's
+        design is not a fixed, stored matrix.
+        """
         if self.operators or self.downdates or any(r.varies or not isinstance(r.design, Matrix) for r in self.roots):
             return None
         return (self.diagonal, *(root.weighting.strengths() for root in self.roots))

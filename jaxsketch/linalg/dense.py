@@ -1,4 +1,4 @@
-"""A dense matrix, read in place: no weighted, centred or padded copy is ever made."""
+"""The design of a dense matrix, whose products read the data in place."""
 
 from dataclasses import replace
 from typing import Any, Self
@@ -11,17 +11,24 @@ from jaxsketch.linalg.matrix import EntryMap, Matrix
 from jaxsketch.linalg.products import Center, times, transpose_times
 
 # Rows read to estimate the columns' means and norms: enough for a few percent, too few to cost a pass.
-_SAMPLE_ROWS = 512
-# A centre this many times a column's spread costs float32 a digit, which is all that it can spare.
+_SUBSAMPLE_ROWS = 512
+# The largest ratio of a column's centre to its spread at which a float32 product is corrected afterwards. That costs
+# about a digit, which is all that float32 can spare. Above it, the entries are centred, which is slower.
 _MOST_CANCELLATION = 8
-_RARE = 8  # Nonzeros in the sample below which a column's norm takes a pass. Fewer would give a wild estimate.
-_UNEVEN = 8  # The largest sampled row over the mean, above which finding the heaviest rows repays a pass.
+# If a column has fewer nonzeros in the subsample, the columns' norms take a pass over all the rows. Fewer would give a
+# wild estimate.
+_FEWEST_NONZEROS = 8
+# The ratio of the largest row size in the subsample to the mean, above which measuring every row repays a pass.
+_UNEVEN_RATIO = 8
 
 
 @record
 class Dense(Matrix):
+    """A matrix stored as an `n × p` array of `values`."""
+
     values: Array
     center: Center | None = None
+    """A row that is subtracted from every row of `values` as it is read, or None."""
     sizes: Array | None = None
     intercept: bool = static(default=False)
     shards: Shards | None = static(default=None)
@@ -78,44 +85,51 @@ class Dense(Matrix):
         return jnp.abs(self.values).max(1 - axis)
 
     def thinned(self, rows: Array, count: int) -> Array:
-        """About `count` of these per-row values, from all over and from every device, so that order cannot mislead."""
+        """About `count` entries of `rows`, an array with one entry for each row of the matrix.
+
+        The entries are evenly spaced within each device's rows, so that sorted data does not mislead.
+        """
         pieces = self.shards.size if self.shards else 1
         stacked = rows.reshape(pieces, -1, *rows.shape[1:])
         count = min(stacked.shape[1], max(1, count // pieces))
         stride = stacked.shape[1] // count
         return stacked[:, : count * stride : stride].reshape(-1, *rows.shape[1:])
 
-    def _sample(self) -> Array:
-        return self.thinned(self.values, _SAMPLE_ROWS)
+    def _subsample(self) -> Array:
+        return self.thinned(self.values, _SUBSAMPLE_ROWS)
 
     def measure_rows(self) -> Array:
         plain, ones = replace(self, center=None), jnp.ones(self.shape[0], self.dtype)
-        squares = self._sample() ** 2
+        squares = self._subsample() ** 2
         norms = float(len(ones)) * squares.mean(0)
         sampled = squares @ divide(1.0, norms)
-        # A sample cannot size a column that is rarely nonzero, and those columns matter most.
-        rare = jnp.any(jnp.sum(squares > 0, axis=0, dtype=self.dtype) < _RARE)
+        # A subsample cannot size a column that is rarely nonzero, and those columns matter most.
+        rare = jnp.any(jnp.sum(squares > 0, axis=0, dtype=self.dtype) < _FEWEST_NONZEROS)
 
         def measure() -> Array:
             return plain.squares_times(divide(1.0, when(rare, lambda: plain.squares_times(ones, True), norms)))
 
-        # Rows that are all much alike do not repay a pass.
-        return when(rare | (sampled.max() > _UNEVEN * sampled.mean()), measure, sampled.mean() * ones)
+        # If the rows are all of much the same size, their mean serves for each, and saves a pass.
+        return when(rare | (sampled.max() > _UNEVEN_RATIO * sampled.mean()), measure, sampled.mean() * ones)
 
     def centered(self, weights: Array | None) -> Self:
-        """Subtract a typical value from each column whose mean exceeds its spread, in the rows that count."""
-        sample = lax.stop_gradient(self._sample())
-        counted = jnp.ones(len(sample), bool) if weights is None else self.thinned(weights, _SAMPLE_ROWS) > 0
-        first = sample[jnp.argmax(counted)]
-        shifted, where = sample - first[None, :], counted[:, None]
+        """The matrix with each column centred whose mean exceeds its nonzero spread in magnitude.
+
+        Means and spreads are estimated from a subsample, leaving out the rows whose `weights` are zero.
+        """
+        subsample = lax.stop_gradient(self._subsample())
+        counted = jnp.ones(len(subsample), bool) if weights is None else self.thinned(weights, _SUBSAMPLE_ROWS) > 0
+        first = subsample[jnp.argmax(counted)]
+        shifted, where = subsample - first[None, :], counted[:, None]
         mean, spread = first + shifted.mean(0, where=where), shifted.std(0, where=where)
         return self._less(jnp.where((jnp.abs(mean) > spread) & (spread > 0), mean, 0.0), spread)
 
     def less(self, row: Array) -> Self:
-        """Subtract `row` from every row."""
-        return self._less(row, self._sample().std(0))
+        """The matrix with `row` subtracted from every row. The stored values are not copied."""
+        return self._less(row, self._subsample().std(0))
 
     def _less(self, row: Array, spread: Array) -> Self:
+        """The matrix with `row` as its centre. The columns' `spread` decides whether products would cancel too much."""
         cancels = jnp.any(jnp.abs(row) > _MOST_CANCELLATION * spread) if self.dtype == jnp.float32 else None
         return replace(self, center=Center(row, cancels, self.shards is not None))
 

@@ -11,14 +11,18 @@ from jaxsketch.base import divide, epsilon, rank_cutoff, record
 from jaxsketch.linalg.curvature import Operator
 from jaxsketch.linalg.factor import Correction, Factor, Unresolved, row_space
 
-_NULL_SLOPE = 4  # In ε: the slope along dependent columns that their rounding may leave.
-_UNCLEAR_RANK = 300  # In ε: beside a null direction, a singular value this small shows that the cutoff was arbitrary.
+_NULL_SLOPE = 4  # The relative slope, in multiples of ε, that rounding may leave along dependent columns.
+# With dependent columns, a kept singular value below about this many ε of the largest shows that the rank cutoff was
+# arbitrary. A higher value would doubt more answers.
+_UNCLEAR_RANK = 300
 
 
 @record
 class DenseFactor(Factor):
+    """A factor of a positive definite curvature `P`, with its whitener stored as a matrix."""
+
     whitener: Array
-    """`W`."""
+    """The `d × d` matrix `W`, with `P⁻¹ = W Wᵀ`."""
 
     def whiten(self, vector: Array) -> Array:
         return vector @ self.whitener
@@ -43,10 +47,12 @@ class DenseFactor(Factor):
 
 @record
 class RankRevealingFactor(DenseFactor):
+    """A dense factor of a curvature `P` that may be singular. Each null direction is given some curvature."""
+
     null: Array
     """Which columns of `W` stand for directions in which `P` was singular."""
     dependent: Array
-    """Whether any such direction comes from dependent columns. An empty column is null too, but has no rounding."""
+    """Whether any null direction comes from dependent columns. A column of zeros is null too, but has no rounding."""
 
     @property
     def _unit_whitener(self) -> Array:

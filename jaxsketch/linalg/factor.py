@@ -1,4 +1,4 @@
-"""What solvers ask of a factored curvature `P`. It is held as a whitener `W`, with `P⁻¹ = W Wᵀ`."""
+"""What solvers ask of a factored curvature `P`, which is held as a whitener `W` with `P⁻¹ = W Wᵀ`."""
 
 import abc
 from typing import NamedTuple
@@ -10,7 +10,9 @@ from jax import Array
 from jaxsketch.base import divide, epsilon, inner, rank_cutoff, record
 from jaxsketch.linalg.curvature import Operator
 
-_ROUNDED_X = 16  # In ε² of the parameters' squared size: their own rounding, that of their images, and a step's.
+# The gap that rounding hides, in multiples of ε² times the parameters' squared size. It allows for the rounding of the
+# parameters, of their images and of a step.
+_PARAMETER_ROUNDING = 16
 
 
 class Correction(NamedTuple):
@@ -20,6 +22,7 @@ class Correction(NamedTuple):
     core: Array
 
     def apply(self, vector: Array) -> Array:
+        """The matrix times `vector`."""
         return vector + inner(self.core @ (self.basis @ vector), self.basis)
 
 
@@ -36,19 +39,22 @@ class Unresolved(NamedTuple):
     gap: Array
     """A bound on the decrease that the solve cannot see."""
     unclear_rank: Array | bool = False
-    """Whether the singular values run on through the cutoff, so that the hidden part may be the whole objective."""
+    """Whether no clear jump in the singular values marks the rank, so that the whole objective may be hidden."""
 
 
 @record
 class Factor(abc.ABC):
-    """The defaults here are for a factor with no null space. A subclass that has one overrides them."""
+    """A factored curvature `P`, with a whitener `W` such that `P⁻¹ = W Wᵀ`.
+
+    The methods' defaults are for a factor with no null space. A subclass that has one overrides them.
+    """
 
     scale: Array
     """The square root of `P`'s diagonal: the units of each parameter."""
     amplification: Array
-    """About the trace of `P⁻¹` in those units: how much a solve magnifies rounding."""
+    """About the trace of `P⁻¹` once `P` is scaled to a unit diagonal: how much a solve magnifies rounding."""
     accurate: Array
-    """Whether rounding has left `W` fit for use. A careful factorization always does."""
+    """Whether `W` is fit for use despite rounding. Always true after a careful factorization."""
 
     @abc.abstractmethod
     def whiten(self, vector: Array) -> Array:
@@ -59,6 +65,7 @@ class Factor(abc.ABC):
         """`W vector`."""
 
     def solve(self, vector: Array) -> Array:
+        """`P⁻¹ vector`."""
         return self.unwhiten(self.whiten(vector))
 
     @property
@@ -67,11 +74,14 @@ class Factor(abc.ABC):
         return False
 
     def solver_above(self, rounding: Array) -> Operator:
-        """`solve`, blind to any part within `rounding` along a null direction."""
+        """A version of `solve` that ignores a vector's part along a null direction if it is below `rounding`."""
         return self.solve
 
     def null_slope(self, vector: Array, rounding: Array) -> Array | float:
-        """The largest part of `vector` beyond `rounding` along a null direction, with unit columns."""
+        """The largest part of `vector` along a null direction, or zero if none exceeds `rounding`.
+
+        Parts are measured with `P` scaled to a unit diagonal.
+        """
         return 0.0
 
     def null_solve(self, vector: Array) -> Array:
@@ -79,8 +89,12 @@ class Factor(abc.ABC):
         return jnp.zeros_like(vector)
 
     def unresolved(self, size: Array, magnitude: Array) -> Unresolved:
-        """At parameters of this squared `size` in the factor's units, on data whose loss has this `magnitude`."""
-        return Unresolved(_ROUNDED_X * epsilon(size) ** 2 * size)
+        """What rounding hides from a solve with this factor.
+
+        `size` is the squared norm of the parameters in the factor's units, and `magnitude` is the size of the loss on
+        the data.
+        """
+        return Unresolved(_PARAMETER_ROUNDING * epsilon(size) ** 2 * size)
 
     def restricted(self, projector: Correction) -> "Factor":
         """The factor of `P` on the subspace that `projector`, from `row_space`, keeps."""
@@ -90,11 +104,13 @@ class Factor(abc.ABC):
 
 @record
 class _Restricted(Factor):
-    """The projection in whitened units gives the right solve, and the plain one keeps rounding from drifting."""
+    """The factor `whole`, restricted to a subspace."""
 
     whole: Factor
     whitened: Correction
+    """The projector in whitened coordinates, which makes the solve right."""
     plain: Correction
+    """The projector in the parameters' coordinates, which keeps rounding from drifting out of the subspace."""
 
     def whiten(self, vector: Array) -> Array:
         return self.whitened.apply(self.whole.whiten(self.plain.apply(vector)))

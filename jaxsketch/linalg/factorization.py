@@ -24,11 +24,15 @@ DENSE_LIMIT = 2**15
 # Multiply-adds above which a Gram matrix is first tried from rows in bfloat16. Below it the saving is a few
 # milliseconds, which does not repay compiling a second factorization.
 HALF_PRECISION_WORK = 2**29
-_ROW_ROUNDING = 400  # By how much averaging over many rows shrinks their squared rounding. Measured, with room.
-_CHOLESKY_ERROR = 0.01  # What rounding may do to the whitened curvature. More would cost steps, and less more QRs.
+# The factor by which averaging over many rows shrinks their squared rounding error. Measured, with a margin.
+_ROW_ROUNDING = 400
+# The largest error that rounding may put into the whitened curvature of an `accurate` factor. A larger value would cost
+# more steps, and a smaller one more QR factorizations.
+_CHOLESKY_ERROR = 0.01
 
 
 def check_dense_size(width: int) -> None:
+    """Raise `ValueError` if a `width × width` matrix would exceed `DENSE_LIMIT`."""
     if width > DENSE_LIMIT:
         raise ValueError(
             f"This needs a {width} × {width} matrix, and the limit is {DENSE_LIMIT} × {DENSE_LIMIT}. "
@@ -37,6 +41,7 @@ def check_dense_size(width: int) -> None:
 
 
 def suits_half_precision(curvature: Curvature) -> bool:
+    """Whether the roots' Gram matrices take enough work to be worth trying from rows in bfloat16."""
     return sum(root.gram_work for root in curvature.roots) > HALF_PRECISION_WORK
 
 
@@ -53,9 +58,9 @@ def factorize(
 
     A `careful` factor is positive definite even where the curvature is not, so a solve always gives a descent
     direction: a zero on the diagonal becomes `fill`, another null direction gets a small curvature, and a negative
-    eigenvalue changes its sign. Any other factor adds `lift` times the diagonal, and only says whether it is
-    `accurate`. `rough` allows an error of some percent, which a preconditioner can bear, and `dense` rules out the
-    inversion lemma.
+    eigenvalue changes its sign. Without `careful`, the factor only reports whether it is `accurate`, and a `d × d`
+    factorization first adds `lift` times the diagonal. `rough` allows an error of some percent, which a preconditioner
+    can bear, and `dense` rules out the matrix inversion lemma.
     """
     chex.assert_rank(curvature.diagonal, 1)
     if curvature.is_low_rank and not dense:
@@ -81,14 +86,17 @@ def roughly_condensed(curvature: Curvature) -> Curvature:
 
 
 def by_cholesky(gram: Array, row_dtype: DTypeLike, working: DTypeLike, lift: float = 0.0) -> DenseFactor:
-    """The factor, in the `working` dtype, of a Gram matrix whose rows were rounded to `row_dtype`."""
-    gram, diagonal = gram.T, diagonal_of(gram)  # LAPACK's layout
+    """The factor, in the `working` dtype, of a Gram matrix whose rows were rounded to `row_dtype`.
+
+    `lift` times the diagonal is added to the matrix first.
+    """
+    gram, diagonal = gram.T, diagonal_of(gram)  # The transpose has the memory layout that LAPACK wants.
     # A column whose squares have lost digits to underflow spoils the factor, as one of zeros does.
     inverse = jnp.where(diagonal > jnp.finfo(gram.dtype).tiny / epsilon(gram), lax.rsqrt(diagonal), jnp.nan)
     unit = gram * inverse[:, None] * inverse[None, :]
     rows = inverse_cholesky(unit + lift * jnp.eye(len(unit), dtype=unit.dtype) if lift else unit)
     norms = jnp.sum(rows**2, axis=1)
-    # Rounding perturbs the whitened curvature by about this much. That of the rows enters squared.
+    # The relative rounding error of the Gram matrix, in which the rows' own rounding enters squared.
     rounding = max(epsilon(gram), float(jnp.finfo(row_dtype).eps) ** 2 / _ROW_ROUNDING)
     accurate = rounding * jnp.sqrt(norms.sum() * norms.max()) < _CHOLESKY_ERROR
     scale, whitener = (diagonal * inverse).astype(working), (inverse[:, None] * rows.T).astype(working)
@@ -96,7 +104,10 @@ def by_cholesky(gram: Array, row_dtype: DTypeLike, working: DTypeLike, lift: flo
 
 
 def _in_least_precision(attempt: Callable[[DTypeLike], F], curvature: Curvature, rough: bool) -> F:
-    """`attempt` with the rows in bfloat16 if that is allowed, pays and proves accurate; else in their own dtype."""
+    """`attempt(row_dtype)`, with the rows in bfloat16 if `rough` allows it, it pays, and the factor proves accurate.
+
+    Otherwise the rows keep the curvature's own dtype.
+    """
     if not (rough and suits_half_precision(curvature)):
         return attempt(curvature.diagonal.dtype)
     factor = attempt(jnp.bfloat16)
@@ -104,7 +115,10 @@ def _in_least_precision(attempt: Callable[[DTypeLike], F], curvature: Curvature,
 
 
 def _with_empty_columns(curvature: Curvature, fill: Array | float, row_dtype: DTypeLike) -> RankRevealingFactor:
-    """Cholesky's factor, with columns of zeros as its only null directions. They are too common to send to QR."""
+    """Cholesky's factor, with `fill` on the diagonal for each column of zeros, and no other null direction.
+
+    Columns of zeros are too common to send to QR.
+    """
     gram, working = curvature.to_matrix(row_dtype), curvature.diagonal.dtype
     empty = (diagonal_of(gram) == 0) & (gram.dtype == working)
     # In an indefinite matrix, a zero on the diagonal need not mean a column of zeros.
@@ -114,9 +128,8 @@ def _with_empty_columns(curvature: Curvature, fill: Array | float, row_dtype: DT
 
 
 def _underflowed(curvature: Curvature, empty: Array) -> Array:
-    """Whether any of these columns is not zero, but only too small to square."""
+    """Whether any column flagged as `empty` is not really zero, but only too small to square."""
     dtype = curvature.diagonal.dtype
     probe = jnp.where(empty, jnp.linspace(1, 2, len(empty), dtype=dtype) / jnp.finfo(dtype).tiny ** 0.75, 0.0)
-    return jnp.any(
-        jnp.array([False, *(root.weighting.apply(root.design.matvec(probe)).any() for root in curvature.roots)])
-    )
+    is_nonzero = [root.weighting.apply(root.design.matvec(probe)).any() for root in curvature.roots]
+    return jnp.any(jnp.array([False, *is_nonzero]))

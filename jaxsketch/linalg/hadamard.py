@@ -10,7 +10,7 @@ from jaxsketch.base import platform
 
 
 def hadamard_entries(rows: Array, columns: Array, dtype: DTypeLike) -> Array:
-    """Entries of Sylvester's ±1 matrix: the parity of the bits that the two indices share."""
+    """Entries of Sylvester's Hadamard matrix: −1 where row and column share an odd number of set bits, else 1."""
     return (1 - 2 * (lax.population_count(rows & columns) & 1)).astype(dtype)
 
 
@@ -31,7 +31,14 @@ def hadamard_product(matrix: Array) -> Array:
 def fwht(x: ArrayLike, axis: int = 0) -> Array:
     """The orthonormal Walsh-Hadamard transform along `axis`, in Sylvester order.
 
-    It is its own inverse. The length of the axis must be a power of two.
+    The transform is its own inverse.
+
+    Args:
+        x: The array to transform. Integers and booleans are converted to floats.
+        axis: The axis to transform along. Its length must be a power of two.
+
+    Returns:
+        The transformed array, with the shape of `x`.
 
     >>> js.fwht(jnp.ones(4)).tolist()
     [2.0, 0.0, 0.0, 0.0]

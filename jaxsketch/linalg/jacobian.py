@@ -1,4 +1,4 @@
-"""The Jacobians of users' functions, through `jvp` and `vjp`. They are never stored."""
+"""The Jacobians of users' functions as designs, whose products come from `jvp` and `vjp` and not a stored matrix."""
 
 import abc
 from collections.abc import Callable
@@ -26,12 +26,16 @@ from jaxsketch.base import (
 from jaxsketch.linalg.batches import apply_to_rows
 from jaxsketch.linalg.design import Design
 
-_PROBE = 0.1  # The share of a step over which second derivatives are differenced. Less magnifies rounding.
-_FEW_COLUMNS = 8  # Up to these, forward passes give the whole Jacobian sooner than a backward pass for each row.
-_PASSES_AT_ONCE = 8  # More run faster, and each holds a copy of the function's workspace.
+# The fraction of a step over which second derivatives are differenced. A smaller one magnifies rounding.
+_DIFFERENCE_STEP = 0.1
+# Up to this many parameters, forward passes give the whole Jacobian sooner than a backward pass for each row.
+_FEW_COLUMNS = 8
+_PASSES_AT_ONCE = 8  # Backward passes in one batch. More run faster, but each holds a copy of the function's workspace.
 
 
 class Linearization(Design):
+    """The Jacobian of a user's `model` in its parameters, at the point `params`."""
+
     model: UserFunction
     params: PyTree
 
@@ -41,7 +45,7 @@ class Linearization(Design):
 
     @abc.abstractmethod
     def matvec_in_reverse(self, vector: Array) -> Array:
-        """`matvec` from the rows' gradients, a few at a time."""
+        """`matvec` from the rows' gradients, a few at a time, for a model with no forward derivative."""
 
     def matvec(self, vector: Array) -> Array:
         if is_reverse_only(self.model):
@@ -52,11 +56,16 @@ class Linearization(Design):
         return jax.vjp(self.outputs, ravel(self.params))[1](outputs)[0]
 
     def second_derivative(self, vector: Array) -> Array:
-        """By central differences, which every model allows. An entry that may be only rounding is zero."""
-        steps = jnp.array([-_PROBE, 0.0, _PROBE], vector.dtype)
+        """The outputs' second derivative along `vector`, by central differences, which every model allows.
+
+        An entry that may be only rounding is set to zero.
+        """
+        steps = jnp.array([-_DIFFERENCE_STEP, 0.0, _DIFFERENCE_STEP], vector.dtype)
         behind, here, ahead = jax.vmap(lambda step: self.outputs(ravel(self.params) + step * vector))(steps)
         difference = (behind - here) + (ahead - here)
-        return jnp.where(jnp.abs(difference) > clear_of_rounding(here) * jnp.abs(here), difference / _PROBE**2, 0.0)
+        return jnp.where(
+            jnp.abs(difference) > clear_of_rounding(here) * jnp.abs(here), difference / _DIFFERENCE_STEP**2, 0.0
+        )
 
     def all_columns(self) -> Array | None:
         vector = ravel(self.params)
@@ -65,13 +74,13 @@ class Linearization(Design):
         return jax.vmap(self.matvec)(jnp.eye(vector.size, dtype=vector.dtype))
 
     def work(self, otherwise: int) -> int:
-        """The multiply-adds in one call of the function."""
+        """The multiply-adds in one call of the model, or `otherwise` if the model has not been traced."""
         return self.model.computation.work if isinstance(self.model, Traced) else otherwise
 
 
 @record
 class Jacobian(Linearization):
-    """Of a function of the parameters and one example."""
+    """The Jacobian of `model(params, example)` in the parameters, for each example in `inputs`."""
 
     model: UserFunction
     params: PyTree
@@ -101,11 +110,11 @@ class Jacobian(Linearization):
         return apply_to_rows(row, (examples.T, coefficients.swapaxes(0, 1)), at_once)
 
     @property
-    def _count(self) -> int:
+    def _num_examples(self) -> int:
         return len(jax.tree.leaves(self.inputs)[0])
 
     def work(self, otherwise: int) -> int:
-        return self._count * super().work(otherwise // self._count)
+        return self._num_examples * super().work(otherwise // self._num_examples)
 
     def partition(self, by_rows: Any, whole: Any) -> Self:
         return replace(super().partition(by_rows, whole), inputs=jax.tree.map(lambda _: by_rows, self.inputs))
@@ -113,7 +122,7 @@ class Jacobian(Linearization):
 
 @record
 class ResidualJacobian(Linearization):
-    """Of a function of the parameters alone, which gives every residual at once."""
+    """The Jacobian of `model(params)`, which gives every residual at once. Each residual counts as an example."""
 
     model: UserFunction
     params: PyTree
@@ -134,7 +143,10 @@ class ResidualJacobian(Linearization):
         return self._map_rows(lambda row: row, examples.T, coefficients[..., 0].T)
 
     def _map_rows(self, function: Callable[[Array], Array], examples: Array, coefficients: Array) -> Array:
-        """No residual has an input of its own, so each row takes a whole backward pass."""
+        """`function` of each of `m` weighted sums of the Jacobian's rows, given `(m, g)` indices and coefficients.
+
+        No residual has an input of its own, so each sum takes a whole backward pass.
+        """
         outputs, pull = jax.vjp(self.outputs, ravel(self.params))
 
         def row(picks: tuple[Array, Array]) -> Array:

@@ -10,10 +10,12 @@ from jaxsketch.base import epsilon
 from jaxsketch.linalg.curvature import Operator
 
 MOST_ITERATIONS = 500
-"""In one step of a solver: enough for a poor sketch, and no hang with a useless one."""
+"""The most iterations in one step of a solver: enough for a poor sketch, without hanging on a useless one."""
 
 
 class Solve(NamedTuple):
+    """The result of conjugate gradients on `H x = b`."""
+
     x: Array
     """An approximation of `H⁻¹b`. Its product with `b` is never negative."""
     energy: Array
@@ -23,18 +25,22 @@ class Solve(NamedTuple):
     closest: Array
     """The iterate with the least residual. If `H` is singular, later ones chase rounding and diverge."""
     remainder: Array
-    """Its squared residual, in the preconditioner's norm."""
+    """The squared residual of `closest`, in the preconditioner's norm."""
 
 
 class _Iterate(NamedTuple):
+    """The carry of conjugate gradients. `energy`, `closest` and `remainder` mean what they do in `Solve`."""
+
     x: Array
     residual: Array
     direction: Array
     residual_size: Array
+    """`rᵀP⁻¹r`, for the residual `r` and the preconditioner `P`."""
     direction_size: Array
-    """Squared, in the preconditioner's norm."""
+    """`pᵀP p`, for the direction `p` and the preconditioner `P`."""
     energy: Array
     step: Array
+    """The length of the last step, as a multiple of its direction."""
     longest_step: Array
     closest: Array
     remainder: Array
@@ -54,12 +60,14 @@ def conjugate_gradients(
     distortion: Array | float = 1.0,
     first: Array | None = None,
 ) -> Solve:
-    """Solve `H x = rhs`, where `times` multiplies by `H`.
+    """Solve `H x = rhs`, where `times` multiplies by `H` and `precondition` by an approximation of `H⁻¹`.
 
-    It stops once `bound ≤ threshold`, or once `energy` is above `threshold` and has the relative `accuracy`,
-    or at a direction whose curvature is negative or lost in rounding. A higher `fallback` takes the place of a
-    threshold that `energy` has passed. With no iteration done, `x` is the preconditioned `rhs`, which a caller who
-    has it already passes as `first`.
+    The loop stops once the result's `bound` is at most `threshold`; once its `energy` is above `threshold` and has the
+    relative `accuracy`; at a direction whose curvature is negative or lost in rounding; or after `max_iterations`.
+    `fallback` is a higher threshold, which takes over once `energy` has passed `threshold`. `distortion` bounds how far
+    the preconditioner overstates `H`.
+
+    `first` is `precondition(rhs)`, for a caller that has it already. If no step is taken, `x` is that vector.
     """
     first = precondition(rhs) if first is None else first
     chex.assert_equal_shape([rhs, first])

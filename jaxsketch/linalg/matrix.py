@@ -11,6 +11,7 @@ from jax import Array
 from jaxsketch.linalg.design import Design
 
 EntryMap = Callable[[Array], Array]
+"""A function that acts on each entry of an array, such as `jnp.abs`."""
 
 
 class Matrix(Design):
@@ -18,20 +19,26 @@ class Matrix(Design):
 
     values: Array
     intercept: bool
+    """Whether a column of ones follows the stored columns."""
     sizes: Array | None
+    """The `row_sizes` that `measured` has stored, or None."""
 
     @property
     @abc.abstractmethod
-    def stored_shape(self) -> tuple[int, int]: ...
+    def stored_shape(self) -> tuple[int, int]:
+        """`(n, p)`: the shape without the intercept's column."""
 
     @abc.abstractmethod
-    def stored_times(self, columns: Array) -> Array: ...
+    def stored_times(self, columns: Array) -> Array:
+        """The matrix without its intercept, times a `(p, k)` array."""
 
     @abc.abstractmethod
-    def stored_transpose_times(self, outputs: Array) -> Array: ...
+    def stored_transpose_times(self, outputs: Array) -> Array:
+        """The transpose of the matrix without its intercept, times an `(n, k)` array."""
 
     @abc.abstractmethod
-    def measure_rows(self) -> Array: ...
+    def measure_rows(self) -> Array:
+        """Compute the `row_sizes` of the stored columns, or an estimate of them."""
 
     @abc.abstractmethod
     def transposed(self) -> "Matrix":
@@ -39,7 +46,10 @@ class Matrix(Design):
 
     @abc.abstractmethod
     def entries_times(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
-        """The product of `vector` with a function of the stored entries that keeps zeros zero."""
+        """`function(A) vector`, or `function(A)ᵀ vector` if `transpose`, where `A` omits the intercept.
+
+        `function` acts on each entry, and must map zero to zero.
+        """
 
     @abc.abstractmethod
     def scaled(self, factors: Array, axis: int) -> Self:
@@ -50,10 +60,14 @@ class Matrix(Design):
         """The largest magnitude in each row (axis 0) or column."""
 
     def term_sums(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
-        """The product with `vector`, with each of its terms passed through `jnp.abs` or `jnp.square`."""
+        """`Σⱼ function(Aᵢⱼ vectorⱼ)` for each row `i`, or the like sum down each column if `transpose`.
+
+        `function` is `jnp.abs` or `jnp.square`, and `A` omits the intercept.
+        """
         return self.entries_times(function, function(vector), transpose)
 
     def squares_times(self, vector: Array, transpose: bool = False) -> Array:
+        """`entries_times` with each entry squared."""
         return self.entries_times(jnp.square, vector, transpose)
 
     @property
@@ -74,14 +88,14 @@ class Matrix(Design):
         return jnp.concatenate([product, outputs.sum(0)]) if self.intercept else product
 
     def append_intercept(self, rows: Array, totals: Array) -> Array:
-        """Append the intercept's columns, the `(m, k)` sums of the factors, to `(m, p·k)` sums of rows."""
+        """The `(m, p·k)` sums of `rows`, followed by their coefficients' `(m, k)` totals if there is an intercept."""
         return jnp.concatenate([rows, totals], axis=1) if self.intercept else rows
 
     def row_sizes(self) -> Array:
         return self.measure_rows() + self.intercept / self.shape[0] if self.sizes is None else self.sizes
 
     def measured(self) -> Self:
-        """The same matrix with its row sizes kept, so that a loop reads the data for them only once."""
+        """The matrix with its `row_sizes` stored, so that a loop does not read the data for them at each step."""
         return dataclasses.replace(self, sizes=self.row_sizes())  # type: ignore[type-var]
 
     def to_dense(self) -> Array:

@@ -1,4 +1,4 @@
-"""Factor a curvature without squaring its root. This bears the square of the conditioning that Cholesky can."""
+"""Factor a curvature by QR or SVD of its root, which bears the square of the condition number that Cholesky can."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -10,8 +10,10 @@ from jaxsketch.base import divide, epsilon, half_the_digits, rank_cutoff, when
 from jaxsketch.linalg.curvature import Curvature
 from jaxsketch.linalg.dense_factor import DenseFactor, RankRevealingFactor
 
-_NULL_LIFT = 0.25  # The power of ε that a null direction gets: enough to expose a slope, and not to magnify rounding.
-_EIGEN_ROUNDING = 4  # In ε of the largest eigenvalue: below this, one counts as zero.
+# A null direction gets the singular value ε to this power: small enough to expose a slope along the direction, and
+# large enough not to magnify rounding.
+_NULL_POWER = 0.25
+_EIGEN_ROUNDING = 4  # An eigenvalue below this many ε times the largest one counts as zero.
 
 
 class _Triangle(NamedTuple):
@@ -22,6 +24,7 @@ class _Triangle(NamedTuple):
 
     @classmethod
     def of(cls, curvature: Curvature) -> "_Triangle":
+        """The triangle of the roots' rows, stacked on a square root of the rest of the curvature."""
         if curvature.matrices or curvature.downdates:
             matrix = replace(curvature, roots=()).to_matrix()
             upper = lax.linalg.cholesky(matrix).T
@@ -35,6 +38,7 @@ class _Triangle(NamedTuple):
         return cls(jnp.linalg.qr(divide(rows, norms[None, :]), mode="r"), norms)
 
     def inverted(self) -> DenseFactor:
+        """The factor whose whitener inverts the triangle. It is `accurate` only if the triangle has full rank."""
         identity = jnp.eye(len(self.norms), dtype=self.upper.dtype)
         whitener = lax.linalg.triangular_solve(self.upper, identity, left_side=True)
         amplification = jnp.sum(whitener**2)
@@ -43,31 +47,38 @@ class _Triangle(NamedTuple):
 
 
 def by_qr(curvature: Curvature) -> DenseFactor:
-    """It is `accurate` unless the curvature is singular."""
+    """The factor of `curvature` by QR, which is `accurate` unless the curvature is singular to within rounding."""
     return _Triangle.of(curvature).inverted()
 
 
 def by_qr_or_svd(curvature: Curvature, fill: Array | float = 1.0) -> RankRevealingFactor:
-    """An empty column gets the curvature `fill`, and any other null direction a small one."""
-    triangle, lift = _Triangle.of(curvature), epsilon(curvature.diagonal) ** _NULL_LIFT
+    """The factor of `curvature` by QR, or by an SVD if the curvature is singular.
+
+    A column of zeros gets the curvature `fill`, and any other null direction gets a small curvature.
+    """
+    triangle, null_value = _Triangle.of(curvature), epsilon(curvature.diagonal) ** _NULL_POWER
     factor, empty = triangle.inverted(), triangle.norms == 0
-    scale, yes = jnp.where(empty, jnp.sqrt(fill), triangle.norms), jnp.array(True)
+    scale, true = jnp.where(empty, jnp.sqrt(fill), triangle.norms), jnp.array(True)
 
     def by_svd() -> RankRevealingFactor:
-        # LAPACK's SVD may not return on NaN. The scale keeps the NaN, and with it the evidence.
+        # LAPACK's SVD may not return on NaN. `scale` keeps any NaN, so the factor still shows the failure.
         _, values, directions = jnp.linalg.svd(jnp.nan_to_num(triangle.upper, posinf=0, neginf=0))
         null = values <= rank_cutoff(values) * values[0]
-        whitener = directions.T / jnp.where(null, lift, values)[None, :]
-        whitener = jnp.where(empty[:, None], lift * whitener, whitener)  # `fill` needs no lift on top.
+        whitener = directions.T / jnp.where(null, null_value, values)[None, :]
+        # An empty column already has the curvature `fill` through `scale`, so its division is undone.
+        whitener = jnp.where(empty[:, None], null_value * whitener, whitener)
         dependent = null.sum() > empty.sum()
-        return RankRevealingFactor(scale, jnp.sum(whitener**2), yes, whitener / scale[:, None], null, dependent)
+        return RankRevealingFactor(scale, jnp.sum(whitener**2), true, whitener / scale[:, None], null, dependent)
 
-    definite = RankRevealingFactor(scale, factor.amplification, yes, factor.whitener, empty, ~yes)
+    definite = RankRevealingFactor(scale, factor.amplification, true, factor.whitener, empty, ~true)
     return when(~factor.accurate, by_svd, definite)
 
 
 def matrix_root(matrix: Array) -> Array:
-    """Rows whose Gram matrix is `matrix` with its eigenvalues made non-negative."""
+    """Rows whose Gram matrix is the symmetric `matrix`, if that is positive semidefinite.
+
+    Otherwise the negative eigenvalues, taken after a diagonal scaling, have their signs changed.
+    """
     scale = jnp.sqrt(jnp.abs(jnp.diag(matrix)))
     # An indefinite matrix can have a diagonal that says nothing of its rows.
     bounded = jnp.all(jnp.abs(matrix) <= 2 * jnp.outer(scale, scale))

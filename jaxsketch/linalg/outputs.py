@@ -11,8 +11,10 @@ from jaxsketch.linalg.design import Design
 
 @record
 class Outputs(Design):
+    """The design whose only column is `values`."""
+
     values: Array
-    """Of shape `(n, k)`."""
+    """The `k` outputs of each of `n` examples, of shape `(n, k)`."""
     shards: Shards | None = static(default=None)
 
     def matvec(self, vector: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Products with a dense matrix less a row of centres, which is never formed."""
+"""Products with a dense matrix, and with that matrix less a row of centres, without a centred copy where possible."""
 
 from collections.abc import Callable
 from functools import partial
@@ -10,6 +10,7 @@ from jaxsketch.base import in_any_lane, inner, platform, record, static, with_de
 
 
 def times(values: Array, columns: Array) -> Array:
+    """`values columns`, at full precision."""
     return jnp.matmul(values, columns, precision=lax.Precision.HIGHEST)
 
 
@@ -33,10 +34,12 @@ class Center:
 
     row: Array
     cancels: Array | None = None
-    """Whether the dtype cannot spare those digits. None if it always can."""
+    """Whether correcting afterwards would cancel more digits than the dtype can spare. None if it never would."""
     sharded: bool = static(default=False)
 
     def times(self, values: Array, columns: Array) -> Array:
+        """`(values − row) columns`."""
+
         def corrected(values: Array, row: Array, columns: Array) -> Array:
             return times(values, columns) - inner(row, columns)[None, :]
 
@@ -46,6 +49,8 @@ class Center:
         return self._product(values, columns, times, corrected, place)
 
     def transpose_times(self, values: Array, outputs: Array) -> Array:
+        """`(values − row)ᵀ outputs`."""
+
         def corrected(values: Array, row: Array, outputs: Array) -> Array:
             return transpose_times(values, outputs, self.sharded) - jnp.outer(row, outputs.sum(0))
 
@@ -63,19 +68,26 @@ class Center:
         corrected: Callable[[Array, Array, Array], Array],
         with_block: Callable[[Array, Array, Array, Array, Array], Array],
     ) -> Array:
+        """A product of the centred `values` with `operand`, by whichever of three forms is accurate and cheapest.
+
+        `plain(centred, operand)` takes a matrix that is already centred. `corrected(values, row, operand)` corrects an
+        uncentred product. `with_block(product, block, operand, start, unseen)` adds in one centred block of rows, where
+        `unseen` flags the rows that no earlier block held: the last block may overlap the one before.
+        """
         if self.cancels is None:
             return corrected(values, self.row, operand)
         whole = plain(values - self.row[None, :], operand)
         count, size = len(values), platform.block_rows(*values.shape)
         if self.sharded or count <= size:
             return whole
-        # For `whole`, XLA would centre a copy of the matrix. It serves the derivatives alone.
+        # To compute `whole`, XLA would centre a copy of the matrix, so `whole` serves only the derivatives.
         values, row, operand = lax.stop_gradient((values, self.row, operand))
 
         def add_block(index: Array, product: Array) -> Array:
             start = jnp.minimum(index * size, count - size)
             block = lax.dynamic_slice_in_dim(values, start, size) - row[None, :]
-            return with_block(product, block, operand, start, start + jnp.arange(size, dtype=jnp.int32) >= index * size)
+            unseen = start + jnp.arange(size, dtype=jnp.int32) >= index * size
+            return with_block(product, block, operand, start, unseen)
 
         def by_blocks() -> Array:
             return lax.fori_loop(jnp.int32(0), jnp.int32(-(-count // size)), add_block, jnp.zeros_like(whole))

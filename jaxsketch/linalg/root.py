@@ -20,23 +20,30 @@ from jaxsketch.linalg.sums import Sums
 from jaxsketch.linalg.weighting import Weighting
 
 T = TypeVar("T")
-_COMPRESSED_ROWS, _FEW_ROWS = 4, 512  # For each column, or in all: up to these, compressing costs more than it saves.
+_FEW_ROWS_PER_COLUMN = 4  # Up to this many rows for each column, compressing a root costs more than it saves.
+_FEW_ROWS = 512  # Up to this many rows in all, compressing a root costs more than it saves.
 _SPLIT_WORK = 2**29  # Multiply-adds in a Gram matrix below which using its symmetry does not repay compiling it.
 
 
 @record
 class Root:
-    """A design with each example's outputs weighted: `k` consecutive rows for each of `n` examples."""
+    """A matrix `B` whose `BᵀB` is part of a Hessian: a design with each example's outputs weighted.
+
+    `B` has `k` consecutive rows for each of `n` examples.
+    """
 
     design: Design
     weighting: Weighting
     width: int = static()
+    """The number of columns, `d`, which is the number of parameters."""
     exact: bool = static(default=False)
+    """Whether the root is to be factored as it is. An exact root is sketched only if it is too large to factor."""
     varies: bool = static(default=False)
     """Whether a stored design's own entries change from point to point, and not just its weighting."""
 
     @classmethod
     def of(cls, rows: Array, exact: bool = True) -> "Root":
+        """The root with these dense rows, unweighted."""
         return cls(Dense(rows), Weighting(jnp.ones((len(rows), 1), rows.dtype)), rows.shape[1], exact)
 
     @property
@@ -60,7 +67,7 @@ class Root:
         return self.weighting.scale.dtype
 
     def scaled(self, factors: Array) -> Self:
-        """Multiply the rows by a scalar, or by `(n, 1)` factors."""
+        """The root with its rows multiplied by a scalar, or by `(n, 1)` factors, one for each example."""
         return replace(self, weighting=replace(self.weighting, scale=self.weighting.scale * factors))
 
     def times(self, vector: Array) -> Array:
@@ -68,7 +75,10 @@ class Root:
         return self.design.rmatvec(self.weighting.transpose(self.weighting.apply(self.design.matvec(vector))))
 
     def sums(self, examples: Array, signs: Array) -> "Root":
-        """The rows of `Design.combine`, where examples past the end count as zero. Dense ones are not stored."""
+        """A root whose `m` rows are sums of this root's rows, given `(g, m)` examples and `(g, m, k)` signs.
+
+        Examples past the end count as zero. For a dense design, the sums are computed only when they are read.
+        """
         inside = jnp.minimum(examples, self.num_examples - 1)
         signs = jnp.where((examples < self.num_examples)[..., None], signs, 0.0)
         coefficients = self.weighting.take(inside).transpose(signs)
@@ -85,6 +95,7 @@ class Root:
         return self.design.take(examples, self.weighting.take(examples).transpose(picks))
 
     def column_squares(self) -> Array:
+        """The squared norm of each column, which is the diagonal of `BᵀB`."""
         if isinstance(self.design, Matrix) and self.num_outputs == 1 and not self.design.intercept:
             return self.design.squares_times(self.weighting.strengths()[:, 0], transpose=True)
 
@@ -109,7 +120,7 @@ class Root:
         return self.take(jnp.arange(self.num_rows))
 
     def fold(self, add: Callable[[T, Array, Array], T], initial: T, size: int) -> T:
-        """Run `add(total, rows, offset)` over consecutive blocks of `size` rows; zeros fill the last one."""
+        """Run `total = add(total, rows, offset)` over consecutive blocks of `size` rows. Zeros fill the last block."""
 
         def add_block(index: Array, total: T) -> T:
             return add(total, self.take(index * size + jnp.arange(size, dtype=jnp.int32)), index * size)
@@ -143,6 +154,7 @@ class Root:
 
     @property
     def _is_sparse(self) -> bool:
+        """Whether `gram` can work from the nonzeros of a sparse design."""
         return isinstance(self.design, Sparse) and self.num_outputs == 1
 
     def gram(self, row_dtype: DTypeLike) -> Array:
@@ -156,7 +168,7 @@ class Root:
         pairs = list(itertools.combinations_with_replacement(map(slice, edges, edges[1:]), 2))
 
         def add(totals: list[Array], rows: Array, _: Array) -> list[Array]:
-            rows = lax.optimization_barrier(rows.astype(row_dtype))  # Or XLA gathers them again for each part.
+            rows = lax.optimization_barrier(rows.astype(row_dtype))  # Or XLA gathers the rows for each part.
             return [total + inner(rows[:, i], rows[:, j], dtype) for total, (i, j) in zip(totals, pairs, strict=True)]
 
         zeros = [jnp.zeros((i.stop - i.start, j.stop - j.start), dtype) for i, j in pairs]
@@ -164,8 +176,11 @@ class Root:
         return parts[0] if len(parts) == 1 else jnp.block([parts[:2], [parts[1].T, parts[2]]])
 
     def compressed(self) -> Array:
-        """A few times `d` rows with the same Gram matrix, by Householder QR: nothing is squared."""
-        if self.num_rows <= max(_COMPRESSED_ROWS * self.width, _FEW_ROWS):
+        """Dense rows whose Gram matrix is `BᵀB`, computed with nothing squared.
+
+        A tall root gives a `d × d` triangle for each shard, by Householder QR. A short root gives its own rows.
+        """
+        if self.num_rows <= max(_FEW_ROWS_PER_COLUMN * self.width, _FEW_ROWS):
             return self.to_dense()
 
         def add(triangle: Array, rows: Array, _: Array) -> Array:
@@ -176,6 +191,7 @@ class Root:
         return triangles.reshape(-1, self.width)
 
     def _tall_block(self) -> int:
-        """Equal blocks, tall enough to repay rewriting a `d × d` total after each."""
+        """The rows in each of nearly equal blocks, tall enough to repay rewriting a `d × d` total after each block."""
         largest = max(platform.block_rows(self.num_rows, self.width), 2 * self.width)
-        return -(-self.num_rows // -(-self.num_rows // largest))
+        num_blocks = -(-self.num_rows // largest)
+        return -(-self.num_rows // num_blocks)

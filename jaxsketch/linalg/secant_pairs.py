@@ -9,23 +9,28 @@ from jaxsketch.base import select
 
 
 class Pairs(NamedTuple):
-    """The newest pair is the first row, and rows not yet filled are zero."""
+    """The memory of L-BFGS: recent steps, each paired with the change in the gradient that it caused.
+
+    The newest pair is the first row of each array, and rows not yet filled are zero.
+    """
 
     moves: Array
+    """The steps in the parameters."""
     changes: Array
-    """In the gradient."""
+    """The change in the gradient over each step."""
     solved_changes: Array
-    """Their products with `H₀`."""
+    """Each change in the gradient, multiplied by the initial inverse Hessian `H₀`."""
     gain: Array
     """The multiple of `H₀` that fits the newest pair."""
 
     @classmethod
     def empty(cls, count: int, like: Array, gain: Array) -> "Pairs":
+        """Room for `count` pairs of vectors with the size and dtype of `like`."""
         zeros = jnp.zeros((count, like.size), like.dtype)
         return cls(zeros, zeros, zeros, gain)
 
     def extended(self, move: Array, change: Array, solved_change: Array) -> "Pairs":
-        """With this pair too, if it shows positive curvature."""
+        """The memory with a new pair in place of the oldest, or unchanged if the pair shows no positive curvature."""
         rows = (
             jnp.concatenate([new[None], old[:-1]])
             for new, old in zip((move, change, solved_change), self[:3], strict=True)
@@ -34,11 +39,14 @@ class Pairs(NamedTuple):
         return select((move @ change > 0) & (gain > 0), Pairs(*rows, gain), self)  # type: ignore[call-arg]
 
     def solve(self, gradient: Array, solved: Array) -> Array:
-        """The two-loop recursion, with each loop as a small triangular system. `solved` is `H₀ gradient`."""
+        """The L-BFGS inverse Hessian times `gradient`, where `solved` is `H₀ gradient`.
+
+        This is the two-loop recursion, with each loop written as a small triangular system.
+        """
         products = self.moves @ self.changes.T
         identity = jnp.eye(len(products), dtype=products.dtype)
         triangle = jnp.where(jnp.diag(products)[:, None] == 0, identity, products)
         inverse = lax.linalg.triangular_solve(triangle, identity, left_side=True, lower=True)
-        shares = inverse @ (self.moves @ gradient)
-        inner = self.gain * (solved - shares @ self.solved_changes)
-        return inner + (jnp.diag(products) * shares - self.changes @ inner) @ inverse @ self.moves
+        coefficients = inverse @ (self.moves @ gradient)
+        initial_solve = self.gain * (solved - coefficients @ self.solved_changes)
+        return initial_solve + (jnp.diag(products) * coefficients - self.changes @ initial_solve) @ inverse @ self.moves

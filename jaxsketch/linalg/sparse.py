@@ -1,4 +1,4 @@
-"""A sparse matrix, in time and memory that follow its nonzeros."""
+"""The design of a sparse matrix, whose products take time and memory in proportion to its nonzeros."""
 
 from dataclasses import replace
 from typing import Self
@@ -22,17 +22,22 @@ def _scatter_into(total: Array, index: Array, updates: Array) -> Array:
 
 
 def _scatter(shape: tuple[int, ...], index: Array, updates: Array) -> Array:
+    """An array of zeros of this shape, with `updates` added at `index`."""
     return _scatter_into(jnp.zeros(shape, updates.dtype), index, updates)
 
 
 @record
 class Sparse(Matrix):
-    """Entries in order of their rows, with every index in range. Entries at one position add up."""
+    """A matrix stored as the value, row and column of each entry.
+
+    The entries are sorted by row, and every index is in range. Entries at one position add up.
+    """
 
     values: Array
     rows: Array
     columns: Array
     extent: tuple[int, int] = static()
+    """The shape without the intercept's column."""
     sizes: Array | None = None
     intercept: bool = static(default=False)
 
@@ -49,6 +54,7 @@ class Sparse(Matrix):
         return self.extent
 
     def _product(self, factors: Array, source: Array, target: Array, length: int) -> Array:
+        """Multiply each entry by the row of `factors` at its `source` index, and add it up at its `target` index."""
         if factors.shape[1] == 1:  # XLA scatters scalars faster than rows of length 1.
             return _scatter((length,), target, self.values * _gather(factors[:, 0], source))[:, None]
         return _scatter((length, factors.shape[1]), target, self.values[:, None] * _gather(factors, source))

@@ -9,12 +9,16 @@ from jaxsketch.linalg.design import Design
 
 @record
 class Sums(Design):
-    """`source.combine(examples, coefficients)`, so that a Gram matrix can take it a block at a time, in cache."""
+    """The rows `source.combine(examples, coefficients)`, computed on demand.
+
+    A Gram matrix can then read the rows a block at a time, while each block is in cache.
+    """
 
     source: Design
     examples: Array
     coefficients: Array
     num_sources: int = static()
+    """The number of examples in `source`."""
 
     def matvec(self, vector: Array) -> Array:
         return (self.source.matvec(vector)[self.examples] * self.coefficients).sum((0, 2))[:, None]
