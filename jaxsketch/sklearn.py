@@ -16,6 +16,8 @@ __all__ = ["GLMClassifier", "GLMRegressor"]
 
 
 class _GLM(BaseEstimator):
+    """What the two estimators share: scikit-learn's input checks, and the calls to `fit_glm` and `predict`."""
+
     rescue = True  # For an estimator that was pickled by a release without this parameter.
 
     def __sklearn_tags__(self) -> Any:
@@ -24,12 +26,16 @@ class _GLM(BaseEstimator):
         return tags
 
     def _table(self, X: Any, reset: bool) -> Any:
-        """A frame goes on as it is, so that its categories are encoded."""
+        """`X` after scikit-learn's checks. A frame stays a frame, so that `fit_glm` can encode its categories.
+
+        `reset` records the columns, as `fit` must, and otherwise they are compared with the recorded columns.
+        """
         return validate_data(
             self, X, reset=reset, accept_sparse="csr", dtype=[np.float64, np.float32], skip_check_array=is_frame(X)
         )
 
     def _targets(self, X: Any, y: Any, numeric: bool = False) -> Any:
+        """`y` as a vector, after scikit-learn's checks. `numeric` says that the targets are numbers, and not labels."""
         if y is None:
             raise ValueError(f"{type(self).__name__} requires y to be passed, but the target y is None.")
         check_alignment(X, y=y)
@@ -38,14 +44,14 @@ class _GLM(BaseEstimator):
         check_consistent_length(X, y)
         return y
 
-    def _fit(self, X: Any, y: Any, family: Any, sample_weight: Any, offset: Any, **more: Any) -> Self:
+    def _fit(self, X: Any, y: Any, family: Any, sample_weight: Any, offset: Any, **fit_options: Any) -> Self:
         options = {name: value for name, value in self.get_params(deep=False).items() if name != "family"}
         check_alignment(X, sample_weight=sample_weight)
         weights = None if sample_weight is None else np.asarray(as_column(sample_weight, "sample_weight"))
         weights = weights if weights is None or weights.ndim else np.full(len(y), weights)
         # scikit-learn's users expect the digits of their float64 data.
         with jax.enable_x64(True):
-            self.fit_ = jax.device_get(fit_glm(X, y, family, weights=weights, offset=offset, **options, **more))
+            self.fit_ = jax.device_get(fit_glm(X, y, family, weights=weights, offset=offset, **options, **fit_options))
         self.n_iter_ = int(self.fit_.solution.num_steps)
         by_column = np.split(self.fit_.coef, np.cumsum(features_per_column(self.fit_))[:-1])
         self.column_importances_ = np.array([np.abs(part).max(initial=0.0) for part in by_column])
@@ -61,14 +67,27 @@ class _GLM(BaseEstimator):
 
 
 class GLMRegressor(RegressorMixin, _GLM):
-    """`fit_glm`, with its keywords as parameters, in float64 for float64 data.
+    """`fit_glm` as a scikit-learn regressor. Data in float64 is fitted in float64.
 
-    `l2` defaults to 1, as in scikit-learn's `LogisticRegression`, so that wide or separable data has one fit.
+    Args:
+        family: "gaussian", "logistic", "poisson", "gamma", or one of `js.families`.
+        l2: The ridge strength: a scalar, or one for each coefficient. It defaults to 1, as in scikit-learn's
+            `LogisticRegression`, so that wide or separable data has one fit.
+        l1: The strength of the l1 penalty: a scalar, one for each coefficient, or None.
+        intercept: Whether to fit an intercept, which is not penalized.
+        over: A set from `js.sets` to which the coefficients are confined. It cannot be used with `l1`.
+        sketch: One of `js.sketches`, or None to choose from the shape of the data.
+        tol: The gap at which to stop, as in `minimize`.
+        max_steps: The limit on the Newton steps, as in `minimize`.
+        key: An integer or a JAX key, which seeds the sketches.
+        rescue: Whether to allow the slower method for singular and badly scaled problems, as in `minimize`.
 
     Attributes:
-        coef_: One for each of `fit_.feature_names`.
-        intercept_: A number.
-        column_importances_: For each column of `X`, its largest coefficient in size. A categorical column has several.
+        coef_: One coefficient for each of `fit_.feature_names`.
+        intercept_: The intercept, a float.
+        column_importances_: For each column of `X`, the largest absolute value of its coefficients, of which a
+            categorical column has several.
+        n_iter_: The Newton steps taken.
         fit_: The `GLMFit`.
     """
 
@@ -95,7 +114,18 @@ class GLMRegressor(RegressorMixin, _GLM):
         return tags
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
-        """Fit, and return the estimator."""
+        """Fit the model to the data.
+
+        Args:
+            X: An `(n, d)` array, data frame or sparse matrix. A frame's text and categorical columns are one-hot
+                encoded.
+            y: The `n` targets.
+            sample_weight: A scalar, or one weight for each row. A weight of 2 counts the row twice.
+            offset: A scalar, or one for each row, which is added to the linear predictor.
+
+        Returns:
+            The estimator itself.
+        """
         if self.family == "multinomial":
             raise ValueError("`family` must have one number as its mean. For classes, use `GLMClassifier`.")
         X = self._table(X, reset=True)
@@ -104,20 +134,40 @@ class GLMRegressor(RegressorMixin, _GLM):
         return self
 
     def predict(self, X: Any, offset: Any = None) -> Any:
-        """Each row's mean."""
+        """Predict the mean of the target for each row.
+
+        Args:
+            X: `n` rows with the columns that were fitted. A level of a category that `fit` did not see has no effect.
+            offset: A scalar, or one for each row, which is added to the linear predictor.
+
+        Returns:
+            A NumPy array of `n` means.
+        """
         return self._predict(X, offset)
 
 
 class GLMClassifier(ClassifierMixin, _GLM):
     """Logistic regression for two classes and multinomial for more, with labels of any kind.
 
-    The parameters are those of `GLMRegressor`, less `family`.
+    Args:
+        l2: The ridge strength: a scalar, or one for each coefficient. It defaults to 1, as in scikit-learn's
+            `LogisticRegression`, so that wide or separable data has one fit.
+        l1: The strength of the l1 penalty: a scalar, one for each coefficient, or None.
+        intercept: Whether to fit an intercept, which is not penalized.
+        over: A set from `js.sets` to which the coefficients are confined. It cannot be used with `l1`.
+        sketch: One of `js.sketches`, or None to choose from the shape of the data.
+        tol: The gap at which to stop, as in `minimize`.
+        max_steps: The limit on the Newton steps, as in `minimize`.
+        key: An integer or a JAX key, which seeds the sketches.
+        rescue: Whether to allow the slower method for singular and badly scaled problems, as in `minimize`.
 
     Attributes:
         classes_: The labels, sorted.
-        coef_: Shape `(1, d)` for two classes, and `(k, d)` for more.
-        intercept_: Shape `(1,)` or `(k,)`.
-        column_importances_: For each column of `X`, its largest coefficient in size.
+        coef_: The coefficients, of shape `(1, d)` for two classes, and `(k, d)` for more.
+        intercept_: The intercepts, of shape `(1,)` or `(k,)`.
+        column_importances_: For each column of `X`, the largest absolute value of its coefficients, of which a
+            categorical column has several.
+        n_iter_: The Newton steps taken.
         fit_: The `GLMFit`.
     """
 
@@ -138,7 +188,18 @@ class GLMClassifier(ClassifierMixin, _GLM):
         self.sketch, self.tol, self.max_steps, self.key, self.rescue = sketch, tol, max_steps, key, rescue
 
     def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
-        """Fit, and return the estimator."""
+        """Fit the model to the data.
+
+        Args:
+            X: An `(n, d)` array, data frame or sparse matrix. A frame's text and categorical columns are one-hot
+                encoded.
+            y: The `n` labels, of at least two classes.
+            sample_weight: A scalar, or one weight for each row. A weight of 2 counts the row twice.
+            offset: A scalar, or one for each row, which is added to the linear predictor.
+
+        Returns:
+            The estimator itself.
+        """
         X = self._table(X, reset=True)
         check_classification_targets(y := self._targets(X, y))
         self.classes_, labels = np.unique(y, return_inverse=True)
@@ -150,11 +211,27 @@ class GLMClassifier(ClassifierMixin, _GLM):
         return self
 
     def predict_proba(self, X: Any, offset: Any = None) -> Any:
-        """Each row's probability of each of `classes_`."""
-        chances = self._predict(X, offset)
-        return chances if chances.ndim == 2 else np.stack([1 - chances, chances], axis=1)
+        """Predict each row's probability of each class.
+
+        Args:
+            X: `n` rows with the columns that were fitted. A level of a category that `fit` did not see has no effect.
+            offset: A scalar, or one for each row, which is added to the linear predictor.
+
+        Returns:
+            A NumPy array of shape `(n, k)`, with a column for each of `classes_`.
+        """
+        probabilities = self._predict(X, offset)
+        return probabilities if probabilities.ndim == 2 else np.stack([1 - probabilities, probabilities], axis=1)
 
     def predict(self, X: Any, offset: Any = None) -> Any:
-        """Each row's most probable label."""
-        chances = self.predict_proba(X, offset)
-        return self.classes_[chances.argmax(1)]
+        """Predict each row's most probable label.
+
+        Args:
+            X: `n` rows with the columns that were fitted. A level of a category that `fit` did not see has no effect.
+            offset: A scalar, or one for each row, which is added to the linear predictor.
+
+        Returns:
+            A NumPy array of `n` labels from `classes_`.
+        """
+        probabilities = self.predict_proba(X, offset)
+        return self.classes_[probabilities.argmax(1)]

@@ -4,7 +4,7 @@ import sys
 
 from jaxsketch.problems.glm import families, path, result, specification, standard_errors
 
-# A pickle names the module of each class in it. These names let fits that were pickled by release c4613dd open.
+# A pickle names the module of each class in it. These aliases let fits pickled by release c4613dd be loaded.
 _RELEASED_MODULES = {
     "families": families,
     "glm_fit": result,

@@ -1,4 +1,4 @@
-"""A fitted curve, and what can be asked of it."""
+"""The result of `curve_fit`: its predictions, its confidence limits and its printed report."""
 
 import itertools
 from functools import partial
@@ -28,7 +28,7 @@ from jaxsketch.problems.covariance import is_undetermined
 from jaxsketch.problems.student import two_sided_quantile
 from jaxsketch.solvers.common.solution import Solution, Status
 
-_MOST_SHOWN = 40  # Parameters in a report.
+_MOST_PARAMETERS_SHOWN = 40  # The most parameters that a printed `CurveFit` lists.
 
 
 def curve_inputs(inputs: Any) -> PyTree:
@@ -41,16 +41,18 @@ class Uncertainty(NamedTuple):
     """The covariance as a square root, whose entries stay in range where the covariance's own would not."""
 
     rows: Array
-    """The covariance is `noise²` times the Gram matrix of those that are not `null`."""
+    """The covariance is `noise²` times the Gram matrix of the rows that are not `null`."""
     null: Array
-    """Which rows stand for directions that the data leaves open."""
+    """Which rows stand for directions that the data does not determine."""
     noise: Array
+    """The standard deviation of the residuals, in the units that `rows` assumes."""
     freedom: Array
     """The degrees of freedom with which `noise` was estimated, or infinity if it was given."""
 
     def deviations(self, slopes: Array | None = None) -> Array:
         """The standard error of each parameter, or of each function whose gradient is a row of `slopes`."""
         parts = self.rows if slopes is None else self.rows @ slopes.T
+        # Dividing each column by its largest entry keeps the squares from overflowing or underflowing.
         largest = lax.stop_gradient(jnp.abs(parts).max(0))
         parts = divide(parts, largest[None, :])
         errors = self.noise * largest * safe_sqrt(jnp.sum(parts**2, axis=0, where=~self.null[:, None]))
@@ -63,12 +65,13 @@ class CurveFit:
 
     Attributes:
         params: The fitted parameters, shaped like the start.
-        standard_errors: Shaped like `params`: zero for a frozen one, infinite for one that the data leaves open.
+        standard_errors: Shaped like `params`: zero for a frozen parameter, and infinite for a parameter that the data
+            does not determine.
         covariance: The covariance of the flattened `params`.
         solution: The solver's `Solution`.
-        degrees_of_freedom: The real numbers fitted, less the free parameters.
+        degrees_of_freedom: The count of real numbers fitted, less the count of free parameters.
         reduced_chi_square: The sum of the squared residuals, each over its `sigma`, divided by the degrees of freedom.
-            With a robust loss it is an estimate of the same that outliers do not inflate.
+            With a robust loss it is an estimate of that quantity which outliers do not inflate.
     """
 
     params: PyTree
@@ -94,15 +97,15 @@ class CurveFit:
         Returns:
             The model's output for each row.
         """
-        inputs = self._read(inputs, "predict")
+        inputs = self._checked_inputs(inputs, "predict")
         with jax.default_matmul_precision("highest"):
             return jax.vmap(partial(self._model, jax.tree.map(jnp.asarray, self.params)))(inputs)
 
     def interval(self, inputs: Any, level: Any = 0.95) -> tuple[Array, Array]:
         """Confidence limits for the curve at each point, by the delta method.
 
-        They use Student's t, or the normal law if the fit had `absolute_sigma`. They do not include the noise of a new
-        observation. For a complex curve, the real and the imaginary part each get their own limits.
+        The limits use Student's t, or the normal law if the fit had `absolute_sigma`. They do not include the noise of
+        a new observation. For a complex curve, the real and the imaginary part each get their own limits.
 
         Args:
             inputs: One row for each point, in the form that was fitted.
@@ -114,20 +117,21 @@ class CurveFit:
         level = as_scalar(level, "level", self.covariance.dtype)
         if not is_traced(level) and not 0 < float(level) < 1:
             raise ValueError(f"`level` must be between 0 and 1, got {level}.")
-        layout, inputs = Layout.of(self.params), self._read(inputs, "interval")
+        layout, inputs = Layout.of(self.params), self._checked_inputs(inputs, "interval")
 
-        def at(vector: Array, example: PyTree) -> tuple[Array, Array]:
+        def real_output(vector: Array, example: PyTree) -> tuple[Array, Array]:
             output = with_finite_slopes(lambda: jnp.asarray(self._model(layout.unravel(vector), example)))
             return real_parts(output), output
 
         with jax.default_matmul_precision("highest"):
-            slopes, curve = jax.vmap(jax.jacrev(at, has_aux=True), (None, 0))(ravel(self.params), inputs)
+            slopes, curve = jax.vmap(jax.jacrev(real_output, has_aux=True), (None, 0))(ravel(self.params), inputs)
             errors = self._uncertainty.deviations(slopes.reshape(-1, layout.size)).reshape(slopes.shape[:-1])
-        reach = (_quantile(level, self._uncertainty.freedom) * errors).astype(curve.real.dtype)
-        reach = lax.complex(reach[..., 0], reach[..., 1]) if jnp.iscomplexobj(curve) else reach
-        return curve - reach, curve + reach
+        half_width = (_quantile(level, self._uncertainty.freedom) * errors).astype(curve.real.dtype)
+        half_width = lax.complex(half_width[..., 0], half_width[..., 1]) if jnp.iscomplexobj(curve) else half_width
+        return curve - half_width, curve + half_width
 
-    def _read(self, inputs: Any, method: str) -> PyTree:
+    def _checked_inputs(self, inputs: Any, method: str) -> PyTree:
+        """`inputs` as arrays in the fit's dtype. A batch of fits is refused, with advice that names `method`."""
         if self.solution.status.ndim:
             raise ValueError(
                 f"This is a batch of fits. Map over it: `jax.vmap(lambda fit: fit.{method}(inputs))(fits)`."
@@ -138,9 +142,10 @@ class CurveFit:
         status = self.solution.status
         if is_traced(self) or not hasattr(status, "tolist") or status.ndim or self._uncertainty is None:
             return f"CurveFit(params={self.params}, standard_errors={self.standard_errors}, solution={self.solution})"
-        names = _names(self.params)
+        names = _parameter_names(self.params)
         values, errors = (ravel(tree).tolist() for tree in (self.params, self.standard_errors))
-        rows, width = list(zip(names, values, errors, strict=True))[:_MOST_SHOWN], max(map(len, names))
+        rows = list(zip(names, values, errors, strict=True))[:_MOST_PARAMETERS_SHOWN]
+        width = max(map(len, names))
         lines = [f"  {name:{width}}  {value:12.6g} ± {error:.3g}" for name, value, error in rows]
         lines += [f"  and {len(names) - len(rows)} more"] * (len(names) > len(rows))
         quality = f"{self.degrees_of_freedom} degrees of freedom, reduced chi-square {self.reduced_chi_square:.4g}"
@@ -152,7 +157,7 @@ class CurveFit:
 _quantile = jax.jit(lambda level, freedom: two_sided_quantile(*lax.stop_gradient((level, freedom))))
 
 
-def _names(params: PyTree) -> list[str]:
+def _parameter_names(params: PyTree) -> list[str]:
     """A name for each entry of the flattened `params`, such as `rate`, `peak.width` or `p[2]`."""
     names = []
     for path, leaf in jax.tree.leaves_with_path(params):

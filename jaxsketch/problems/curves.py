@@ -50,8 +50,10 @@ from jaxsketch.solvers.newton.records import Quadratic
 from jaxsketch.solvers.newton.sketcher import Preconditioner
 from jaxsketch.solvers.newton.tolerances import squared_size
 
-_MOST_EXACT = 2048  # Parameters up to which a fit takes the exact Gauss-Newton matrix, which its covariance needs.
-_PLATEAU = "A parameter whose standard error is infinite may have no influence here: start nearer, or freeze it."
+# Parameters up to which a fit's steps use the exact Gauss-Newton matrix by default. The covariance needs that matrix
+# anyway, but with more parameters it is too costly to form at every step.
+_MOST_EXACT_PARAMETERS = 2048
+_STALL_ADVICE = "A parameter whose standard error is infinite may have no influence here: start nearer, or freeze it."
 
 
 def curve_fit(
@@ -71,19 +73,22 @@ def curve_fit(
     """Fit `model(params, input)` to the targets by Levenberg-Marquardt, as `scipy.optimize.curve_fit` does.
 
     Args:
-        model: As for `model_loss`: it takes the parameters, and then one input.
+        model: A JAX function that takes the parameters and then one observation's input, and predicts its target.
         inputs: An array, or a tuple or dict of arrays, with one row for each observation.
         targets: One row for each observation. They may be complex.
-        start: The first guess, an array or a pytree. Heights, in which the model is linear, may be left at 1.
-        sigma: The targets' standard deviations (a scalar, one for each row, or one for each entry), or the
-            `(n, n)` covariance of `n` scalar targets. Residuals are divided by it before the loss sees them. A point
-            whose `sigma` is infinite does not count.
+        start: The first guess, an array or a pytree. A parameter in which the model is linear, such as the height of a
+            peak, may be left at 1.
+        sigma: The targets' standard deviations (a scalar, one for each row, or one for each entry), or the `(n, n)`
+            covariance of `n` scalar targets. Residuals are divided by it before the loss sees them. A point whose
+            `sigma` is infinite does not count.
         absolute_sigma: Whether `sigma` is known outright. If not, the covariance is scaled by the reduced chi-square.
-        loss: `js.losses.huber(delta)`, or your own function of a prediction and a target, resists outliers.
+        loss: One of `js.losses`, or your own function of a prediction and a target. `js.losses.huber(delta)` resists
+            outliers.
         over: Bounds, as `js.sets.box(lower, upper)`, or any other set. The covariance ignores them.
         frozen: A pytree prefix of booleans, which marks the parameters that stay as they are.
         batched: Whether `model` takes and returns all the rows at once.
-        **options: The keywords of `minimize`, from `sketch` to `backtrack`.
+        **options: `sketch`, `accelerate`, `tol`, `rescue`, `key`, `max_steps`, `progress`, `record_iterates`,
+            `sufficient_decrease` and `backtrack`, as in `minimize`.
 
     Returns:
         A `CurveFit`, with the parameters, their standard errors and confidence limits for the curve.
@@ -101,35 +106,36 @@ def curve_fit(
     targets = targets if jnp.iscomplexobj(targets) else as_floats(targets, "targets")
     sigma = None if sigma is None else as_floats(as_column(sigma, "sigma", may_be_nan=True), "sigma")
     objective, counted, flaws = _objective(function, inputs, targets, sigma, loss)
-    if settings.sketch is None and Layout.of(start).size <= _MOST_EXACT:
+    if settings.sketch is None and Layout.of(start).size <= _MOST_EXACT_PARAMETERS:
         settings = replace(settings, sketch=Identity())
     objective, proximal = prepare(objective, start, as_proximal(over), settings)
     free, absolute = free_entries(frozen, start), as_flag(absolute_sigma, "absolute_sigma")
-    (solution, found), report = _fit(settings, objective, start, proximal, free, counted, flaws, absolute=absolute)
+    (solution, statistics), report = _fit(settings, objective, start, proximal, free, counted, flaws, absolute=absolute)
     solution = conclude(solution, report)
     return CurveFit(
         solution.x,
-        found.errors,
-        found.covariance,
+        statistics.standard_errors,
+        statistics.covariance,
         solution,
         function,
-        found.freedom,
-        found.chi_square,
-        found.uncertainty,
+        statistics.freedom,
+        statistics.chi_square,
+        statistics.uncertainty,
     )
 
 
-def _over_sigma(model: Function, params: PyTree, example: tuple[PyTree, Array]) -> Array:
+def _prediction_over_sigma(model: Function, params: PyTree, example: tuple[PyTree, Array]) -> Array:
     prediction, sigma = model(params, example[0]), example[1]
     return _divided(prediction, sigma.reshape(jnp.shape(prediction)) if sigma.ndim else sigma)
 
 
 def _divided(values: Array, sigma: Array) -> Array:
-    """A complex quotient would square `sigma`, and be NaN for an infinite one."""
+    """`values / sigma`, as a product: a complex quotient would square `sigma`, and be NaN for an infinite `sigma`."""
     return values * (1 / sigma).astype(values.dtype)
 
 
-def _whitened(params: PyTree, model: Function, inputs: PyTree, targets: Array, lower: Array) -> Array:
+def _whitened_residuals(params: PyTree, model: Function, inputs: PyTree, targets: Array, lower: Array) -> Array:
+    """The residuals made independent, given the `lower` Cholesky factor of the targets' covariance."""
     residuals = jax.vmap(partial(model, params))(inputs).reshape(targets.shape) - targets
     return jax.scipy.linalg.solve_triangular(lower.astype(residuals.dtype), residuals, lower=True)
 
@@ -137,7 +143,11 @@ def _whitened(params: PyTree, model: Function, inputs: PyTree, targets: Array, l
 def _objective(
     model: Function, inputs: PyTree, targets: Array, sigma: Array | None, loss: Callable[..., Any]
 ) -> tuple[Objective, Array | None, Flaws]:
-    """The loss of the residuals over `sigma`; which of them count, unless all must; and the flaws of `sigma`."""
+    """The objective of a fit, a mask of the residuals that count, and the flaws of `sigma`.
+
+    The objective is the loss of the residuals divided by `sigma`. A residual counts if its `sigma` is finite. The mask
+    is None if `sigma` is absent or is a covariance matrix, since every residual then counts.
+    """
     if sigma is None:
         return model_loss(loss, model, inputs, targets), None, {}
     count, sigma = len(targets), sigma.astype(jnp.finfo(targets.dtype).dtype)
@@ -145,27 +155,34 @@ def _objective(
         lower = jnp.linalg.cholesky(sigma)
         flaws = {"`sigma` must be positive definite.": ~jnp.isfinite(lower).all()}
         flaws |= finite(inputs=inputs, targets=targets)
-        return residual_loss(_whitened, model, inputs, targets, lower, loss=loss), None, flaws
+        return residual_loss(_whitened_residuals, model, inputs, targets, lower, loss=loss), None, flaws
     sigma = per_example(sigma, "sigma", count) if sigma.ndim else jnp.full(count, sigma)
     if sigma.shape not in ((count,), targets.shape):
         raise ValueError(f"`sigma` must have shape ({count},) or {targets.shape}, got {sigma.shape}.")
     counted = sigma < jnp.inf
     raise_flaws(flaws := {"`sigma` must be positive, and finite somewhere.": ~(jnp.all(sigma > 0) & counted.any())})
     targets = _divided(targets, jnp.expand_dims(sigma, range(sigma.ndim, targets.ndim)))
-    return model_loss(loss, jax.tree_util.Partial(_over_sigma, model), (inputs, sigma), targets), counted, flaws
+    return (
+        model_loss(loss, jax.tree_util.Partial(_prediction_over_sigma, model), (inputs, sigma), targets),
+        counted,
+        flaws,
+    )
 
 
 def _has_influence(quadratic: Quadratic, sketch: Preconditioner) -> Finding:
-    """Whether the curve depends on every parameter. Where it does not, no step can tell better from worse."""
+    """A test for the certificate: the curve depends on every parameter, or else fits the data to rounding.
+
+    Along a parameter with no influence the gradient is zero, which says nothing of whether a better fit exists.
+    """
     x = quadratic.point.x
     exact_fit = quadratic.point.value <= clear_of_rounding(x) ** 2 * squared_size(sketch.scale, x)
     return Finding(holds=sketch.scale.all() | exact_fit)
 
 
-class _Errors(NamedTuple):
+class _Statistics(NamedTuple):
     """The fields of a `CurveFit` that come from the curvature at the answer."""
 
-    errors: PyTree
+    standard_errors: PyTree
     covariance: Array
     freedom: Array
     chi_square: Array
@@ -183,12 +200,18 @@ def _fit(
     flaws: Flaws,
     *,
     absolute: bool,
-) -> tuple[tuple[Solution, _Errors], Report]:
+) -> tuple[tuple[Solution, _Statistics], Report]:
+    """Solve, and then find the covariance from the curvature at the answer.
+
+    `free` selects the parameters that are not frozen, `counted` is the mask from `_objective`, and `absolute` is the
+    user's `absolute_sigma`.
+    """
     stated = restated(settings, objective, start, over, free)
     solution, report = solve_smooth(*stated[:4], free, flaws, [_has_influence])
     problem, x = Problem.of(stated.objective, solution.x, None, free)
     rows, null = inverse_root(problem.curvature(problem.images(x)), settings.rescue)
-    rows, output_unit = rows if free is None else jax.vmap(free.place)(rows), jnp.ones_like(x[0])
+    rows = rows if free is None else jax.vmap(free.place)(rows)  # Frozen parameters get columns of zeros.
+    output_unit = jnp.ones_like(x[0])
     if stated.units is not None:
         rows, output_unit = rows * ravel(stated.units.parameters)[None, :], stated.units.output
 
@@ -201,28 +224,33 @@ def _fit(
         uncertainty = Uncertainty(rows, null, safe_sqrt(variance), jnp.maximum(freedom, 1.0))
     errors = uncertainty.deviations()
     determined = jnp.where(null[:, None] | (rows == 0), 0.0, uncertainty.noise * rows)
-    is_open = jnp.isinf(errors)[:, None] & jnp.any(rows != 0, axis=0)[None, :]
-    covariance = jnp.where(is_open | is_open.T, jnp.inf, inner(determined, determined))
+    undetermined = jnp.isinf(errors)[:, None] & jnp.any(rows != 0, axis=0)[None, :]
+    covariance = jnp.where(undetermined | undetermined.T, jnp.inf, inner(determined, determined))
 
     chi_square = variance * output_unit * output_unit
-    found = _Errors(Layout.of(start).unravel(errors), covariance, freedom.astype(jnp.int32), chi_square, uncertainty)
+    statistics = _Statistics(
+        Layout.of(start).unravel(errors), covariance, freedom.astype(jnp.int32), chi_square, uncertainty
+    )
+    # The lean method cannot tell which directions are null, so a singular curvature calls for the careful method.
     report = report._replace(needs_rescue=report.needs_rescue | (null.any() & has_answer(solution.status)))
-    return (with_stall_advice(stated.in_user_units(solution), _PLATEAU), found), report
+    return (with_stall_advice(stated.in_user_units(solution), _STALL_ADVICE), statistics), report
 
 
-def _noise_variance(slopes: Array, bends: Array, counted: Array | None, num_free: int) -> tuple[Array, Array]:
+def _noise_variance(slopes: Array, curvatures: Array, counted: Array | None, num_free: int) -> tuple[Array, Array]:
     """The factor that turns the inverse curvature into the covariance, and the degrees of freedom.
 
-    `slopes` and `bends` are the loss's first and second derivatives in each output. For squares the factor is the
-    reduced chi-square. In general it is Huber's (Robust Statistics, 1981, section 7.6), in which an outlier counts
-    only by its slope, which a robust loss bounds.
+    `slopes` and `curvatures` are the loss's first and second derivatives in each output. For the squared loss the
+    factor is the reduced chi-square. In general it is Huber's (Robust Statistics, 1981, section 7.6), in which an
+    outlier counts only by its slope, which a robust loss bounds.
     """
     counted = (
         jnp.ones(slopes.shape, bool) if counted is None else jnp.expand_dims(counted, range(counted.ndim, slopes.ndim))
     )
-    parts = jnp.stack([jnp.ones_like(slopes), slopes**2, bends, jnp.maximum(bends, 0.0), bends**2])
-    count, squares, bend, kept_bend, squared_bend = jnp.where(counted[None], parts, 0.0).reshape(len(parts), -1).sum(1)
-    small_sample = 1 + num_free / count * (count * squared_bend / bend**2 - 1)
-    # The curvature has dropped the negative bends of a loss that is not convex, so it is too large by their share.
-    variance = small_sample * squares / (count - num_free) * count * kept_bend / bend**2
-    return jnp.where((count > num_free) & (bend > 0), variance, jnp.inf), count - num_free
+    parts = jnp.stack([jnp.ones_like(slopes), slopes**2, curvatures, jnp.maximum(curvatures, 0.0), curvatures**2])
+    sums = jnp.where(counted[None], parts, 0.0).reshape(len(parts), -1).sum(1)
+    count, squared_slopes, total_curvature, positive_curvature, squared_curvatures = sums
+    small_sample = 1 + num_free / count * (count * squared_curvatures / total_curvature**2 - 1)
+    # The Gauss-Newton matrix drops the negative second derivatives of a loss that is not convex, so it is too large by
+    # about `positive_curvature / total_curvature`.
+    variance = small_sample * squared_slopes / (count - num_free) * count * positive_curvature / total_curvature**2
+    return jnp.where((count > num_free) & (total_curvature > 0), variance, jnp.inf), count - num_free

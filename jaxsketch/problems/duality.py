@@ -16,7 +16,9 @@ from jaxsketch.solvers.common.solution import Solution
 from jaxsketch.solvers.common.verdict import Finding
 from jaxsketch.solvers.interior_point import solve_constrained
 
-_RECOVERY_LOSS = 10  # By how much the recovered point's gap may exceed the dual's before the solve counts as stalled.
+# With no `tol`, the factor by which the recovered primal point's gap may exceed the dual's before the solve counts as
+# stalled. A larger factor accepts less accurate answers.
+_MOST_GAP_GROWTH = 10
 
 
 class Recovered(NamedTuple):
@@ -24,10 +26,13 @@ class Recovered(NamedTuple):
 
     x: Array
     value: Array
+    """The primal objective at `x`."""
     lower_bound: Array
+    """The dual objective, which bounds the primal minimum from below."""
 
     @property
     def gap(self) -> Array:
+        """The duality gap, plus the rounding of `value`."""
         return lax.stop_gradient(jnp.abs(self.value - self.lower_bound) + epsilon(self.x) * jnp.abs(self.value))
 
 
@@ -39,11 +44,15 @@ def solve_by_dual(
     flaws: Flaws,
     recover: Callable[[Array, tuple[Any, ...]], Recovered],
 ) -> tuple[Solution, Report]:
-    """The primal solution, from a strictly feasible dual `start`. The history keeps the dual's values and iterates."""
+    """Minimize `negated_dual` from a strictly feasible `start`, and return the primal solution.
+
+    `recover` maps a dual point and the multipliers of its `constraints` to the primal point. The solution's `dual` is
+    the dual point, and its history keeps the dual's values and iterates.
+    """
 
     def closes_the_primal_gap(point: Array, multipliers: tuple[Any, ...], gap: Array) -> Finding:
         primal = recover(point, multipliers)
-        allowed = _RECOVERY_LOSS * gap + half_the_digits(gap) * jnp.abs(primal.value)
+        allowed = _MOST_GAP_GROWTH * gap + half_the_digits(gap) * jnp.abs(primal.value)
         return Finding(holds=primal.gap <= (allowed if settings.tol is None else settings.tol))
 
     # Recovering the primal point adds a little to the gap.

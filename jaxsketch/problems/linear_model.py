@@ -18,14 +18,20 @@ from jaxsketch.solvers.newton.sketcher import Preconditioner
 
 
 def with_intercept(X: Matrix, intercept: bool, weights: Array | None = None) -> Matrix:
-    """`X` and a column of ones, with nothing copied. Centring keeps a large mean from swamping float32."""
+    """`X` with a last column of ones if `intercept` is set, and with nothing copied.
+
+    A dense `X` also has its columns centred on their weighted means, so that a large mean does not swamp float32.
+    """
     if not intercept:
         return X
     return replace(X.centered(weights) if isinstance(X, Dense) else X, intercept=True)  # type: ignore[type-var]
 
 
 def recenter(matrix: Matrix, x: Array, sign: int) -> Array:
-    """Move the intercept, the last row of `x`, to (`+1`) or from (`−1`) the matrix's centred columns."""
+    """Convert the intercept, the last row of `x`, between the user's columns and the matrix's centred columns.
+
+    `sign=+1` converts to the centred columns, and `sign=−1` converts back.
+    """
     if not isinstance(matrix, Dense) or matrix.center is None:
         return x
     product = inner if matrix.center.cancels is None else accurate_inner
@@ -33,7 +39,10 @@ def recenter(matrix: Matrix, x: Array, sign: int) -> Array:
 
 
 def intercept_tests(matrix: Matrix) -> list[Test]:
-    """For the certificate, the error that `recenter` will add: large centres leave few of float32's digits."""
+    """Tests that add to the certificate's gap the rounding error that `recenter` will put into the intercept.
+
+    That error matters only in float32, for columns whose means are far larger than their spreads.
+    """
     center = matrix.center if isinstance(matrix, Dense) else None
     if center is None or center.cancels is None:
         return []
@@ -50,13 +59,15 @@ def intercept_tests(matrix: Matrix) -> list[Test]:
 
 
 def per_coefficient(strength: Array, shape: tuple[int, ...], intercept: bool) -> Array:
-    """A strength for each row of parameters of this shape, and zero for the intercept."""
+    """A penalty's strength for each row of parameters of shape `shape`, with zero for the intercept's row."""
     rows = jnp.pad(jnp.broadcast_to(strength, shape[0] - intercept), (0, int(intercept)))
     return jnp.expand_dims(rows, range(1, len(shape)))
 
 
 @record
 class LinearFit:
+    """The fields that a fitted GLM and a fitted SVM share."""
+
     coef: Array
     intercept: Array
     solution: Solution
@@ -71,6 +82,7 @@ class LinearFit:
 
 
 def as_features(fit: LinearFit, X: Any) -> Matrix:
+    """`X` as a matrix in the fit's dtype, checked to have a column for each row of `fit.coef`."""
     if fit.solution.status.ndim:
         raise ValueError("This is a batch of fits. Map over it: `jax.vmap(lambda fit: fit.predict(X))(fits)`.")
     matrix = as_matrix(X, "X", fit.coef.dtype)
@@ -80,10 +92,12 @@ def as_features(fit: LinearFit, X: Any) -> Matrix:
 
 
 def linear_predictor(fit: LinearFit, X: Any, offset: Any = None) -> Array:
+    """`X @ fit.coef + fit.intercept + offset`."""
     matrix = as_features(fit, X)
     term = LinearLoss(matrix, Examples(Squared(), None), as_offset(offset, matrix))
     return term.predictions(term.image(jnp.asarray(fit.coef))) + jnp.asarray(fit.intercept)[None]
 
 
 def split_intercept(x: Array, intercept: bool) -> tuple[Array, Array]:
+    """The coefficients and the intercept, which is the last row of `x`, or zero if the model has none."""
     return (x[:-1], x[-1]) if intercept else (x, jnp.zeros_like(x[-1]))

@@ -35,15 +35,19 @@ def metric_learning(
 ) -> Solution:
     """Minimize `Σ (δᵀXδ − target)² + strength · tr X` over `X ⪰ 0`, with `δ` the difference of a pair's features.
 
-    The pairs' term is sketched through autodiff, and the barrier is exact. `solution.x` and `solution.dual`
-    are `(d, d)` matrices.
+    The method is always the barrier method. The pairs' term is sketched through autodiff, and the barrier is exact.
 
     Args:
-        features: Shape `(n, d)`.
+        features: The features of `n` points, of shape `(n, d)`.
         pairs: Integers of shape `(p, 2)`, which index the rows of `features`.
         targets: The `p` squared distances to aim for.
         strength: The weight of the trace, which favours a low rank.
-        **options: Those of `interior_point`.
+        **options: The options of `interior_point`: `sketch`, `accelerate`, `tol`, `rescue`, `key`, `max_steps`,
+            `progress`, `record_iterates`, `sufficient_decrease`, `backtrack`, `barrier_start`, `barrier_growth` and
+            `record_path`. The last three always take effect.
+
+    Returns:
+        A `Solution`, whose `x` is the `(d, d)` matrix `X`, and whose `dual` is the `(d, d)` multiplier of `X ⪰ 0`.
 
     >>> js.metric_learning([[0.0], [2.0]], [[0, 1]], [8.0], 0.0).x.round(2)
     Array([[2.]], dtype=float32)
@@ -59,7 +63,7 @@ def metric_learning(
 
 
 def _symmetric(entries: Array) -> Array:
-    """The symmetric matrix with this upper triangle."""
+    """The symmetric matrix whose upper triangle, read row by row, is `entries`."""
     order = math.isqrt(2 * len(entries))
     upper = jnp.zeros((order, order), entries.dtype).at[jnp.triu_indices(order)].set(entries)
     return upper + jnp.triu(upper, 1).T
@@ -76,7 +80,7 @@ def _learn(
     flaws = {**finite(features=features), **non_negative(strength=strength)}
     flaws["`pairs` must hold indices of rows of `features`."] = jnp.any((pairs < 0) | (pairs >= len(features)))
     differences, order = features[pairs[:, 0]] - features[pairs[:, 1]], features.shape[1]
-    # Each feature in its own units, so that the start and the barrier treat them alike.
+    # Scale each feature's differences to a mean square of 1, so that the start and the barrier treat features alike.
     units = jax.lax.stop_gradient(divide(1.0, jnp.sqrt(jnp.mean(differences**2, axis=0)), 1.0))
     fit = ModelLoss(
         Function.of(_squared_distance, "model"), differences * units[None, :], Examples(Squared(), targets), convex=True

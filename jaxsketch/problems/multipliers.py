@@ -9,7 +9,10 @@ from jaxsketch.base import no_entries
 
 
 class Multipliers(NamedTuple):
-    """`P x + c + A_ubᵀ inequality + A_eqᵀ equality − lower + upper = 0`. All but `equality` are non-negative."""
+    """The multipliers of the constraints of `linprog` or `quadprog`. All but `equality` are non-negative.
+
+    At the optimum, `P x + c + A_ubᵀ inequality + A_eqᵀ equality − lower + upper = 0`.
+    """
 
     inequality: Array
     equality: Array
@@ -18,7 +21,7 @@ class Multipliers(NamedTuple):
 
 
 def _flatten(dual: Multipliers) -> tuple[list[tuple[Any, Any]], None]:
-    """The multipliers of absent rows are not leaves, since Orbax refuses to save an empty array."""
+    """Flatten `Multipliers` with None in place of each empty array, since Orbax refuses to save an empty array."""
     leaves = (None if getattr(part, "shape", ())[-1:] == (0,) else part for part in dual)
     return list(zip(map(jax.tree_util.GetAttrKey, dual._fields), leaves, strict=True)), None
 

@@ -40,17 +40,32 @@ def linprog(
     warm_start: Solution | None = None,
     **options: Unpack[LayerOptions],
 ) -> Solution:
-    """Minimize `c·x` subject to `A_ub x ≤ b_ub`, `A_eq x = b_eq` and `bounds`, as `scipy.optimize.linprog`.
-
-    `bounds` is one `(lower, upper)` pair, a pair for each variable, or `scipy.optimize.Bounds`; None, NaN
-    or an infinity is no bound. `solution.dual` has the fields `inequality`, `equality`, `lower` and `upper`.
+    """Minimize `c·x` subject to `A_ub x ≤ b_ub`, `A_eq x = b_eq` and `bounds`, as `scipy.optimize.linprog` does.
 
     The default is a primal-dual method, to a gap of 1e-10 of the objective (1e-6 in float32), or 1e-7 (1e-3) if
-    rounding stops it first. `accelerate=False` runs the barrier method. `options` are those of `interior_point`.
+    rounding stops it first. `accelerate=False` runs the barrier method.
 
-    `warm_start` is an earlier solution of the same shapes; it changes the steps, and never the answer. With
-    `smoothing=κ`, `x` is still the optimum, but its derivative is that of the central point at which each slack
-    times its multiplier is `κ`, in the objective's units.
+    Args:
+        c: The costs, of shape `(d,)`.
+        A_ub: The inequalities' matrix, an `(m, d)` array or sparse matrix, or None.
+        b_ub: The inequalities' right-hand side, of shape `(m,)`.
+        A_eq: The equalities' matrix, a `(p, d)` array or sparse matrix, or None.
+        b_eq: The equalities' right-hand side, of shape `(p,)`.
+        bounds: One `(lower, upper)` pair, a pair for each variable, or `scipy.optimize.Bounds`. Within a pair, None,
+            NaN or an infinity is no bound. The default is `x ≥ 0`.
+        warm_start: An earlier solution of a problem with the same shapes. It changes the steps, and never the answer.
+            The barrier method does not use it.
+        **options: The options of `interior_point`: `sketch`, `accelerate`, `tol`, `rescue`, `key`, `max_steps`,
+            `progress`, `record_iterates`, `sufficient_decrease`, `backtrack`, `barrier_start`, `barrier_growth` and
+            `record_path`. The last three are for the barrier method, so they need `accelerate=False`. With the
+            primal-dual method, `barrier_start` and `barrier_growth` are ignored with a warning, and `record_path=True`
+            is an error. There is also `smoothing`, for the primal-dual method only. With `smoothing=κ`, `x` is still
+            the optimum, but its derivative is that of the central point at which each slack times its multiplier is
+            `κ`, in the objective's units.
+
+    Returns:
+        A `Solution`, whose `dual` holds the constraints' multipliers in the fields `inequality`, `equality`, `lower`
+        and `upper`.
 
     >>> js.linprog([-1.0, -2.0], A_ub=[[1.0, 1.0]], b_ub=[4.0], bounds=(0, 3)).x.round(2)
     Array([1., 3.], dtype=float32)
@@ -71,7 +86,31 @@ def quadprog(
     warm_start: Solution | None = None,
     **options: Unpack[LayerOptions],
 ) -> Solution:
-    """Minimize `½ xᵀPx + c·x` for a positive semidefinite `P`. All else is as in `linprog`, but `x` is free.
+    """Minimize `½ xᵀPx + c·x` subject to `A_ub x ≤ b_ub`, `A_eq x = b_eq` and `bounds`.
+
+    The methods and their default tolerances are those of `linprog`: a primal-dual method, or with `accelerate=False`
+    the barrier method.
+
+    Args:
+        P: A positive semidefinite `(d, d)` array.
+        c: The linear costs, of shape `(d,)`.
+        A_ub: The inequalities' matrix, an `(m, d)` array or sparse matrix, or None.
+        b_ub: The inequalities' right-hand side, of shape `(m,)`.
+        A_eq: The equalities' matrix, a `(p, d)` array or sparse matrix, or None.
+        b_eq: The equalities' right-hand side, of shape `(p,)`.
+        bounds: One `(lower, upper)` pair, a pair for each variable, or `scipy.optimize.Bounds`. Within a pair, None,
+            NaN or an infinity is no bound. By default `x` is free, unlike in `linprog`.
+        warm_start: An earlier solution of a problem with the same shapes. It changes the steps, and never the answer.
+            The barrier method does not use it.
+        **options: The options of `interior_point`: `sketch`, `accelerate`, `tol`, `rescue`, `key`, `max_steps`,
+            `progress`, `record_iterates`, `sufficient_decrease`, `backtrack`, `barrier_start`, `barrier_growth` and
+            `record_path`. The last three are for the barrier method, so they need `accelerate=False`. With the
+            primal-dual method, `barrier_start` and `barrier_growth` are ignored with a warning, and `record_path=True`
+            is an error. There is also `smoothing`, as in `linprog`.
+
+    Returns:
+        A `Solution`, whose `dual` holds the constraints' multipliers in the fields `inequality`, `equality`, `lower`
+        and `upper`.
 
     >>> js.quadprog(jnp.eye(2), jnp.zeros(2), A_eq=[[1.0, 1.0]], b_eq=[1.0]).x.round(3)
     Array([0.5, 0.5], dtype=float32)
@@ -99,6 +138,7 @@ def _as_bounds(bounds: Any, default: tuple[Any, Any]) -> Array | None:
 
 
 def _as_rows(A: Any, b: Any, suffix: str, width: int) -> tuple[Matrix | None, Any]:
+    """The checked matrix and right-hand side that the user calls `A_{suffix}` and `b_{suffix}`, or two Nones."""
     if (A is None) != (b is None):
         raise ValueError(f"`A_{suffix}` and `b_{suffix}` must be given together.")
     if A is None or (isinstance(A, list | tuple) and not A):
@@ -121,6 +161,7 @@ def _solve(
     bounds: Array | None,
     warm_start: Any,
 ) -> Solution:
+    """Check the arguments of `quadprog`, or of `linprog` if `P` is None, and solve."""
     settings.warn_of_unused_options()
     c = as_array(c, "c")
     c = c if c.ndim == 1 else jnp.atleast_1d(c.squeeze())
@@ -128,19 +169,21 @@ def _solve(
         raise ValueError(f"`c` must be a vector{'' if P is None else f' of length {len(P)}'}, got shape {c.shape}.")
     if bounds is not None and bounds.size not in (2, 2 * len(c)):
         raise ValueError(f"`bounds` must be for 1 or {len(c)} variables, got {len(bounds)}.")
-    given = A_ub
+    # Padding lets problems with nearly as many rows share compiled code. The padding's multipliers are dropped below.
+    unpadded = A_ub
     if settings.accelerate and warm_start is None and b_ub is not None:
         A_ub, b_ub = with_zero_rows(A_ub, b_ub, "b_ub", math.inf)
-    count = None if A_ub is given else len(given)
+    num_unpadded_rows = None if A_ub is unpadded else len(unpadded)
     (A_ub, b_ub), (A_eq, b_eq) = _as_rows(A_ub, b_ub, "ub", len(c)), _as_rows(A_eq, b_eq, "eq", len(c))
     c = c.astype(working_dtype(*([part.dtype for part in (P, A_ub, A_eq) if part is not None] or [c.dtype])))
-    shapes = [jax.ShapeDtypeStruct((0,), c.dtype) if b is None else b for b in (b_ub, b_eq)], c, c
+    dual_shapes = [jax.ShapeDtypeStruct((0,), c.dtype) if b is None else b for b in (b_ub, b_eq)], c, c
     guess = as_guess(
-        warm_start, c, lambda dual: (dual.inequality, dual.equality, TwoSided(dual.lower, dual.upper)), shapes
+        warm_start, c, lambda dual: (dual.inequality, dual.equality, TwoSided(dual.lower, dual.upper)), dual_shapes
     )
     solution, report = _solve_compiled(settings, P, c, A_ub, b_ub, A_eq, b_eq, bounds, guess)
-    if count is not None:
-        solution = replace(solution, dual=solution.dual._replace(inequality=solution.dual.inequality[:count]))
+    if num_unpadded_rows is not None:
+        inequality = solution.dual.inequality[:num_unpadded_rows]
+        solution = replace(solution, dual=solution.dual._replace(inequality=inequality))
     return conclude(solution, report, A_ub=A_ub, A_eq=A_eq)
 
 
@@ -163,7 +206,7 @@ def _solve_compiled(
         Linear(*no_rows) if A_ub is None else Linear(A_ub, b_ub, rhs_name="b_ub"),
         Equality(*no_rows) if A_eq is None else Equality(A_eq, b_eq, rhs_name="b_eq"),
     ]
-    # Rows for limits that do not exist would cost each step its time. Only a program with no other rows needs them.
+    # Infinite bounds would slow each step, so with no `bounds` they are added only to a program that has no other rows.
     if bounds is not None or not any(matrix is not None and matrix.shape[0] for matrix in (A_ub, A_eq)):
         pairs = jnp.nan if bounds is None else bounds.reshape(-1, 2).astype(c.dtype)
         lower, upper = jnp.broadcast_to(jnp.asarray(pairs, c.dtype), (len(c), 2)).T
@@ -173,5 +216,5 @@ def _solve_compiled(
     guess = guess and guess._replace(duals=guess.duals[: len(constraints)])
     objective, constraints = cast((objective, constraints), c.dtype)
     solution, report = solve_constrained(settings, objective, zeros, constraints, {}, quadratic=True, guess=guess)
-    limits = solution.dual[2] if len(constraints) > 2 else (zeros, zeros)
-    return replace(solution, dual=Multipliers(*solution.dual[:2], *limits)), report
+    bound_multipliers = solution.dual[2] if len(constraints) > 2 else (zeros, zeros)
+    return replace(solution, dual=Multipliers(*solution.dual[:2], *bound_multipliers)), report

@@ -19,9 +19,20 @@ from jaxsketch.solvers.interior_point import solve_constrained
 def sdp(c: Any, F0: Any, F: Any, **options: Unpack[BarrierOptions]) -> Solution:
     """Minimize `c·x` subject to `Σ xᵢ F[i] − F0 ⪰ 0`.
 
-    `F0` is a symmetric `(p, p)` matrix and `F` has shape `(d, p, p)`. `solution.dual` is the `(p, p)` dual
-    matrix. The method and `options` are those of `linprog`; `accelerate=False`, `record_path` and `barrier_start`
-    each ask for the barrier method.
+    The default is the primal-dual method of `linprog`. Any of `accelerate=False`, `record_path=True` and a
+    `barrier_start` selects the barrier method instead.
+
+    Args:
+        c: The costs, of shape `(d,)`.
+        F0: A symmetric `(p, p)` matrix.
+        F: One symmetric matrix for each variable, of shape `(d, p, p)`.
+        **options: The options of `interior_point`: `sketch`, `accelerate`, `tol`, `rescue`, `key`, `max_steps`,
+            `progress`, `record_iterates`, `sufficient_decrease`, `backtrack`, `barrier_start`, `barrier_growth` and
+            `record_path`. `barrier_growth` does not select the barrier method, and the primal-dual method ignores it
+            with a warning.
+
+    Returns:
+        A `Solution`, whose `dual` is the `(p, p)` dual matrix.
 
     >>> M = jnp.array([[2.0, 1.0], [1.0, 2.0]])
     >>> round(float(js.sdp([1.0], M, jnp.eye(2)[None]).value), 2)  # the largest eigenvalue

@@ -23,10 +23,24 @@ from jaxsketch.solvers.newton.minimize import solve_smooth
 
 
 def lasso(A: Any, y: Any, strength: Any, **options: Unpack[BarrierOptions]) -> Solution:
-    """Minimize `½ ‖Ax − y‖² + strength ‖x‖₁`. `x` has exact zeros, and `solution.dual` is the dual point.
+    """Minimize `½ ‖Ax − y‖² + strength ‖x‖₁`.
 
-    Tall data takes proximal Newton Sketch steps. Wide data is solved through the dual, whose `d` constraints
-    are sketched; `history` then follows the dual. `options` are those of `linprog`.
+    Tall data (`n ≥ d`) takes proximal Newton Sketch steps. Wide data is solved through the dual, whose `d` constraints
+    are sketched, by default with the primal-dual method of `linprog`.
+
+    Args:
+        A: An `(n, d)` array or sparse matrix.
+        y: The targets, of shape `(n,)`.
+        strength: The weight of the l1 penalty, a scalar.
+        **options: The options of `interior_point`: `sketch`, `accelerate`, `tol`, `rescue`, `key`, `max_steps`,
+            `progress`, `record_iterates`, `sufficient_decrease`, `backtrack`, `barrier_start`, `barrier_growth` and
+            `record_path`. The last three are for the barrier method, which runs only on wide data with
+            `accelerate=False`. Otherwise they are ignored with a warning, except that `record_path=True` is an error on
+            wide data.
+
+    Returns:
+        A `Solution`, whose `x` has exact zeros, and whose `dual` is the dual point, which at the optimum is the
+        residual `y − Ax`. For wide data, `history` follows the dual problem.
 
     >>> js.lasso(jnp.eye(3), jnp.array([3.0, 0.5, -2.0]), 1.0).x.round(3).tolist()
     [2.0, 0.0, -1.0]
@@ -49,13 +63,14 @@ def _lasso(settings: Settings, matrix: Matrix, y: Array, strength: Array) -> tup
         )
         return replace(solution, dual=y - matrix.matvec(solution.x)[:, 0]), report
 
-    # Maximize `y·w − ½ ‖w‖²` subject to `|Aᵀw| ≤ strength`. The multipliers are the parts of `x`.
+    # Maximize `y·w − ½ ‖w‖²` subject to `|Aᵀw| ≤ strength`. The multipliers of the upper and the lower limits are
+    # the positive and the negative parts of `x`.
     objective = Objective.of(Ridge(jnp.ones_like(strength))) + Objective.of(LinearCost(-y))
     limit, transposed = jnp.full(width, strength), matrix.transposed()
 
     def recover(point: Array, multipliers: tuple[Any, ...]) -> Recovered:
         x, correlations = multipliers[0].upper - multipliers[0].lower, jnp.abs(transposed.matvec(point)[:, 0])
-        # An entry is zero if a coordinate step from here would make it so.
+        # Set to zero each entry of `x` that a step of coordinate descent would set to zero.
         squares = matrix.squares_times(jnp.ones_like(y), transpose=True)
         x = jnp.where(jnp.abs(x) * squares > strength - correlations, x, 0.0)
         value = jnp.sum((matrix.matvec(x)[:, 0] - y) ** 2) / 2 + strength * jnp.abs(x).sum()

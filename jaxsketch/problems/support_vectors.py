@@ -32,26 +32,63 @@ from jaxsketch.solvers.newton.minimize import solve_smooth
 
 @record
 class SVMFit(LinearFit):
-    """A fitted SVM, and a pytree, with the fields `coef`, `intercept`, `converged` and `solution`."""
+    """A fitted SVM, and a pytree.
+
+    Attributes:
+        coef: The weights `w`, of shape `(d,)`.
+        intercept: The scalar `b`; zero with `intercept=False`.
+        converged: Whether the solve converged.
+        solution: The solver's `Solution`, whose `dual` holds the examples' signed multipliers.
+    """
 
     _labels: Array
+    """The negative and the positive label, in the form that was fitted."""
 
     __repr__ = LinearFit.__repr__
 
     def decision_function(self, X: Any) -> Array:
-        """`X @ coef + intercept`."""
+        """Score each row. A positive score predicts the positive class.
+
+        Args:
+            X: An `(n, d)` array or sparse matrix, with the columns that were fitted.
+
+        Returns:
+            `X @ coef + intercept`, of shape `(n,)`.
+        """
         return linear_predictor(self, X)
 
     def predict(self, X: Any) -> Array:
-        """Labels in the form that was fitted: 0/1, ±1 or booleans."""
+        """Predict each row's class.
+
+        Args:
+            X: An `(n, d)` array or sparse matrix, with the columns that were fitted.
+
+        Returns:
+            `n` labels, in the form that was fitted: 0/1, ±1 or booleans.
+        """
         return jnp.where(self.decision_function(X) > 0, self._labels[1], self._labels[0])
 
 
 def svm(X: Any, y: Any, C: Any = 1.0, *, intercept: bool = True, **options: Unpack[BarrierOptions]) -> SVMFit:
-    """Minimize `½ ‖w‖² + C Σ max(0, 1 − yᵢ(xᵢ·w + b))²`, for labels that are 0/1, ±1 or booleans.
+    """Fit a linear support vector machine: minimize `½ ‖w‖² + C Σ max(0, 1 − yᵢ(xᵢ·w + b))²`.
 
-    Tall data is solved in the primal, with the examples sketched; wide data in the dual, with the features
-    sketched. `solution.dual` holds the examples' signed multipliers. `options` are those of `linprog`.
+    Tall data (`n ≥ d`) is solved in the primal, with the examples sketched. Wide data is solved in the dual, with the
+    features sketched, by default with the primal-dual method of `linprog`.
+
+    Args:
+        X: An `(n, d)` array or sparse matrix.
+        y: `n` labels, which are 0/1, ±1 or booleans.
+        C: The weight of the loss, a positive scalar. A smaller `C` regularizes more.
+        intercept: Whether to fit the intercept `b`, which is not penalized.
+        **options: The options of `interior_point`: `sketch`, `accelerate`, `tol`, `rescue`, `key`, `max_steps`,
+            `progress`, `record_iterates`, `sufficient_decrease`, `backtrack`, `barrier_start`, `barrier_growth` and
+            `record_path`. The last three are for the barrier method, which runs only on wide data with
+            `accelerate=False`. Otherwise they are ignored with a warning, except that `record_path=True` is an error on
+            wide data.
+
+    Returns:
+        An `SVMFit`, with `w` in `coef` and `b` in `intercept`. Its `solution.dual` holds the examples' signed
+        multipliers.
 
     >>> X = jnp.array([[-2.0], [-1.0], [1.0], [2.0]])
     >>> js.svm(X, jnp.array([0, 0, 1, 1])).predict(X).tolist()
@@ -60,7 +97,7 @@ def svm(X: Any, y: Any, C: Any = 1.0, *, intercept: bool = True, **options: Unpa
     settings = make_settings(options, BarrierOptions)
     matrix, y = as_matrix(X, "X"), as_array(y, "y")
     settings.warn_of_unused_options(needs_no_constraints=matrix.shape[0] >= matrix.shape[1])
-    as_vector(y, "y", matrix.shape[0])
+    as_vector(y, "y", matrix.shape[0])  # Only a check: `y` keeps its own dtype, for the predicted labels.
     C = as_scalar(C, "C", matrix.dtype)
     fit, report = _fit(settings, matrix, y.ravel(), C, intercept=as_flag(intercept, "intercept"))
     conclude(fit.solution, report, X=matrix)
@@ -104,8 +141,10 @@ def _solve_dual(
         constraints.append(Equality(Dense(jnp.ones_like(signs)[None, :]), zeros[:1]))
 
     def recover(point: Array, multipliers: tuple[Any, ...]) -> Recovered:
-        coef, offset = features.image(point), multipliers[1] if intercept else zeros[:0]
-        value = coef @ coef / 2 + C * SquaredHinge()(matrix.matvec(coef)[:, 0] + offset.sum(), signs)
-        return Recovered(jnp.concatenate([coef, offset]), value, (signs - point / (4 * C)) @ point - coef @ coef / 2)
+        coef, bias = features.image(point), multipliers[1] if intercept else zeros[:0]
+        value = coef @ coef / 2 + C * SquaredHinge()(matrix.matvec(coef)[:, 0] + bias.sum(), signs)
+        return Recovered(jnp.concatenate([coef, bias]), value, (signs - point / (4 * C)) @ point - coef @ coef / 2)
 
-    return solve_by_dual(settings, objective, signs / (len(signs) + signs * signs.sum()), constraints, flaws, recover)
+    # Each class's entries sum to ±½, so the start is strictly feasible.
+    start = signs / (len(signs) + signs * signs.sum())
+    return solve_by_dual(settings, objective, start, constraints, flaws, recover)

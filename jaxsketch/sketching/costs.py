@@ -5,39 +5,49 @@ import math
 from jaxsketch.base import platform
 from jaxsketch.linalg import HALF_PRECISION_WORK, Root, Sparse
 
-# Rows per column from which the default is chosen.
+# The candidates for a default sketch's size, in rows for each column.
 _OVERSAMPLING = (6, 8, 12, 16, 24, 32, 64)
-# The logarithm of the factor by which one sketch typically cuts the gap: if it is reused, and if it is not.
-_PROGRESS, _TRANSIENT_PROGRESS = 16.0, 3.0
-# How much faster a product runs in bfloat16: between a CPU that has instructions for it and one that has none.
+# The logarithm of the factor by which a reused sketch typically cuts the gap. More progress favours a larger sketch.
+_PROGRESS = 16.0
+# The logarithm of the factor by which a sketch typically cuts the gap if the curvature changes too fast to reuse it.
+_TRANSIENT_PROGRESS = 3.0
+# How much faster a product runs in bfloat16: a compromise between CPUs with and without instructions for it.
 _HALF_PRECISION_GAIN = 3.5
-# These costs are rough, and exact Newton has no bad luck, so a sketch must promise to be this much faster.
+# These costs are rough, and exact Newton has no bad luck, so a sketch must promise to be this many times faster.
 _MARGIN = 1.2
-_LEAST_SAVING = 1e7  # A few milliseconds. Less in a solve does not repay the second that a sketch takes to compile.
-_PER_EXAMPLE = 100  # A loss, a weight and a few trials of the line search; or a hash and a sign.
-_PER_SKETCHED_ENTRY, _PER_GRAM_ENTRY = 12, 3  # To write a row and read it back, apart from the products.
-_PER_SKETCH = 2e5  # The fixed cost of drawing one.
-_FACTOR_WORK = 1.5  # Multiply-adds over `d³`, to factor and invert.
-_FASTEST, _SLOWEST = 0.01, 0.9  # Contractions: curvature that changes limits the first, and searches the second.
+# The cost that a sketch must save in a solve, a few milliseconds, to repay the second that it takes to compile.
+_LEAST_SAVING = 1e7
+# The cost of a row beyond its entries: a loss, a weight and a few trials of the line search; or a hash and a sign.
+_PER_EXAMPLE = 100
+_PER_SKETCHED_ENTRY = 12  # The cost of writing an entry of a sketch and reading it back, apart from the products.
+_PER_GRAM_ENTRY = 3  # The cost of writing an entry of a root and reading it back for the exact Hessian.
+_PER_SKETCH = 2e5  # The fixed cost of drawing a sketch.
+_FACTOR_WORK = 1.5  # The multiply-adds to factor and invert a `d × d` matrix, divided by `d³`.
+_FASTEST_CONTRACTION = 0.01  # The least fraction of the gap that a step leaves, since the curvature changes on the way.
+_SLOWEST_CONTRACTION = 0.9  # The greatest fraction of the gap that a step leaves, since the line search ensures a gain.
 _FEWEST_ROWS_TO_SUBSAMPLE = 2**17  # With fewer rows, a subsample saves too little to repay compiling its steps.
-# A subsample's rows for each column, at least and at best. Each step with its Hessian cuts the gap by that factor.
-_LEAST_SUBSAMPLE, _BEST_SUBSAMPLE = 200, 1000
-# With a shorter stride a subsample costs too much, and with a longer one its Hessian bounds the gap poorly.
-_LEAST_STRIDE, _MOST_STRIDE = 8, 32
-_LEAST_QUADRATIC_WIDTH = 48  # Columns from which one exact Hessian costs more than a subsample's further steps.
-_NARROWEST = 16  # A sketch is sized for at least this many columns, since a tiny one is often unlucky.
+# A subsample's rows for each column. Each step with the subsample's Hessian cuts the gap by about this ratio.
+_LEAST_SUBSAMPLE = 200  # The smallest ratio at which a subsample is used.
+_BEST_SUBSAMPLE = 1000  # The ratio to aim for.
+_LEAST_STRIDE = 8  # With a shorter stride, a subsample costs too much.
+_MOST_STRIDE = 32  # With a longer stride, a subsample's Hessian bounds the gap poorly.
+# For a quadratic loss, the number of columns from which one exact Hessian costs more than a subsample's further steps.
+_LEAST_QUADRATIC_WIDTH = 48
+_NARROWEST = 16  # A sketch is sized for at least this many columns, since a tiny sketch is often unlucky.
 
 
 def entries_read(root: Root) -> int:
+    """How many entries of the data one product with `root` reads."""
     return root.design.entries_read(root.num_examples * root.width)
 
 
 def step_cost(root: Root) -> float:
+    """The cost of one step with a factor in hand: two products with `root`, and some work for each row."""
     return 2 * entries_read(root) + _PER_EXAMPLE * root.num_rows
 
 
 def draw_cost(root: Root, size: int | None) -> float:
-    """To sketch to `size` rows, or with None to take the exact Hessian, and to factor the result."""
+    """The cost of sketching `root` to `size` rows, or with None of its exact Hessian, and of factoring the result."""
     width, read, speed = root.width, entries_read(root), platform.tuning().products_per_read
     factor = _FACTOR_WORK * width**3 / speed
     if (size or root.num_rows) * width**2 > HALF_PRECISION_WORK:
@@ -50,12 +60,19 @@ def draw_cost(root: Root, size: int | None) -> float:
 
 
 def contraction(root: Root, size: int | None) -> float:
-    """The factor by which a step with a fresh sketch cuts the gap."""
-    return _FASTEST if size is None else min(max(root.width / size, _FASTEST), _SLOWEST)
+    """The fraction of the gap left by one step with a fresh sketch of `size` rows, or with None the exact Hessian."""
+    return (
+        _FASTEST_CONTRACTION
+        if size is None
+        else min(max(root.width / size, _FASTEST_CONTRACTION), _SLOWEST_CONTRACTION)
+    )
 
 
 def cheapest_size(root: Root, transient: bool, solves: int = 1) -> int | None:
-    """The size that should finish so many typical solves soonest, or None for the exact Hessian."""
+    """The sketch size that should finish `solves` typical solves soonest, or None for the exact Hessian.
+
+    `transient` says that the curvature changes too fast for a sketch to be reused.
+    """
     progress = _TRANSIENT_PROGRESS if transient else solves * _PROGRESS
 
     def solve_cost(size: int | None) -> float:

@@ -1,4 +1,4 @@
-"""Generalized linear models."""
+"""Fit one generalized linear model."""
 
 from dataclasses import replace
 from typing import Any, Unpack
@@ -41,22 +41,26 @@ def fit_glm(
     """Fit a GLM: minimize the summed loss `+ ½ l2 ‖coef‖² + l1 ‖coef‖₁`. The intercept is not penalized.
 
     Args:
-        X: An `(n, d)` array, data frame or sparse matrix, unscaled. A pandas or polars frame's text and categorical
-            columns are one-hot encoded, less their first level if there is an intercept.
-        y: The targets. Binary ones are 0/1, ±1 or booleans; multinomial ones are integers from 0.
+        X: An `(n, d)` array, data frame or sparse matrix, which need not be scaled. A pandas or polars frame's text and
+            categorical columns are one-hot encoded, less their first level if there is an intercept.
+        y: The `n` targets. Binary targets are 0/1, ±1 or booleans; multinomial targets are integers from 0.
         family: "gaussian", "logistic", "poisson", "gamma", "multinomial", or one of `js.families`. Poisson and gamma
             use the log link.
-        l2: A scalar, or one strength for each coefficient.
-        l1: Likewise. Coefficients that it removes are exactly zero.
+        l2: The ridge strength: a scalar, or one for each coefficient.
+        l1: The strength of the l1 penalty: a scalar, or one for each coefficient. Coefficients that the penalty removes
+            are exactly zero.
         weights: One for each row; a weight of 2 counts the row twice.
-        offset: Added to the linear predictor.
-        intercept: Whether to fit one.
-        over: A set from `js.sets` for `coef`, in the units of `X`. It excludes `l1`.
-        num_classes: For the multinomial family; needed if `y` is traced.
-        warm_start: An earlier fit, or a pair `(coef, intercept)`.
-        **options: The keywords of `minimize`.
+        offset: A scalar, or one for each row, which is added to the linear predictor.
+        intercept: Whether to fit an intercept.
+        over: A set from `js.sets` to which `coef` is confined, in the units of `X`. It cannot be used with `l1`.
+        num_classes: The number of classes, for the multinomial family. It is needed if `y` is traced.
+        warm_start: An earlier fit, or a pair `(coef, intercept)`, to start from.
+        **options: `sketch`, `accelerate`, `tol`, `rescue`, `key`, `max_steps`, `progress`, `record_iterates`,
+            `sufficient_decrease` and `backtrack`, as in `minimize`.
 
-    Without `l1` or `over`, multinomial coefficients sum to zero over the classes.
+    Returns:
+        A `GLMFit`, with `coef`, `intercept`, and methods for predictions and standard errors. Without `l1` or `over`,
+        multinomial coefficients sum to zero over the classes.
 
     >>> X = jnp.arange(6.0)[:, None]
     >>> fit = js.fit_glm(X, 2 * jnp.exp(0.5 * X[:, 0]), "poisson")
@@ -81,9 +85,10 @@ def fit_glm(
     l1 = None if l1 is None else as_strength(l1, "l1", term.matrix)
     proximal = proximal and proximal.traced(jax.ShapeDtypeStruct(model.shape(term), term.dtype), term.dtype)
     start = None if warm_start is None else as_start(warm_start, model, term)
-    # Names have no bearing on the solve, so they must not make it compile again.
-    (solution, *parts), report = _fit(settings, replace(model, schema=None, extras=()), term, l1, proximal, start)
-    return GLMFit(parts[0], parts[1], conclude(solution, report, X=term.matrix, l2=model.l2), model)
+    # The columns' names have no bearing on the solve, so they must not make it compile again.
+    unnamed = replace(model, schema=None, extras=())
+    (solution, coef, fitted_intercept), report = _fit(settings, unnamed, term, l1, proximal, start)
+    return GLMFit(coef, fitted_intercept, conclude(solution, report, X=term.matrix, l2=model.l2), model)
 
 
 @solver
@@ -95,6 +100,7 @@ def _fit(
     over: Proximal | None,
     start: Array | None,
 ) -> tuple[tuple[Solution, Array, Array], Report]:
+    """The solution, the coefficients and the intercept, all in the user's units; and the solver's report."""
     objective, term, shape = model.objective(term)
     x0 = model.start(term, shape) if start is None else recenter(term.matrix, model.balanced(start), +1)
     proximal, flaws = model.non_smooth_part(shape, l1, over), model.flaws(term)

@@ -19,17 +19,19 @@ from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.sketching.approximate import sketch_and_factor
 from jaxsketch.sketching.plan import Policy, make_plan
 
-# Multiply-adds up to which leverages are exact. Beyond it, with this many rows for each column, they are small, and
-# their errors smaller still: the Hessian is then sketched, and its inverse probed along a few random directions.
-_EXACT_WORK, _TALL = 2**30, 30
-_OVERSAMPLING, _PROBES = 12, 48
-# A row whose estimated leverage is among the largest gets its exact one, in the sketched Hessian: there the
-# correction is large, and a probe's noise would show.
+# Leverages are estimated, from a sketched Hessian, only if the data is both costly and tall by the next two limits.
+_MOST_EXACT_WORK = 2**30  # Multiply-adds up to which exact leverages are cheap enough.
+_LEAST_ROWS_PER_COLUMN = 30  # With this many rows for each column, leverages are small, and their errors smaller still.
+_OVERSAMPLING = 12  # The sketch's rows for each column. More make the leverages more accurate, and cost more.
+_PROBES = 48  # Random directions along which the inverse Hessian is probed. More cut the noise, and cost more.
+# For each column, how many of the rows with the largest estimated leverages are recomputed without probes, though still
+# with the sketched Hessian. Their corrections are large, so the probes' noise would show.
 _EXACT_ROWS_PER_COLUMN = 0.5
 
 
 @compiled
 def leave_one_out(model: Specification, term: LinearLoss, x: Array) -> Array:
+    """Each row's predicted mean had the row been left out, for the fitted parameters `x` in the user's units."""
     return precisely(_leave_one_out, model, term, x)
 
 
@@ -39,24 +41,30 @@ def _leave_one_out(model: Specification, term: LinearLoss, x: Array) -> Array:
     curvature, predictions = total_curvature(objective, images), term.predictions(images[0])
     root, slopes = curvature.roots[0], jax.grad(term.examples.total)(predictions).reshape(len(predictions), -1)
     check_dense_size(x.size)
-    sketched = root.num_rows * x.size**2 > _EXACT_WORK and root.num_examples >= _TALL * x.size
-    spreads = _sketched_spreads(curvature) if sketched else _spreads(root, _whitener(curvature, Identity()))
+    if root.num_rows * x.size**2 > _MOST_EXACT_WORK and root.num_examples >= _LEAST_ROWS_PER_COLUMN * x.size:
+        variances = _sketched_predictor_variances(curvature)
+    else:
+        variances = _predictor_variances(root, _whitener(curvature, Identity()))
 
-    def correction(spread: Array, weighting: Weighting, slope: Array) -> Array:
-        """`Q (I − H Q)⁻¹ slope`, where `H` is the row's own curvature."""
+    def correction(variance: Array, weighting: Weighting, slope: Array) -> Array:
+        """The change in a row's linear predictor when the row is left out: `Q (I − H Q)⁻¹ slope`.
+
+        `Q` is the row's `variance`, from `_predictor_variances`. `H` and `slope` are the second and the first
+        derivative of the row's loss in its predictor.
+        """
         identity = jnp.eye(len(slope), dtype=x.dtype)
-        remaining = identity - jax.vmap(lambda column: weighting.transpose(weighting.apply(column)), 1, 1)(spread)
-        step = spread @ (slope / remaining[0] if len(slope) == 1 else jnp.linalg.solve(remaining, slope))
-        # With a leverage this near 1, both the residual and what divides it are rounding.
-        left = lax.stop_gradient(remaining[0, 0] if len(slope) == 1 else jnp.linalg.det(remaining))
-        return jnp.where(left > half_the_digits(x), step, jnp.nan)
+        remaining = identity - jax.vmap(lambda column: weighting.transpose(weighting.apply(column)), 1, 1)(variance)
+        step = variance @ (slope / remaining[0] if len(slope) == 1 else jnp.linalg.solve(remaining, slope))
+        # With a leverage very near 1, both `slope` and `remaining` are only rounding, so the result is NaN.
+        one_minus_leverage = lax.stop_gradient(remaining[0, 0] if len(slope) == 1 else jnp.linalg.det(remaining))
+        return jnp.where(one_minus_leverage > half_the_digits(x), step, jnp.nan)
 
-    corrections = jax.vmap(correction)(spreads, root.weighting, slopes)
+    corrections = jax.vmap(correction)(variances, root.weighting, slopes)
     return model.family.mean(predictions + corrections.reshape(predictions.shape))
 
 
 def _whitener(curvature: Curvature, sketch: Embedding) -> Array:
-    """`W`, with `W Wᵀ` the inverse of the curvature on its range."""
+    """A matrix `W` for which `W Wᵀ` is the inverse, on its range, of the curvature as sketched by `sketch`."""
     plan = make_plan(curvature, Policy(sketch))._replace(dense=True, half_precision=False)
     factor = sketch_and_factor(lax.stop_gradient(curvature), plan, as_key(0), jnp.int32(0)).factor
     assert isinstance(factor, DenseFactor)
@@ -64,7 +72,8 @@ def _whitener(curvature: Curvature, sketch: Embedding) -> Array:
     white = jnp.where(null[:, None], 0.0, rows).T
 
     def with_derivative(curvature: Curvature, white: Array) -> Array:
-        # The factor's fallbacks have no derivatives. `W (Wᵀ H W)^(−½)` has, and is `W` itself where it is taken.
+        # The factor's fallbacks have no derivatives. So differentiate `W (Wᵀ H W)^(−½)`, which equals `W` at this
+        # curvature `H`, through its series to second order.
         change = white.T @ curvature.to_matrix() @ white
         change -= lax.stop_gradient(change)
         return white - white @ change / 2 + 3 * white @ change @ change / 8
@@ -72,14 +81,19 @@ def _whitener(curvature: Curvature, sketch: Embedding) -> Array:
     return lazily(with_derivative, white, curvature, white)
 
 
-def _spreads(root: Root, directions: Array, examples: Array | None = None) -> Array:
-    """`aᵢᵀ W Wᵀ aᵢ` for each example, a `k × k` matrix, from one block of rows at a time."""
+def _predictor_variances(root: Root, directions: Array, examples: Array | None = None) -> Array:
+    """`aᵢᵀ W Wᵀ aᵢ` for each example, where `aᵢ` holds the example's unweighted rows and `W` is `directions`.
+
+    If `W Wᵀ` is the inverse Hessian, this is the `k × k` covariance of the example's `k` linear predictors, and its
+    product with the example's curvature is the leverage. `examples` holds indices, and None means all. The data is read
+    one block of rows at a time.
+    """
     outputs = root.num_outputs
-    plain = replace(root, weighting=Weighting(jnp.ones_like(root.weighting.scale)))
+    unweighted = replace(root, weighting=Weighting(jnp.ones_like(root.weighting.scale)))
 
     @jax.checkpoint
     def of_block(examples: Array) -> Array:
-        rows = plain.take((examples[:, None] * outputs + jnp.arange(outputs, dtype=jnp.int32)[None, :]).ravel())
+        rows = unweighted.take((examples[:, None] * outputs + jnp.arange(outputs, dtype=jnp.int32)[None, :]).ravel())
         white = (rows @ directions).reshape(len(examples), outputs, -1)
         return jnp.sum(white[:, :, None, :] * white[:, None, :, :], axis=-1)
 
@@ -89,12 +103,14 @@ def _spreads(root: Root, directions: Array, examples: Array | None = None) -> Ar
     return lax.collapse(lax.map(of_block, blocks), 0, 2)[: len(examples)]
 
 
-def _sketched_spreads(curvature: Curvature) -> Array:
+def _sketched_predictor_variances(curvature: Curvature) -> Array:
+    """An estimate of `_predictor_variances` for every example, from a sketched Hessian and random probes."""
     root, width = curvature.roots[0], curvature.width
     white = _whitener(curvature, SparseSigns(_OVERSAMPLING * width))
     probes = jax.random.rademacher(as_key(1), (width, _PROBES), white.dtype) / math.sqrt(_PROBES)
-    # The inverse of a sketched Hessian is too large by a known factor, but not along the rows that it keeps whole.
-    spreads = _spreads(root, white @ probes) * (1 - 1 / _OVERSAMPLING)
-    leverages = lax.stop_gradient(jnp.trace(spreads, axis1=1, axis2=2) * root.weighting.strengths().max(1))
+    # The inverse of a sketched Hessian is too large by a known factor, but not along the rows that are kept out of
+    # the sketch. So only the probed estimates are scaled down, and not those of the heaviest rows.
+    variances = _predictor_variances(root, white @ probes) * (1 - 1 / _OVERSAMPLING)
+    leverages = lax.stop_gradient(jnp.trace(variances, axis1=1, axis2=2) * root.weighting.strengths().max(1))
     _, heaviest = lax.top_k(leverages.astype(jnp.float32), int(_EXACT_ROWS_PER_COLUMN * width) + 1)
-    return spreads.at[heaviest].set(_spreads(root, white, heaviest))
+    return variances.at[heaviest].set(_predictor_variances(root, white, heaviest))

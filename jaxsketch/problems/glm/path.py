@@ -1,4 +1,4 @@
-"""A GLM at each of a sequence of strengths."""
+"""Fit a GLM at each of a sequence of penalty strengths."""
 
 import dataclasses
 import math
@@ -35,9 +35,10 @@ from jaxsketch.solvers.newton.loop import blank_carry
 from jaxsketch.solvers.newton.minimize import answer_of, solution_of, solve_smooth
 from jaxsketch.solvers.newton.step import Carry
 
-_AUTO_STRENGTHS, _AUTO_RANGE = 50, 1e-3  # Those of `l1="auto"`, and the last over the first.
-_Fit = tuple[Solution, Array, Array]
-_Past = tuple[Carry, Forecast]
+_AUTO_STRENGTHS = 50  # How many strengths `l1="auto"` takes.
+_AUTO_RANGE = 1e-3  # The smallest strength of `l1="auto"`, as a fraction of the largest.
+_Fit = tuple[Solution, Array, Array]  # The solution, the coefficients and the intercept.
+_Past = tuple[Carry, Forecast]  # The carry of the last converged fit, and the forecast that starts the next fit.
 
 
 @record
@@ -47,8 +48,8 @@ class GLMPath(GLMFit):
     `path[i]` is one fit, and `jax.vmap` maps over all of them.
 
     Attributes:
-        l1: Each fit's strength, or None.
-        l2: Likewise.
+        l1: Each fit's l1 strength, or None if the path has no l1 penalty.
+        l2: Each fit's ridge strength.
     """
 
     l1: Array | None
@@ -81,11 +82,31 @@ def glm_path(
     num_classes: int | None = None,
     **options: Unpack[Options],
 ) -> GLMPath:
-    """One `fit_glm` for each entry of `l1` or `l2`. Each starts from the trend of the last, and reuses their sketch.
+    """Fit one GLM, as `fit_glm` does, for each entry of `l1` or `l2`.
 
-    Give the strengths from large to small, as a vector, or as a matrix with a column for each coefficient. The other
-    penalty may be a scalar or have as many entries. `l1="auto"` takes 50 strengths, from the least that zeroes
-    every coefficient down to a thousandth of it. The other arguments are those of `fit_glm`.
+    Each fit starts from the trend of the fits before it, and reuses their sketch. Give the `k` strengths from large to
+    small. At least one of `l1` and `l2` must be a sequence, and if both are, their lengths must match.
+
+    Args:
+        X: An `(n, d)` array, data frame or sparse matrix, which need not be scaled. A pandas or polars frame's text and
+            categorical columns are one-hot encoded, less their first level if there is an intercept.
+        y: The `n` targets. Binary targets are 0/1, ±1 or booleans; multinomial targets are integers from 0.
+        family: "gaussian", "logistic", "poisson", "gamma", "multinomial", or one of `js.families`. Poisson and gamma
+            use the log link.
+        l1: The l1 strengths: a vector of shape `(k,)`, a `(k, d)` matrix with a column for each coefficient, a scalar
+            for every fit, or None. "auto" takes 50 strengths, from the least that zeroes every coefficient down to a
+            thousandth of that.
+        l2: The ridge strengths: a vector of shape `(k,)`, a `(k, d)` matrix, or a scalar for every fit.
+        weights: One for each row; a weight of 2 counts the row twice.
+        offset: A scalar, or one for each row, which is added to the linear predictor.
+        intercept: Whether to fit an intercept.
+        num_classes: The number of classes, for the multinomial family. It is needed if `y` is traced.
+        **options: `sketch`, `accelerate`, `tol`, `rescue`, `key`, `max_steps`, `progress`, `record_iterates`,
+            `sufficient_decrease` and `backtrack`, as in `minimize`.
+
+    Returns:
+        A `GLMPath`, whose `coef`, `intercept` and `solution` have a leading axis of length `k`. `path[i]` is one
+        `GLMFit`.
 
     >>> X = jax.random.normal(jax.random.key(0), (200, 5))
     >>> path = js.glm_path(X, X[:, 0] - X[:, 1] / 2, "gaussian", l1="auto")
@@ -107,14 +128,15 @@ def glm_path(
         constrained=l1 is not None,
     )
     unnamed = replace(model, schema=None, extras=())
-    l1 = _auto(unnamed, term, settings) if isinstance(l1, str) else l1
+    l1 = _auto_strengths(unnamed, term, settings) if isinstance(l1, str) else l1
     l1, l2 = _as_sequences(l1, l2, term.matrix)
-    (solution, coef, offsets), report = _follow(settings, unnamed, term, l1, l2)
+    (solution, coef, intercepts), report = _fit_path(settings, unnamed, term, l1, l2)
     model = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(l2), *jnp.shape(leaf))), model)
-    return GLMPath(coef, offsets, conclude(solution, report, X=term.matrix), replace(model, l2=l2), l1, l2)
+    return GLMPath(coef, intercepts, conclude(solution, report, X=term.matrix), replace(model, l2=l2), l1, l2)
 
 
 def _as_sequences(l1: Any, l2: Any, matrix: Matrix) -> tuple[Array | None, Array]:
+    """`l1` and `l2`, checked, each with one entry for each fit. An `l1` of None stays None."""
     given = {
         name: as_floats(value, name, matrix.dtype) for name, value in {"l1": l1, "l2": l2}.items() if value is not None
     }
@@ -133,7 +155,8 @@ def _as_sequences(l1: Any, l2: Any, matrix: Matrix) -> tuple[Array | None, Array
 
 
 @compiled
-def _auto(model: Specification, term: LinearLoss, settings: Settings) -> Array:
+def _auto_strengths(model: Specification, term: LinearLoss, settings: Settings) -> Array:
+    """The strengths of `l1="auto"`. The first is the largest slope in any coefficient at the intercept-only fit."""
     objective, term, shape = model.objective(term)
     x, classes = model.start(term, shape), math.prod(shape[1:])
     if model.intercept:
@@ -146,18 +169,19 @@ def _auto(model: Specification, term: LinearLoss, settings: Settings) -> Array:
 
 
 @solver
-def _follow(
+def _fit_path(
     settings: Settings, model: Specification, term: LinearLoss, l1: Array | None, l2: Array
 ) -> tuple[_Fit, Report]:
+    """The fits for each pair of strengths in turn, stacked along a leading axis; and the solver's report."""
     _, term, shape = model.objective(term)
     term = replace(term, matrix=term.matrix.measured())
 
-    def stated(strengths: tuple[Array | None, Array]) -> tuple[Problem, Array]:
+    def problem_and_start(strengths: tuple[Array | None, Array]) -> tuple[Problem, Array]:
         objective = replace(model, l2=strengths[1]).penalized(term, shape)
         return Problem.of(objective, model.start(term, shape), model.non_smooth_part(shape, strengths[0], None))
 
     def fit(past: _Past, strengths: tuple[Array | None, Array]) -> tuple[_Past, tuple[_Fit, Array | bool]]:
-        (problem, _), (carry, forecast) = stated(strengths), past
+        (problem, _), (carry, forecast) = problem_and_start(strengths), past
         start, images = on_constants(lambda: forecast.best_start(problem))
         answer, _ = answer_of(
             settings, problem, start, flaws, tests=intercept_tests(term.matrix), earlier=(carry, images)
@@ -166,7 +190,7 @@ def _follow(
         past = select(result[0].converged, (answer.carry, forecast.after(answer.x, answer.images)), past)
         return past, (result, answer.needs_rescue)
 
-    first, x = stated(jax.tree.map(lambda strengths: strengths[0], (l1, l2)))
+    first, x = problem_and_start(jax.tree.map(lambda strengths: strengths[0], (l1, l2)))
     flaws = merge_flaws(model.flaws(term), non_negative(l1=l1, l2=l2), first.flaws(x), settings.flaws())
     start = on_constants(lambda: (blank_carry(first, settings, x), Forecast.constant(x, first)))
     fits, needs_rescue = lax.scan(fit, start, (l1, l2))[1]

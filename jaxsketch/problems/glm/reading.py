@@ -66,6 +66,7 @@ def as_strength(value: Any, name: str, X: Matrix) -> Array:
 
 
 def as_start(warm_start: Any, model: Specification, term: LinearLoss) -> Array:
+    """The user's `warm_start` as one array of parameters, with the intercept as a last row if the model has one."""
     pair = (warm_start.coef, warm_start.intercept) if isinstance(warm_start, LinearFit) else warm_start
     if not isinstance(pair, tuple) or len(pair) != 2:
         raise TypeError("`warm_start` must be an earlier fit or a pair `(coef, intercept)`.")
@@ -77,6 +78,7 @@ def as_start(warm_start: Any, model: Specification, term: LinearLoss) -> Array:
 
 
 def _count_classes(family: Family, y: Array, num_classes: int | None) -> int | None:
+    """The number of classes, from `num_classes` or else the largest label. None unless the family is multinomial."""
     if family.name != "multinomial":
         if num_classes is not None:
             raise ValueError("`num_classes` is for the multinomial family.")

@@ -1,4 +1,4 @@
-"""The statement of a GLM as terms."""
+"""State a GLM as an objective, and convert the solver's answer back to the user's coefficients."""
 
 from dataclasses import replace
 from functools import partial
@@ -18,16 +18,21 @@ from jaxsketch.problems.glm.families import Family
 from jaxsketch.problems.linear_model import per_coefficient, recenter, split_intercept, with_intercept
 from jaxsketch.solvers.common.solution import Solution, converted
 
-# Parameters beyond which the sketch is of low rank, and a row for each feature would outweigh it.
+# Parameters up to which `ClassShift` covers the coefficients as well as the intercept. With more, the sketch is of low
+# rank, and `ClassShift`'s row for each feature would outweigh the sketch.
 _MOST_SHIFTED = 4096
 
 
 def weights_of(term: LinearLoss) -> Array:
+    """The weight of each row, which is 1 if the user gave no weights."""
     return jnp.ones(term.matrix.shape[0], term.dtype) if term.examples.weights is None else term.examples.weights
 
 
-def _first_intercept(family: Family, term: LinearLoss) -> Array:
-    """The best intercept with no features, for the families whose targets can be of any size."""
+def _initial_intercept(family: Family, term: LinearLoss) -> Array:
+    """An intercept to start from, for the gaussian family and the log-link families.
+
+    For the gaussian, Poisson and gamma families it is the best intercept of a model with no features.
+    """
     weights, y = weights_of(term), term.examples.targets.astype(term.dtype)
     y = jnp.where(weights > 0, y, 0.0)
     offset = jnp.zeros_like(y) if term.offset is None else term.offset
@@ -40,7 +45,8 @@ def _first_intercept(family: Family, term: LinearLoss) -> Array:
     return jnp.where(jnp.isfinite(level), level, 0.0)
 
 
-def _single_class(family: Family, term: LinearLoss) -> Flaws:
+def _single_class_flaw(family: Family, term: LinearLoss) -> Flaws:
+    """For a classifier, the flaw that all the rows of positive weight belong to one class."""
     if family.name not in ("logistic", "multinomial"):
         return {}
     y, counted = term.examples.targets.astype(term.dtype), weights_of(term) > 0
@@ -51,13 +57,14 @@ def _single_class(family: Family, term: LinearLoss) -> Flaws:
 
 @record
 class ClassShift(Term):
-    """No value, but curvature along the directions that add one number to every class, and so change nothing.
+    """A term of value zero that adds curvature along the directions in which a multinomial loss is flat.
 
-    The gradient has no part along them, so the answer is the same, and the Hessian is no longer singular.
+    Adding one number to a feature's coefficient for every class changes no probability. The gradient has no part along
+    such a direction, so this term leaves the answer unchanged, and keeps the Hessian from being singular there.
     """
 
     strengths: Array
-    """One for each of the last rows of the parameters."""
+    """The strength of the added curvature, for each of the last `len(strengths)` rows of the parameters."""
 
     bounded_below = True
 
@@ -71,7 +78,7 @@ class ClassShift(Term):
 
     @classmethod
     def of(cls, term: LinearLoss, classes: int, free: Array | None) -> "ClassShift":
-        """For the intercept, and for the coefficients marked `free` of any penalty."""
+        """The term for the intercept, and for the coefficients marked `free` of any penalty."""
         weights = jax.lax.stop_gradient(weights_of(term))
         totals = weights.sum()[None]
         if free is not None:
@@ -88,18 +95,20 @@ class Specification:
     family: Family
     intercept: bool = static()
     classes: int | None = static()
+    """The number of classes for the multinomial family, and None for any other."""
     constrained: bool = static()
+    """Whether the fit has an l1 penalty or a set."""
     schema: Schema | None = static(default=None)
-    """If it was fitted to a frame, how to read one."""
+    """How to encode a frame's columns, or None if the model was not fitted to a frame."""
     extras: tuple[Any, ...] = ()
-    """Whether the fit had weights, and whether an offset. They are leaves, so that any two fits can be stacked."""
+    """Two flags: whether the fit had weights, and whether it had an offset. As leaves, they let any two fits stack."""
 
     def shape(self, term: LinearLoss) -> tuple[int, ...]:
         """The shape of the parameters: a row for each column of the term's matrix, and a column for each class."""
         return term.matrix.shape[1:] + (() if self.classes is None else (self.classes,))
 
     def flaws(self, term: LinearLoss) -> Flaws:
-        return {**_single_class(self.family, term), **non_negative(l2=self.l2)}
+        return {**_single_class_flaw(self.family, term), **non_negative(l2=self.l2)}
 
     def objective(self, term: LinearLoss) -> tuple[Objective, LinearLoss, tuple[int, ...]]:
         """The penalized loss, its data term on centred columns, and the shape of its parameters."""
@@ -108,11 +117,14 @@ class Specification:
         return self.penalized(term, shape), term, shape
 
     def penalized(self, term: LinearLoss, shape: tuple[int, ...]) -> Objective:
+        """`term` plus the ridge, and for the multinomial family a `ClassShift` if one is needed."""
         objective = Objective.of(term) + Objective.of(Ridge(per_coefficient(self.l2, shape, self.intercept)))
         if self.classes is not None:
-            shifts = not self.constrained and shape[0] * self.classes <= _MOST_SHIFTED
-            if shifts or self.intercept:
-                objective += Objective.of(ClassShift.of(term, self.classes, self.l2 == 0 if shifts else None))
+            shifts_coefficients = not self.constrained and shape[0] * self.classes <= _MOST_SHIFTED
+            if shifts_coefficients or self.intercept:
+                objective += Objective.of(
+                    ClassShift.of(term, self.classes, self.l2 == 0 if shifts_coefficients else None)
+                )
         return objective
 
     def non_smooth_part(self, shape: tuple[int, ...], l1: Array | None, over: Proximal | None) -> Proximal | None:
@@ -122,12 +134,18 @@ class Specification:
         return AllButLast(over) if over is not None and self.intercept else over
 
     def start(self, term: LinearLoss, shape: tuple[int, ...]) -> Array:
+        """The default start: zeros, but for an intercept that suits the size of the targets."""
         zeros = jnp.zeros(shape, term.dtype)
-        any_size = self.family.name == "gaussian" or self.family.loss.has_log_link
-        return zeros.at[-1].set(_first_intercept(self.family, term)) if self.intercept and any_size else zeros
+        unbounded_targets = self.family.name == "gaussian" or self.family.loss.has_log_link
+        return (
+            zeros.at[-1].set(_initial_intercept(self.family, term)) if self.intercept and unbounded_targets else zeros
+        )
 
     def reported(self, solution: Solution, term: LinearLoss) -> tuple[Solution, Array, Array]:
-        """The solution in the user's units, with its coefficients and its intercept."""
+        """The solution in the user's units, with its coefficients and its intercept.
+
+        The values get back any constant that the loss omits during the solve.
+        """
         solution = converted(solution, partial(self.in_user_units, term))
         if (omitted := self.family.loss.omitted(term.examples.targets.astype(term.dtype))) is not None:
             constant = jnp.where(weights_of(term) > 0, omitted, 0.0) @ weights_of(term)
@@ -136,12 +154,16 @@ class Specification:
         return solution, *split_intercept(solution.x, self.intercept)
 
     def in_user_units(self, term: LinearLoss, x: Array) -> Array:
-        # Balancing rounds the coefficients, which the intercept has to follow.
+        """The solver's `x` with the intercept for uncentred columns, and `balanced` over the classes."""
+        # Balancing rounds the coefficients, so the intercept is converted afterwards, and then balanced once more.
         x = recenter(term.matrix, self.balanced(x), -1)
         return x.at[-1].add(-x[-1].mean()) if self.intercept and self.classes is not None else x
 
     def balanced(self, x: Array) -> Array:
-        """`x` summing to zero over the classes, wherever that changes nothing else."""
+        """`x` with each row shifted to sum to zero over the classes, which changes no probability.
+
+        With an l1 penalty or a set, only the intercept is shifted, since the penalty or the set would see the rest.
+        """
         if self.classes is None:
             return x
         balanced = x - x.mean(1, keepdims=True)

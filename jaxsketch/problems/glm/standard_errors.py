@@ -19,12 +19,17 @@ from jaxsketch.problems.linear_model import recenter, split_intercept
 
 
 class StandardErrors(NamedTuple):
+    """The standard errors of a GLM, each field shaped like the fit's field of that name."""
+
     coef: Array
     intercept: Array
 
 
-def check_frequencies(model: Specification, term: LinearLoss, sandwich: bool, chosen: bool) -> None:
-    """Refuse or flag weights that are plainly not counts of repeated rows."""
+def check_frequencies(model: Specification, term: LinearLoss, sandwich: bool, explicit: bool) -> None:
+    """Raise or warn if the weights are plainly not counts of repeated rows.
+
+    `explicit` says that the user passed `weighting="frequency"`, which silences the warning.
+    """
     weights, y = weights_of(term), term.examples.targets.astype(term.dtype)
     advice = "If each row is a mean, or the weights are only relative, pass `weighting='precision'`."
     with jax.ensure_compile_time_eval():
@@ -34,7 +39,7 @@ def check_frequencies(model: Specification, term: LinearLoss, sandwich: bool, ch
             and weights.sum() <= term.matrix.shape[1] + model.intercept < len(y)
         ):
             raise ValueError(f"The `weights` count {weights.sum():g} rows, too few to estimate a variance. {advice}")
-        if sandwich and not chosen and model.family.name == "logistic" and jnp.any((y > 0) & (y < 1)):
+        if sandwich and not explicit and model.family.name == "logistic" and jnp.any((y > 0) & (y < 1)):
             warn(f"`y` holds proportions, but the `weights` are taken to count repeated rows. {advice}")
 
 
@@ -42,6 +47,10 @@ def check_frequencies(model: Specification, term: LinearLoss, sandwich: bool, ch
 def standard_errors(
     model: Specification, term: LinearLoss, x: Array, *, sandwich: bool, precision: bool
 ) -> StandardErrors:
+    """The standard errors at the fitted parameters `x`, which are in the user's units.
+
+    `sandwich` asks for White's estimate. `precision` says that the weights are precisions, and not counts of rows.
+    """
     errors = precisely(partial(_standard_errors, sandwich=sandwich, precision=precision), model, term, x)
     return StandardErrors(*split_intercept(errors, model.intercept))
 
@@ -51,31 +60,34 @@ def _standard_errors(model: Specification, term: LinearLoss, x: Array, *, sandwi
     images, weights, loss = term_images(objective, recenter(term.matrix, x, +1)), weights_of(term), term.examples.loss
     curvature, predictions = total_curvature(objective, images), term.predictions(images[0])
     scores = jax.vmap(jax.grad(loss))(predictions, term.examples.targets)
-    scores, information = jnp.where(weights[:, None] > 0, scores.reshape(len(weights), -1), 0.0), jnp.ones_like(weights)
+    scores = jnp.where(weights[:, None] > 0, scores.reshape(len(weights), -1), 0.0)
+    information = jnp.ones_like(weights)  # Each row's, for a unit weight. Only Pearson's dispersion reads it.
     if not model.family.is_canonical and not sandwich:
         # The Hessian is linear in the target, so its expectation is the Hessian at the mean.
         expected = replace(term.examples, targets=model.family.mean(jnp.where(weights > 0, predictions, 0.0)))
         curvature = replace(curvature, roots=(expected.root(predictions, term.matrix, x.size),))
         information = divide(curvature.roots[0].weighting.strengths()[:, 0], weights)
-    columns, null = inverse_root(curvature)
-    reported = jax.vmap(lambda column: model.in_user_units(term, column.reshape(x.shape)).ravel())(columns)
-    spread = jnp.where(null[:, None], 0.0, reported)
+    rows, null = inverse_root(curvature)
+    user_rows = jax.vmap(lambda row: model.in_user_units(term, row.reshape(x.shape)).ravel())(rows)
+    determined = jnp.where(null[:, None], 0.0, user_rows)
     if sandwich:
         scale = jnp.broadcast_to(
             (weights if precision else safe_sqrt(weights))[:, None] / scores.shape[1] ** 0.5, scores.shape
         )
-        meat = Root(term.matrix, Weighting(scale, basis=scores[:, None, :]), x.size).compressed()
-        variance = jnp.sum((meat @ columns.T @ spread) ** 2, axis=0)
+        # A root of the sandwich's middle factor, the sum of the outer products of the rows' scores.
+        score_root = Root(term.matrix, Weighting(scale, basis=scores[:, None, :]), x.size).compressed()
+        variance = jnp.sum((score_root @ rows.T @ determined) ** 2, axis=0)
     else:
-        variance = jnp.sum(spread**2, axis=0)
+        variance = jnp.sum(determined**2, axis=0)
         if model.family.has_dispersion:
             count = jnp.sum(weights > 0).astype(x.dtype) if precision else weights.sum()
-            variance *= weights @ divide(scores[:, 0] ** 2, information) / (count - jnp.sum(~null).astype(x.dtype))
-    return jnp.where(is_undetermined(reported, null), jnp.inf, jnp.sqrt(variance)).reshape(x.shape)
+            pearson_chi_square = weights @ divide(scores[:, 0] ** 2, information)
+            variance *= pearson_chi_square / (count - jnp.sum(~null).astype(x.dtype))
+    return jnp.where(is_undetermined(user_rows, null), jnp.inf, jnp.sqrt(variance)).reshape(x.shape)
 
 
 class Summary(NamedTuple):
-    """One entry for each coefficient and class. `p` is two-sided, from the normal law."""
+    """A GLM's table, with one entry for each coefficient and class. `p` is two-sided, from the normal law."""
 
     names: list[str]
     coef: Array
