@@ -41,9 +41,15 @@ def _check_fraction(**numbers: float) -> None:
 
 
 def sketch_size(width: float, epsilon: float, *, constant: float = 1.0) -> int:
-    """`constant · width² / ε²`: the rows for accuracy `ε` over a cone of this Gaussian width.
+    """The sketch size that gives accuracy `ε` over a cone: `constant · width² / ε²`.
 
-    With no constraint, the width is at most `√d`.
+    Args:
+        width: The Gaussian width of the cone. With no constraint it is at most `√d`, for `d` parameters.
+        epsilon: The sketch's accuracy `ε`, between 0 and 1.
+        constant: The universal constant that the paper leaves unstated.
+
+    Returns:
+        The number of rows, rounded up to an integer.
 
     >>> js.theory.sketch_size(width=10.0, epsilon=0.5)
     400
@@ -56,36 +62,74 @@ def sketch_size(width: float, epsilon: float, *, constant: float = 1.0) -> int:
 def sparse_sketch_size(
     A: Any, sparsity: int, restricted_eigenvalue: float, *, curvature_ratio: float = 1.0, constant: float = 1.0
 ) -> int:
-    """Section 5.1: `constant · curvature_ratio · max ‖Aⱼ‖² / restricted_eigenvalue · sparsity · log d`.
+    """The sketch size of the paper's section 5.1, for a sparse solution under an l1 constraint.
 
-    `restricted_eigenvalue` is the least `‖Az‖²` over unit vectors with `‖z‖₁ ≤ 2√sparsity`, and
-    `curvature_ratio` is the loss's greatest second derivative over its least.
+    The size is `constant · curvature_ratio · max ‖Aⱼ‖² / restricted_eigenvalue · sparsity · log d`, where the `Aⱼ` are
+    the columns of `A`.
+
+    Args:
+        A: The dense or sparse `(n, d)` data matrix.
+        sparsity: The number of nonzero entries in the solution.
+        restricted_eigenvalue: The least `‖Az‖²` over unit vectors `z` with `‖z‖₁ ≤ 2√sparsity`.
+        curvature_ratio: The loss's greatest second derivative divided by its least.
+        constant: The universal constant that the paper leaves unstated.
+
+    Returns:
+        The number of rows, rounded up to an integer.
     """
     _check_positive(restricted_eigenvalue=restricted_eigenvalue, curvature_ratio=curvature_ratio, constant=constant)
     matrix = as_matrix(A, "A")
-    longest = float(matrix.squares_times(jnp.ones(matrix.shape[0], matrix.dtype), transpose=True).max())
-    freedom = as_count(sparsity, "sparsity") * math.log(matrix.shape[1])
-    return max(1, math.ceil(constant * curvature_ratio * longest / restricted_eigenvalue * freedom))
+    largest_squared_norm = float(matrix.squares_times(jnp.ones(matrix.shape[0], matrix.dtype), transpose=True).max())
+    squared_width = as_count(sparsity, "sparsity") * math.log(matrix.shape[1])
+    return max(1, math.ceil(constant * curvature_ratio * largest_squared_norm / restricted_eigenvalue * squared_width))
 
 
 def _squared_spectrum(A: Any) -> Array:
+    """The squared singular values of `A`, largest first."""
     return jnp.linalg.svd(as_matrix(A, "A").to_dense(), compute_uv=False) ** 2
 
 
 def effective_dimension(A: Any, ridge: float) -> Array:
-    """`Σ σ² / (σ² + ridge)` over the singular values of the square root `A`, which this decomposes."""
+    """The effective dimension under a ridge penalty: `Σ σ² / (σ² + ridge)` over the singular values `σ` of `A`.
+
+    Args:
+        A: A dense or sparse `(n, d)` square root of the Hessian without the ridge. It is made dense for an SVD.
+        ridge: The positive strength of the ridge penalty.
+
+    Returns:
+        A scalar array, at most the rank of `A`.
+    """
     _check_positive(ridge=ridge)
     squares = _squared_spectrum(A)
     return jnp.sum(squares / (squares + ridge))
 
 
 def ridge_sketch_size(A: Any, ridge: float, epsilon: float, *, constant: float = 1.0) -> int:
-    """The rows for accuracy `ε` when a ridge is kept exact: the effective dimension stands for `d`."""
+    """The sketch size for accuracy `ε` when a ridge penalty is kept exact: `constant · effective_dimension / ε²`.
+
+    Args:
+        A: A dense or sparse `(n, d)` square root of the Hessian without the ridge.
+        ridge: The positive strength of the ridge penalty.
+        epsilon: The sketch's accuracy `ε`, between 0 and 1.
+        constant: The universal constant that the paper leaves unstated.
+
+    Returns:
+        The number of rows, rounded up to an integer.
+    """
     return sketch_size(math.sqrt(effective_dimension(A, ridge)), epsilon, constant=constant)
 
 
 def subspace_width(A: Any, *, key: Any = 0, samples: int = 1000) -> Array:
-    """A Monte Carlo estimate of the Gaussian width of `A`'s column space, which is just under `√rank`."""
+    """A Monte Carlo estimate of the Gaussian width of `A`'s column space. The width is just under `√rank`.
+
+    Args:
+        A: A dense or sparse matrix. It is made dense for an SVD.
+        key: An integer seed or a JAX key.
+        samples: The number of Gaussian vectors to average over.
+
+    Returns:
+        The estimate, a scalar array.
+    """
     squares = _squared_spectrum(A)
     spanned = squares > (32 * jnp.finfo(squares.dtype).eps) ** 2 * squares[0]
     # A standard normal vector's coordinates in any orthonormal basis are standard normal too.
@@ -94,9 +138,17 @@ def subspace_width(A: Any, *, key: Any = 0, samples: int = 1000) -> Array:
 
 
 def l1_cone_width(x: Any, *, key: Any = 0, samples: int = 1000) -> Array:
-    """A Monte Carlo estimate of the Gaussian width of the l1 ball's tangent cone at `x` (section 2.3).
+    """A Monte Carlo estimate of the Gaussian width of the l1 ball's tangent cone at `x` (the paper's section 2.3).
 
-    With `s` nonzeros among `d` entries, its square is at most `2 s log(d/s) + 1.5 s`.
+    With `s` nonzeros among `d` entries, the square of the width is at most `2 s log(d/s) + 1.5 s`.
+
+    Args:
+        x: A point on the boundary of the ball, as an array. Only the signs of its entries matter.
+        key: An integer seed or a JAX key.
+        samples: The number of Gaussian vectors to average over.
+
+    Returns:
+        The estimate, a scalar array.
 
     >>> x = jnp.zeros(1000).at[:10].set(1.0)
     >>> round(float(js.theory.l1_cone_width(x)))
@@ -105,26 +157,35 @@ def l1_cone_width(x: Any, *, key: Any = 0, samples: int = 1000) -> Array:
     signs = jnp.sign(as_floats(x, "x").ravel())
 
     def distance(normal: Array) -> Array:
-        """From the normal vector to the polar cone, the multiples of the l1 norm's subdifferential."""
+        """The distance from `normal` to the polar cone: the non-negative multiples of the l1 norm's subdifferential."""
 
-        def improve(_: Array, level: Array) -> Array:
-            counted = (signs != 0) | (jnp.abs(normal) > level)
-            pulls = jnp.where(signs != 0, signs * normal, jnp.abs(normal))
-            return jnp.maximum(level, jnp.nan_to_num(pulls.mean(where=counted)))
+        def improve(_: Array, multiple: Array) -> Array:
+            """One Newton step towards the multiple of the subdifferential that is nearest to `normal`."""
+            active = (signs != 0) | (jnp.abs(normal) > multiple)
+            magnitudes = jnp.where(signs != 0, signs * normal, jnp.abs(normal))
+            return jnp.maximum(multiple, jnp.nan_to_num(magnitudes.mean(where=active)))
 
-        level = lax.fori_loop(0, 30, improve, jnp.zeros((), signs.dtype))
-        return jnp.linalg.norm(jnp.where(signs != 0, normal - level * signs, jnp.maximum(jnp.abs(normal) - level, 0)))
+        multiple = lax.fori_loop(0, 30, improve, jnp.zeros((), signs.dtype))
+        return jnp.linalg.norm(
+            jnp.where(signs != 0, normal - multiple * signs, jnp.maximum(jnp.abs(normal) - multiple, 0))
+        )
 
-    return jax.vmap(distance)(
-        jax.random.normal(as_key(key), (as_count(samples, "samples"), signs.size), signs.dtype)
-    ).mean()
+    normals = jax.random.normal(as_key(key), (as_count(samples, "samples"), signs.size), signs.dtype)
+    return jax.vmap(distance)(normals).mean()
 
 
 def error_bound(error: float, epsilon: float, *, smallest: float, largest: float, lipschitz: float = 0.0) -> float:
-    """Theorem 1: the distance to the minimizer after one step from a distance of `error`.
+    """The paper's Theorem 1: a bound on the distance to the minimizer after one step.
 
-    It is `ε (β/γ) error + 4 (L/γ) error²`, where `γ` and `β` are the `smallest` and `largest` eigenvalues of
-    the Hessian over the tangent cone, and `L` is the Hessian's `lipschitz` constant.
+    Args:
+        error: The distance to the minimizer before the step.
+        epsilon: The sketch's accuracy `ε`, between 0 and 1.
+        smallest: `γ`, the smallest eigenvalue of the Hessian over the tangent cone.
+        largest: `β`, the largest eigenvalue of the Hessian over the tangent cone.
+        lipschitz: `L`, the Lipschitz constant of the Hessian.
+
+    Returns:
+        The bound, `ε (β/γ) error + 4 (L/γ) error²`.
     """
     _check_positive(smallest=smallest, largest=largest)
     _check_fraction(epsilon=epsilon)
@@ -132,22 +193,37 @@ def error_bound(error: float, epsilon: float, *, smallest: float, largest: float
 
 
 def guaranteed_decrease(epsilon: float, *, sufficient_decrease: float = 0.1, backtrack: float = 0.5) -> float:
-    """The paper's `ν`: what each damped step takes off a self-concordant objective.
+    """The paper's `ν`: the least amount by which each damped step lowers a self-concordant objective.
 
-    It exists only for a small enough `ε`: below 0.146 at the default `sufficient_decrease`.
+    Args:
+        epsilon: The sketch's accuracy `ε`. The guarantee needs a small one, below about 0.146 at the default
+            `sufficient_decrease`, and a larger one raises a `ValueError`.
+        sufficient_decrease: The line search's `a`: the fraction of the predicted decrease that a step must achieve.
+        backtrack: The line search's `b`: the factor, between 0 and 1, by which a refused step is shortened.
+
+    Returns:
+        The decrease `ν`, a positive number.
     """
     _check_fraction(epsilon=epsilon, sufficient_decrease=sufficient_decrease, backtrack=backtrack)
-    spread = (1 + epsilon) / (1 - epsilon)
-    eta = (1 - spread**2 / 2 - sufficient_decrease) / (8 * spread**3)
+    ratio = (1 + epsilon) / (1 - epsilon)
+    eta = (1 - ratio**2 / 2 - sufficient_decrease) / (8 * ratio**3)
     if eta <= 0:
         raise ValueError(f"`epsilon` is too large for a guarantee at this `sufficient_decrease`, got {epsilon}.")
-    return sufficient_decrease * backtrack * eta**2 / (1 + spread * eta)
+    return sufficient_decrease * backtrack * eta**2 / (1 + ratio * eta)
 
 
 def newton_step_bound(initial_gap: float, tol: float, epsilon: float, **line_search: float) -> float:
-    """Theorems 2 and 3: `initial_gap / ν + 1.56 log₂(1 / 16 tol)` steps reach a gap of `tol`.
+    """The paper's Theorems 2 and 3: a bound on the steps that minimize a self-concordant objective to within `tol`.
 
-    `line_search` goes to `guaranteed_decrease`. The last phase contracts by 16/25 a step, which gives 1.56.
+    Args:
+        initial_gap: The objective's value at the start, minus its minimum.
+        tol: The gap to reach.
+        epsilon: The sketch's accuracy `ε`, which must be small enough for `guaranteed_decrease`.
+        **line_search: `sufficient_decrease` and `backtrack`, as for `guaranteed_decrease`.
+
+    Returns:
+        `initial_gap / ν + 1.56 max(0, log₂(1 / (16 tol)))`, where `ν` is the `guaranteed_decrease`. The factor 1.56
+        comes from the last phase, which contracts by 16/25 at each step.
     """
     _check_positive(tol=tol)
     return initial_gap / guaranteed_decrease(epsilon, **line_search) + 1.56 * max(0.0, math.log2(1 / (16 * tol)))
@@ -162,11 +238,25 @@ def barrier_step_bound(
     barrier_growth: float | None = None,
     **line_search: float,
 ) -> float:
-    """Theorem 4: the Newton steps of the barrier method. The default growth, `1 + 1/√r`, makes them `O(√r log r)`."""
+    """The paper's Theorem 4: a bound on the total number of Newton steps in the barrier method.
+
+    Args:
+        num_constraints: The number `r` of inequality constraints.
+        tol: The gap to reach.
+        epsilon: The sketch's accuracy `ε`, which must be small enough for `guaranteed_decrease`.
+        barrier_start: The first weight on the objective, relative to the barrier.
+        barrier_growth: The factor, above 1, by which the objective's weight grows after each centring. None means
+            `1 + 1/√r`, which makes the bound `O(√r log r)`.
+        **line_search: `sufficient_decrease` and `backtrack`, as for `guaranteed_decrease`.
+
+    Returns:
+        The number of centrings times a bound on the Newton steps in each.
+    """
     count = as_count(num_constraints, "num_constraints")
     growth = 1 + count**-0.5 if barrier_growth is None else barrier_growth
     _check_positive(tol=tol, barrier_start=barrier_start)
     if not growth > 1:
         raise ValueError(f"`barrier_growth` must be above 1, got {growth}.")
-    centers = max(1, math.ceil(math.log(count / (barrier_start * tol)) / math.log(growth)))
-    return centers * newton_step_bound(count * (growth - 1 - math.log(growth)), tol, epsilon, **line_search)
+    num_centrings = max(1, math.ceil(math.log(count / (barrier_start * tol)) / math.log(growth)))
+    gap_per_centring = count * (growth - 1 - math.log(growth))
+    return num_centrings * newton_step_bound(gap_per_centring, tol, epsilon, **line_search)

@@ -1,4 +1,4 @@
-"""The term for a bare function in a training loop, chosen by what its traced program shows."""
+"""Choose the term for a bare function (a plain callable) in a training loop, by reading its traced program."""
 
 import functools
 from dataclasses import replace
@@ -26,26 +26,30 @@ from jaxsketch.objectives.function_terms import Smooth
 from jaxsketch.objectives.objective import Term
 
 FEW_PARAMETERS = 64
-"""Up to this many, a function that is not a sum of squares gets exact Newton steps, even if it is not convex."""
+"""Up to this many parameters, a function that is not a sum of squares is treated as convex, even if it is not."""
 
 
-class _Reading(NamedTuple):
-    """A function's squares, and the programs for their residuals."""
+class _Analysis(NamedTuple):
+    """The squares found in a function, and the programs that compute their residuals."""
 
     found: SumOfSquares
-    of_model: Computation
-    of_parameters: Computation
-    """The residuals that are single parameters, as those of weight decay are. Their curvature is a diagonal."""
+    model_residuals: Computation
+    """The program for the residuals that are not single parameters."""
+    parameter_residuals: Computation
+    """The program for the residuals that are single parameters, as in weight decay. Their curvature is diagonal."""
 
-    def squares(self, own: bool) -> list:
-        return [square for square in self.found.squares if (square.dependence == Dependence.OWN) == own]
+    def squares(self, of_parameters: bool) -> list:
+        """The squares of single parameters if `of_parameters` is true, and otherwise all the other squares."""
+        return [square for square in self.found.squares if (square.dependence == Dependence.OWN) == of_parameters]
 
 
 @functools.lru_cache(maxsize=64)
-def _read(computation: Computation, num_parameters: int, twos: frozenset[int]) -> _Reading:
+def _analyse(computation: Computation, num_parameters: int, twos: frozenset[int]) -> _Analysis:
+    """Find the squares in a traced function. The arguments are as for `SumOfSquares`."""
     found = SumOfSquares(computation, num_parameters, twos)
-    groups = ([s for s in found.squares if (s.dependence == Dependence.OWN) == own] for own in (False, True))
-    return _Reading(found, *map(found.residuals, groups))
+    of_model = [square for square in found.squares if square.dependence != Dependence.OWN]
+    of_parameters = [square for square in found.squares if square.dependence == Dependence.OWN]
+    return _Analysis(found, found.residuals(of_model), found.residuals(of_parameters))
 
 
 @record
@@ -54,7 +58,9 @@ class FoundSquares(Term):
 
     smooth: Smooth
     twos: frozenset[int] = static()
+    """The positions of the function's constants that equal 2, and so may be the exponent of a square."""
     num_parameters: int = static()
+    """The number of arrays in the pytree of parameters."""
 
     convex, damped, has_root = False, True, True
 
@@ -64,8 +70,8 @@ class FoundSquares(Term):
         return self.smooth.function
 
     @property
-    def _reading(self) -> _Reading:
-        return _read(self._function.computation, self.num_parameters, self.twos)
+    def _analysis(self) -> _Analysis:
+        return _analyse(self._function.computation, self.num_parameters, self.twos)
 
     @property
     def reverse_only(self) -> bool:
@@ -73,7 +79,7 @@ class FoundSquares(Term):
 
     @property
     def sums_squares(self) -> bool:
-        return not self._reading.found.left_over and not self._reading.squares(own=True)
+        return not self._analysis.found.left_over and not self._analysis.squares(of_parameters=True)
 
     def value(self, image: PyTree) -> Array:
         return self.smooth.value(image)
@@ -82,41 +88,52 @@ class FoundSquares(Term):
         return ResidualJacobian(replace(self._function, computation=residuals), image)
 
     def residuals(self, image: PyTree) -> Array:
-        return self._jacobian(image, self._reading.of_model).outputs(ravel(image))
+        return self._jacobian(image, self._analysis.model_residuals).outputs(ravel(image))
 
-    def _strengths(self, image: PyTree, own: bool) -> Array:
-        """The second derivative in each real residual. A square with a negative weight gets none."""
-        reading, function = self._reading, self._function
+    def _second_derivatives(self, image: PyTree, of_parameters: bool) -> Array:
+        """A column of the function's second derivatives in each real residual, with negative ones set to zero."""
+        analysis, function = self._analysis, self._function
         arguments = function.computation.typed(*function.constants, *jax.tree.leaves(image))
-        squares = reading.squares(own)
-        weights = zip(reading.found.weights(squares, arguments), squares, strict=True)
+        squares = analysis.squares(of_parameters)
+        weights = zip(analysis.found.weights(squares, arguments), squares, strict=True)
+        # A complex residual counts as two real ones, which have one weight.
         parts = [jnp.stack([w, w], -1) if square.residual.aval.dtype.kind == "c" else w for w, square in weights]
         return 2 * jnp.maximum(ravel([part.astype(ravel(image).dtype) for part in parts]), 0.0)[:, None]
 
     def curvature(self, image: PyTree) -> Curvature:
-        reading, size = self._reading, Layout.of(image).size
-        weighting = Weighting(safe_sqrt(self._strengths(image, own=False)))
-        curvature = Curvature.of(Root(self._jacobian(image, reading.of_model), weighting, size))
-        if not reading.squares(own=True):
+        analysis, size = self._analysis, Layout.of(image).size
+        weighting = Weighting(safe_sqrt(self._second_derivatives(image, of_parameters=False)))
+        curvature = Curvature.of(Root(self._jacobian(image, analysis.model_residuals), weighting, size))
+        if not analysis.squares(of_parameters=True):
             return curvature
-        decay = self._jacobian(image, reading.of_parameters)
-        return curvature.shifted(decay.rmatvec(self._strengths(image, own=True) * decay.matvec(1 + curvature.diagonal)))
+        decay = self._jacobian(image, analysis.parameter_residuals)
+        # These residuals have a diagonal Gauss-Newton matrix, so its product with a vector of ones is its diagonal.
+        second_derivatives = self._second_derivatives(image, of_parameters=True)
+        ones = 1 + curvature.diagonal
+        return curvature.shifted(decay.rmatvec(second_derivatives * decay.matvec(ones)))
 
 
 def for_training(term: Smooth, params: PyTree) -> Term:
-    """The term that trains a traced bare function best.
+    """The term with which to train a traced bare function.
 
-    A function that shows no sign of a model is taken to be convex, and keeps its Newton steps.
+    A sum of squares of curved residuals, and a large network with squares in its loss, get Gauss-Newton curvature. Any
+    other function keeps its Hessian, and is taken to be convex unless it is found to have many parameters and the
+    layers of a network.
     """
-    function, count = term.function, len(jax.tree.leaves(params))
+    function, num_arrays = term.function, len(jax.tree.leaves(params))
     assert isinstance(function, Traced)
     if term.root is not None or function.varying or function.computation.is_collective:
         return term
-    scalars = ((i, c) for i, c in enumerate(function.constants) if not is_traced(c) and not isinstance(c, jax.Array))
-    twos = frozenset(i for i, c in scalars if function.computation.has_powers and not jnp.ndim(c) and c == 2)
-    found, few = _read(function.computation, count, twos).found, Layout.of(params).size <= FEW_PARAMETERS
-    deepest = max((square.dependence for square in found.squares), default=Dependence.CONSTANT)
+    host_constants = (
+        (i, c) for i, c in enumerate(function.constants) if not is_traced(c) and not isinstance(c, jax.Array)
+    )
+    twos = frozenset(i for i, c in host_constants if function.computation.has_powers and not jnp.ndim(c) and c == 2)
+    found = _analyse(function.computation, num_arrays, twos).found
+    is_small = Layout.of(params).size <= FEW_PARAMETERS
+    residual_dependence = max((square.dependence for square in found.squares), default=Dependence.CONSTANT)
     only_squares = found.left_over <= Dependence.AFFINE
-    if (only_squares and deepest >= Dependence.CURVED) or (deepest == Dependence.LAYERED and not few):
-        return FoundSquares(term, twos, count)
-    return replace(term, convex=few or found.left_over < Dependence.LAYERED)
+    is_nonlinear_least_squares = only_squares and residual_dependence >= Dependence.CURVED
+    is_large_network = residual_dependence == Dependence.LAYERED and not is_small
+    if is_nonlinear_least_squares or is_large_network:
+        return FoundSquares(term, twos, num_arrays)
+    return replace(term, convex=is_small or found.left_over < Dependence.LAYERED)

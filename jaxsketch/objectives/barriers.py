@@ -1,4 +1,4 @@
-"""Terms that charge for a constraint's slack: the log barrier, or a squared shortfall while seeking a start."""
+"""Terms that penalize a constraint's slack: the log barrier, or a squared shortfall while seeking a feasible start."""
 
 from collections.abc import Callable
 
@@ -15,28 +15,32 @@ from jaxsketch.objectives.objective import Term
 
 @record
 class Charge:
-    """`−log slack`, or with a `margin`, `½ max(0, margin − slack)²`. An infinite slack is free."""
+    """The penalty on a slack: `−log slack`, or with a `margin`, `½ max(0, margin − slack)²`.
+
+    An infinite slack, which comes from an infinite limit, has a penalty of zero.
+    """
 
     margin: Array | None = None
+    """The slack that a search for a feasible start aims for, or None for the log barrier."""
 
     def __call__(self, slack: Array) -> Array:
-        free = slack == jnp.inf
-        slack = jnp.where(free, 1.0, slack)
+        unlimited = slack == jnp.inf
+        slack = jnp.where(unlimited, 1.0, slack)
         if self.margin is None:
-            return jnp.where(free, 0.0, -jnp.log(slack))
-        return jnp.where(free | (slack >= self.margin), 0.0, (self.margin - slack) ** 2 / 2)
+            return jnp.where(unlimited, 0.0, -jnp.log(slack))
+        return jnp.where(unlimited | (slack >= self.margin), 0.0, (self.margin - slack) ** 2 / 2)
 
     def price(self, slack: Array) -> Array:
-        """The charge's slope, negated."""
+        """Minus the penalty's derivative in the slack: the Lagrange multiplier that the slack implies."""
         return 1 / slack if self.margin is None else jnp.maximum(self.margin - slack, 0.0)
 
-    def bend(self, slack: Array) -> Array:
+    def second_derivative(self, slack: Array) -> Array:
         return slack**-2 if self.margin is None else (slack < self.margin).astype(slack.dtype)
 
 
 @record
 class IntervalCharge(Entrywise):
-    """A loss whose target is a lower and an upper limit. The lower may be None."""
+    """The penalty on a prediction's slacks, as a loss whose target is `(lower, upper)`. `lower` may be None."""
 
     charge: Charge
 
@@ -52,6 +56,8 @@ class IntervalCharge(Entrywise):
 
 @record
 class BoundsTerm(Term):
+    """The penalty on the slacks of `lower ≤ x ≤ upper`. Its curvature is diagonal."""
+
     charge: Charge
     lower: Array
     upper: Array
@@ -61,19 +67,25 @@ class BoundsTerm(Term):
 
     def curvature(self, image: PyTree) -> Curvature:
         vector = ravel(image)
-        return Curvature(self.charge.bend(vector - self.lower) + self.charge.bend(self.upper - vector))
+        from_lower = self.charge.second_derivative(vector - self.lower)
+        from_upper = self.charge.second_derivative(self.upper - vector)
+        return Curvature(from_lower + from_upper)
 
 
 def _jacobian(function: Callable[[PyTree], Array], x: PyTree) -> Array:
+    """The Jacobian of `function` at `x`, with a last axis for the flattened `x`."""
     return jax.jacfwd(lambda vector: function(Layout.of(x).unravel(vector)))(ravel(x))
 
 
 def convex_slack(function: UserFunction, x: PyTree) -> Array:
+    """The slack of the constraint `function(x) ≤ 0`."""
     return -jnp.asarray(function(x), ravel(x).dtype)
 
 
 @record
 class ConvexTerm(Term):
+    """The penalty on the slacks of `function(x) ≤ 0`."""
+
     charge: Charge
     function: UserFunction
 
@@ -83,12 +95,15 @@ class ConvexTerm(Term):
     def curvature(self, image: PyTree) -> Curvature:
         slack = convex_slack(self.function, image).ravel()
         normals = _jacobian(lambda x: convex_slack(self.function, x).ravel(), image)
-        root = Root.of(normals * jnp.sqrt(self.charge.bend(slack))[:, None], exact=False)
-        price = self.charge.price(slack)
-        return Curvature.of(root) + hessian_operator(lambda x: -price @ convex_slack(self.function, x).ravel(), image)
+        root = Root.of(normals * jnp.sqrt(self.charge.second_derivative(slack))[:, None], exact=False)
+        multipliers = self.charge.price(slack)
+        return Curvature.of(root) + hessian_operator(
+            lambda x: -multipliers @ convex_slack(self.function, x).ravel(), image
+        )
 
 
 def symmetric_slack(function: UserFunction, x: PyTree) -> Array:
+    """The slack of the constraint `function(x) ⪰ 0`: the symmetric part of that matrix."""
     matrix = jnp.asarray(function(x), ravel(x).dtype)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise ValueError(f"The `fn` of `psd` must return a square matrix, got shape {matrix.shape}.")
@@ -97,7 +112,7 @@ def symmetric_slack(function: UserFunction, x: PyTree) -> Array:
 
 @record
 class SpectralTerm(Term):
-    """The charge on each eigenvalue of an affine matrix function."""
+    """The penalty on each eigenvalue of an affine matrix function, for the constraint `function(x) ⪰ 0`."""
 
     charge: Charge
     function: UserFunction
@@ -113,14 +128,15 @@ class SpectralTerm(Term):
         if self.charge.margin is None:
             basis, weights = inverse_cholesky(matrix).T, jnp.ones_like(matrix)
         else:
-            # The second derivative of a spectral function holds the divided differences of the first.
+            # The Hessian of a function of eigenvalues is made of the divided differences of its first derivative.
             values, basis = jnp.linalg.eigh(matrix)
-            price, bend = self.charge.price(values), self.charge.bend(values)
-            across = divide(price[None, :] - price[:, None], values[:, None] - values[None, :])
-            weights = jnp.where(bend[:, None] == bend[None, :], bend[:, None], across)
-            # Rounding in the basis would otherwise be all the curvature that some variables have.
+            multipliers, second = self.charge.price(values), self.charge.second_derivative(values)
+            divided_differences = divide(multipliers[None, :] - multipliers[:, None], values[:, None] - values[None, :])
+            weights = jnp.where(second[:, None] == second[None, :], second[:, None], divided_differences)
+            # Without this small floor, the only curvature of some variables would be rounding error in the basis.
             weights += 1 / endless(matrix)
-        slopes = _jacobian(lambda x: basis.T @ symmetric_slack(self.function, x) @ basis, image)
+        jacobian = _jacobian(lambda x: basis.T @ symmetric_slack(self.function, x) @ basis, image)
+        # The root has a row for each entry of the upper triangle, so an entry off the diagonal counts twice.
         upper = jnp.triu_indices(len(matrix))
-        counts = 2 - jnp.eye(len(matrix), dtype=matrix.dtype)
-        return Curvature.of(Root.of(slopes[upper] * safe_sqrt(counts * weights)[upper][:, None], exact=False))
+        multiplicity = 2 - jnp.eye(len(matrix), dtype=matrix.dtype)
+        return Curvature.of(Root.of(jacobian[upper] * safe_sqrt(multiplicity * weights)[upper][:, None], exact=False))

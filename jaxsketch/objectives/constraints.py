@@ -1,4 +1,4 @@
-"""Constraints, for `interior_point`. Each gets one entry in `solution.dual`."""
+"""Constraints, for `interior_point`. Each constraint gets one entry in `solution.dual`: its multipliers."""
 
 import abc
 import dataclasses
@@ -55,27 +55,34 @@ class TwoSided(NamedTuple):
 
 
 class Constraint:
+    """A constraint as the solvers see it. Users hold a `PublicConstraint` instead."""
+
     exact: bool
+    """Whether the constraint's curvature is never sketched."""
 
     def bind(self, x: PyTree) -> Self:
         """The constraint with its arguments checked against `x`, and shaped for the flattened `x`."""
         return self
 
     def flaws(self) -> Flaws:
+        """The checks of the values in the constraint's arguments."""
         return {}
 
     def traced(self, x: PyTree, dtype: DTypeLike) -> Self:
-        """As `Term.traced`."""
+        """The constraint with the user's function traced at the `abstract` `x`, for a solve in `dtype`."""
         return self
 
 
 class Inequality(Constraint, abc.ABC):
-    @abc.abstractmethod
-    def slack(self, x: PyTree) -> Array:
-        """A vector that is positive exactly in the interior, and infinite for limits that are."""
+    """A constraint whose feasible set can have an interior, and so a log barrier."""
 
     @abc.abstractmethod
-    def term(self, charge: Charge) -> Term: ...
+    def slack(self, x: PyTree) -> Array:
+        """A vector that is positive exactly when `x` is in the interior. An infinite limit has an infinite slack."""
+
+    @abc.abstractmethod
+    def term(self, charge: Charge) -> Term:
+        """The term that applies the penalty `charge` to the constraint's slacks."""
 
     @abc.abstractmethod
     def dual(self, x: PyTree) -> PyTree:
@@ -89,6 +96,8 @@ def _check_columns(matrix: Matrix, x: PyTree) -> None:
 
 @record
 class _FlatLinearLoss(LinearLoss):
+    """A `LinearLoss` that flattens `x` first, so that `x` may be any pytree."""
+
     def image(self, x: PyTree) -> Array:
         return super().image(ravel(x))
 
@@ -102,6 +111,7 @@ class Linear(Inequality):
     lower: Array | None = None
     exact: bool = static(default=False)
     rhs_name: str = static(default="b")
+    """What error messages call `upper`."""
 
     def bind(self, x: PyTree) -> Self:
         _check_columns(self.matrix, x)
@@ -118,6 +128,7 @@ class Linear(Inequality):
         return self.split(1 / self.slack(x), x)
 
     def split(self, multipliers: Array, x: PyTree) -> PyTree:
+        """Multipliers in the order of `slack`, as users get them: a vector, or `TwoSided` if there is a `lower`."""
         return multipliers if self.lower is None else TwoSided(*jnp.split(multipliers, 2)[::-1])
 
     def flaws(self) -> Flaws:
@@ -126,6 +137,8 @@ class Linear(Inequality):
 
 @record
 class Bounds(Inequality):
+    """`lower ≤ x ≤ upper`. After `bind`, both limits are flat vectors."""
+
     lower: PyTree
     upper: PyTree
     exact: bool = static(default=True)
@@ -143,6 +156,7 @@ class Bounds(Inequality):
         return self.split(1 / self.slack(x), x)
 
     def split(self, multipliers: Array, x: PyTree) -> PyTree:
+        """Multipliers in the order of `slack`, as users get them: a `TwoSided` whose fields are shaped like `x`."""
         return TwoSided(*map(Layout.of(x).unravel, jnp.split(multipliers, 2)[::-1]))
 
     def flaws(self) -> Flaws:
@@ -152,10 +166,13 @@ class Bounds(Inequality):
 
 @record
 class Equality(Constraint):
+    """`matrix @ x = rhs`."""
+
     matrix: Matrix
     rhs: Array
     exact: bool = static(default=True)
     rhs_name: str = static(default="b")
+    """What error messages call `rhs`."""
 
     def bind(self, x: PyTree) -> Self:
         _check_columns(self.matrix, x)
@@ -166,7 +183,9 @@ class Equality(Constraint):
 
 
 @record
-class _OfFunction(Inequality):
+class _FunctionInequality(Inequality):
+    """An inequality that is stated by a user's function."""
+
     function: UserFunction
     exact: bool = static(default=False)
 
@@ -175,7 +194,9 @@ class _OfFunction(Inequality):
 
 
 @record
-class Semidefinite(_OfFunction):
+class Semidefinite(_FunctionInequality):
+    """`function(x) ⪰ 0`, for an affine function that returns a symmetric matrix."""
+
     def slack(self, x: PyTree) -> Array:
         return jnp.linalg.eigvalsh(symmetric_slack(self.function, x))
 
@@ -195,7 +216,7 @@ def _pencil(F0: Array, F: Array, x: Array) -> Array:
 
 @record
 class Pencil(Semidefinite):
-    """`Σ xᵢ F[i] − F0 ⪰ 0`, with its matrices at hand."""
+    """`Σ xᵢ F[i] − F0 ⪰ 0`. It keeps `F0` and `F` as fields, which the primal-dual method reads."""
 
     F0: Array = dataclasses.field(kw_only=True)
     F: Array = dataclasses.field(kw_only=True)
@@ -206,7 +227,9 @@ class Pencil(Semidefinite):
 
 
 @record
-class Convex(_OfFunction):
+class Convex(_FunctionInequality):
+    """`function(x) ≤ 0` entry by entry, for a smooth function whose entries are convex."""
+
     def slack(self, x: PyTree) -> Array:
         return convex_slack(self.function, x).ravel()
 
@@ -218,7 +241,9 @@ class Convex(_OfFunction):
 
 
 @record
-class SecondOrder(_OfFunction):
+class SecondOrder(_FunctionInequality):
+    """`‖v‖ ≤ t`, for an affine `function(x)` that returns `(t, v)`."""
+
     def slack(self, x: PyTree) -> Array:
         return eigenvalues(cone_point(self.function, x)).ravel()
 
@@ -231,49 +256,90 @@ class SecondOrder(_OfFunction):
 
 
 class PublicConstraint(Handle[Constraint]):
-    """One of `js.constraints`."""
+    """A constraint for `interior_point`, as the functions in `js.constraints` return it."""
 
 
 def _checked(constraint: Constraint, **data: Any) -> PublicConstraint:
+    """Wrap a constraint for users. Unless it holds tracers, raise an error if it has flaws or `data` is not finite."""
     if not is_traced(constraint):
         raise_flaws({**finite(**data), **constraint.flaws()})
     return PublicConstraint(constraint)
 
 
 def linear(A: Any, b: Any) -> PublicConstraint:
-    """`A x ≤ b`, with `A` dense or sparse. Its barrier is sketched. Rows where `b` is +∞ are ignored."""
+    """The inequalities `A x ≤ b`. Their barrier is sketched.
+
+    Args:
+        A: A dense or sparse `(n, d)` matrix, where `d` is the number of entries in `x`.
+        b: A vector of `n` upper limits. A row whose limit is +∞ is ignored.
+
+    Returns:
+        A constraint for `interior_point`. Its dual has one multiplier for each row.
+    """
     matrix = as_matrix(A, "A", may_be_empty=True)
     return _checked(Linear(matrix, as_vector(b, "b", matrix.shape[0], matrix.dtype)), A=matrix)
 
 
 def equality(A: Any, b: Any) -> PublicConstraint:
-    """`A x = b`. Rows may be redundant."""
+    """The equalities `A x = b`.
+
+    Args:
+        A: A dense or sparse `(n, d)` matrix, where `d` is the number of entries in `x`. Rows may be redundant.
+        b: A vector of `n` right-hand sides.
+
+    Returns:
+        A constraint for `interior_point`. Its dual has one multiplier for each row.
+    """
     matrix = as_matrix(A, "A", may_be_empty=True)
     return _checked(Equality(matrix, as_vector(b, "b", matrix.shape[0], matrix.dtype)), A=matrix)
 
 
 def bounds(lower: Any, upper: Any) -> PublicConstraint:
-    """`lower ≤ x ≤ upper`, each a scalar or shaped like `x`; an infinite one, or None, is no bound.
+    """The bounds `lower ≤ x ≤ upper`. Their barrier has a diagonal Hessian, which is never sketched.
 
-    Its barrier is diagonal, and its dual has the fields `lower` and `upper`.
+    Args:
+        lower: A scalar, or values shaped like `x`. None or −∞ means no lower bound.
+        upper: A scalar, or values shaped like `x`. None or +∞ means no upper bound.
+
+    Returns:
+        A constraint for `interior_point`. Its dual has the fields `lower` and `upper`, each shaped like `x`.
     """
     return _checked(Bounds(*as_limits(lower, upper)))
 
 
 def psd(fn: Callable[[PyTree], Any]) -> PublicConstraint:
-    """`fn(x) ⪰ 0`, for an affine `fn` that returns a symmetric matrix. Its dual is a matrix."""
+    """The matrix inequality `fn(x) ⪰ 0`: the matrix must be positive semidefinite.
+
+    Args:
+        fn: An affine JAX function of `x` that returns a symmetric matrix.
+
+    Returns:
+        A constraint for `interior_point`. Its dual is a matrix.
+    """
     return _checked(Semidefinite(Function.of(fn, "fn")))
 
 
 def convex(fn: Callable[[PyTree], Any]) -> PublicConstraint:
-    """`fn(x) ≤ 0` entry by entry, for a smooth `fn` whose entries are convex."""
+    """The inequalities `fn(x) ≤ 0`, entry by entry.
+
+    Args:
+        fn: A smooth JAX function of `x` that returns a scalar or an array, each entry of which is convex in `x`.
+
+    Returns:
+        A constraint for `interior_point`. Its dual has one multiplier for each entry of `fn(x)`.
+    """
     return _checked(Convex(Function.of(fn, "fn")))
 
 
 def second_order_cone(fn: Callable[[PyTree], Any]) -> PublicConstraint:
-    """`‖v‖ ≤ t`, for an affine `fn(x)` that returns `(t, v)`. Its dual has the fields `t` and `v`.
+    """The second-order cone `‖v‖ ≤ t`, where `(t, v) = fn(x)`.
 
-    With `t` of shape `(k,)` and `v` of shape `(k, p)` it is `k` cones, whose barrier is sketched.
+    Args:
+        fn: An affine JAX function of `x` that returns `(t, v)`. For one cone, `t` is a scalar and `v` a vector. For `k`
+            cones, whose barrier is sketched, `t` has shape `(k,)` and `v` has shape `(k, p)`.
+
+    Returns:
+        A constraint for `interior_point`. Its dual has the fields `t` and `v`.
 
     >>> points = jnp.array([[0.0, 0.0], [6.0, 8.0], [3.0, 3.0]])
     >>> covers = js.constraints.second_order_cone(lambda x: (jnp.full(3, x[0]), points - x[None, 1:]))
@@ -284,7 +350,14 @@ def second_order_cone(fn: Callable[[PyTree], Any]) -> PublicConstraint:
 
 
 def exact(term: Any) -> Any:
-    """The same objective or constraint, never sketched: the paper's partial sketch."""
+    """Mark an objective or a constraint as never to be sketched, which gives the paper's partial sketch.
+
+    Args:
+        term: An objective, a plain function of the parameters, or one of `js.constraints`.
+
+    Returns:
+        An objective or constraint that equals `term`, and whose curvature the solvers use exactly.
+    """
     if isinstance(term, PublicConstraint):
         return PublicConstraint(replace(unwrap(term), exact=True))  # type: ignore[type-var]
     objective = as_objective(term, "term")

@@ -30,7 +30,8 @@ from jaxsketch.linalg import Curvature, Design, Matrix, Root, as_matrix
 from jaxsketch.objectives.losses import Loss, Shape, as_loss
 from jaxsketch.objectives.objective import Objective, Term
 
-_SETTLED_SHARE = 0.01  # By how much a last step may change any fitted mean. Less would refuse sound float32 fits.
+# The largest fraction by which a last step may change any fitted mean. A smaller one would refuse sound float32 fits.
+_SETTLED_FRACTION = 0.01
 
 
 @record
@@ -40,74 +41,84 @@ class Examples:
     loss: Loss
     targets: PyTree
     weights: Array | None = None
-    """One for each example, or with further axes, for each position in its prediction."""
+    """A weight for each example. With further axes, a weight for each position (such as a time step) of each one."""
     reweighting: Array | None = None
-    """For a loss with linear tails, the share of reweighted least squares' curvature that it is given."""
-    is_screened: bool = static(default=False)
-    """Whether the targets of weight zero have been replaced already."""
+    """For a loss with linear tails, a floor on its curvature, as a fraction of reweighted least squares' curvature."""
+    has_safe_targets: bool = static(default=False)
+    """Whether `with_safe_targets` has already replaced the targets of weight zero."""
 
-    def screened(self) -> Self:
-        """A form that is quicker to evaluate, and has no derivative in a weight of zero. It is for a solver's loop."""
+    def with_safe_targets(self) -> Self:
+        """The examples with every target of weight zero replaced in advance, for use in a solver's loop.
+
+        The result is quicker to evaluate, but its derivative with respect to a weight of zero is not meaningful.
+        """
         if self.weights is None:
             return self
-        return replace(self, targets=self._without(self.weights == 0), is_screened=True)
+        return replace(self, targets=self._targets_replacing(self.weights == 0), has_safe_targets=True)
 
     @property
     def _position_axes(self) -> int:
+        """The number of axes that the weights have after the axis of examples."""
         return 0 if self.weights is None else self.weights.ndim - 1
 
     def _by_position(self) -> Self:
-        """With each position as an example of its own."""
+        """The examples reshaped so that each weighted position is an example of its own."""
         if self.weights is None or not self._position_axes:
             return self
         count, axes = self.weights.size, self.weights.ndim
         targets = jax.tree.map(lambda leaf: leaf.reshape(count, *leaf.shape[axes:]), self.targets)
         return replace(self, targets=targets, weights=self.weights.ravel())
 
-    def _without(self, dropped: Array) -> PyTree:
-        """The targets, with that of an example that counts in place of each one that is `dropped`."""
+    def _targets_replacing(self, dropped: Array) -> PyTree:
+        """The targets, with each `dropped` one replaced by the target of the first example of positive weight."""
         assert self.weights is not None
         return jax.tree.map(partial(with_rows_replaced, dropped, jnp.argmax(self.weights > 0)), self.targets)
 
-    def _harmless(self, predictions: Array) -> tuple[Self, Array]:
-        """These examples by position, and their predictions. One of weight zero is harmless, whatever its loss."""
+    def _safe_by_position(self, predictions: Array) -> tuple[Self, Array]:
+        """The examples and the predictions, both with one row for each position.
+
+        Where the weight is zero, a prediction and target that could make the sum NaN or infinite are replaced.
+        """
         predictions = lax.collapse(predictions, 0, 1 + self._position_axes)
         self = cast(self._by_position(), predictions.dtype)
         if self.weights is None:
             return self, predictions
-        if self.is_screened:
+        if self.has_safe_targets:
             return self, jnp.where(jnp.expand_dims(self.weights == 0, range(1, predictions.ndim)), 0.0, predictions)
         losses = jax.vmap(self.loss)(*lax.stop_gradient((predictions, self.targets)))
+        # An example of weight zero stays if its loss is moderate, so that the derivative in its weight is right.
         dropped = (self.weights == 0) & ~(jnp.abs(losses) < jnp.finfo(losses.dtype).max ** 0.5)
-        harmless = jnp.where(jnp.expand_dims(dropped, range(1, predictions.ndim)), 0.0, predictions)
-        return replace(self, targets=self._without(dropped)), harmless
+        safe_predictions = jnp.where(jnp.expand_dims(dropped, range(1, predictions.ndim)), 0.0, predictions)
+        return replace(self, targets=self._targets_replacing(dropped)), safe_predictions
 
     def total(self, predictions: Array) -> Array:
-        self, predictions = self._harmless(predictions)
+        """The weighted sum of the losses."""
+        self, predictions = self._safe_by_position(predictions)
         losses = jax.vmap(self.loss)(predictions, self.targets)
         return jnp.sum(losses if self.weights is None else self.weights * losses)
 
     def residuals(self, predictions: Array) -> Array:
         """The predictions less their targets, with a row for each example."""
-        count, (self, predictions) = len(predictions), self._harmless(predictions)
+        count, (self, predictions) = len(predictions), self._safe_by_position(predictions)
         return (predictions - self.targets.astype(predictions.dtype).reshape(predictions.shape)).reshape(count, -1)
 
     def root(self, predictions: Array, design: Design, width: int) -> Root:
-        count, (self, predictions) = len(predictions), self._harmless(predictions)
+        """The root of the sum's curvature in `width` parameters, where `design` is the Jacobian of the predictions."""
+        count, (self, predictions) = len(predictions), self._safe_by_position(predictions)
         weighting = jax.vmap(self.loss.root)(predictions, self.targets)
         if self.reweighting is not None:
-            # The curvature of a parabola with this slope that bottoms out at zero, as in reweighted least squares.
+            # Reweighted least squares' curvature: that of a parabola with the loss's value and slope, and minimum 0.
             losses, slopes = jax.vmap(jax.value_and_grad(self.loss))(predictions, self.targets)
-            bend = divide(jnp.sum(slopes.reshape(len(slopes), -1) ** 2, axis=1), 2 * jnp.abs(losses))
+            reweighted = divide(jnp.sum(slopes.reshape(len(slopes), -1) ** 2, axis=1), 2 * jnp.abs(losses))
             weighting = replace(
-                weighting, scale=safe_sqrt(jnp.maximum(weighting.scale**2, self.reweighting * bend[:, None]))
+                weighting, scale=safe_sqrt(jnp.maximum(weighting.scale**2, self.reweighting * reweighted[:, None]))
             )
         if self.weights is not None:
             weighting = replace(weighting, scale=weighting.scale * safe_sqrt(self.weights)[:, None])
         return Root(design, weighting.grouped(len(predictions) // count), width)
 
     def traced(self, shape: tuple[int, ...], dtype: DTypeLike) -> Self:
-        """For predictions of this shape and dtype."""
+        """The examples with their loss traced, given the `shape` and `dtype` of one example's prediction."""
         axes = self._position_axes
         if self.weights is not None and shape[:axes] != self.weights.shape[1:]:
             raise ValueError(f"`weights` has shape {self.weights.shape}, but one example's prediction has {shape}.")
@@ -115,10 +126,11 @@ class Examples:
         return replace(self, loss=self.loss.traced(prediction, target, dtype))
 
     def flaws(self, name: str, shape: Shape) -> Flaws:
+        """The checks of the weights and of the targets, which messages call `name`. `shape` is one prediction's."""
         if self.weights is None:
             return self.loss.flaws(self.targets, name, shape)
-        shape, counted = shape and shape[self._position_axes :], self._by_position()
-        flaws = self.loss.flaws(counted._without(self.weights.ravel() == 0), name, shape)
+        shape, by_position = shape and shape[self._position_axes :], self._by_position()
+        flaws = self.loss.flaws(by_position._targets_replacing(self.weights.ravel() == 0), name, shape)
         return {
             **non_negative(weights=self.weights),
             "`weights` must not all be zero.": every(self.weights == 0),
@@ -132,6 +144,8 @@ def with_rows_replaced(flags: Array, source: Array, array: Array) -> Array:
 
 
 class DataTerm(Term):
+    """A term that sums a loss over examples, and takes its traits from that loss."""
+
     examples: Examples
 
     has_root = True
@@ -154,6 +168,8 @@ class DataTerm(Term):
 
 @record
 class LinearLoss(DataTerm):
+    """The loss of the linear predictions `matrix @ x + offset`. The image is `matrix @ x`."""
+
     matrix: Matrix
     examples: Examples
     offset: Array | None = None
@@ -174,6 +190,7 @@ class LinearLoss(DataTerm):
         return self.matrix.rmatvec(cotangent.reshape(len(cotangent), -1))
 
     def predictions(self, image: Array) -> Array:
+        """The image plus the offset."""
         if self.offset is None:
             return image
         if self.offset.ndim == 2 and self.offset.shape != image.shape:
@@ -189,7 +206,7 @@ class LinearLoss(DataTerm):
 
     def flaws(self, image: Array | None) -> Flaws:
         flaws = {**self.examples.flaws("y", None if image is None else image.shape[1:]), **finite(offset=self.offset)}
-        # A solver finds NaN in the matrix in its first gradient, and need not spend a pass on it.
+        # A solver, which passes an image, sees any NaN in the matrix in its first gradient, so it skips this check.
         return {**flaws, **finite(A=self.matrix)} if image is None else flaws
 
     def traced(self, x: PyTree, dtype: DTypeLike | None) -> Self:
@@ -198,18 +215,18 @@ class LinearLoss(DataTerm):
     def unsettled(self, change: Array) -> Array | bool:
         if not self.examples.loss.has_log_link:
             return False
-        # A mean whose counts are all zero falls for ever, and has settled once it no longer counts.
+        # The fitted mean of a target of zero may fall towards zero for ever, so only positive targets are tested.
         counted = self.examples.targets.astype(change.dtype).reshape(change.shape) > 0
         if self.examples.weights is not None:
             counted &= jnp.expand_dims(self.examples.weights > 0, range(1, change.ndim))
-        return jnp.any(counted & (jnp.abs(change) > _SETTLED_SHARE))
+        return jnp.any(counted & (jnp.abs(change) > _SETTLED_FRACTION))
 
     def measured(self) -> Self:
-        return replace(self, matrix=self.matrix.measured(), examples=self.examples.screened())
+        return replace(self, matrix=self.matrix.measured(), examples=self.examples.with_safe_targets())
 
 
 def per_example(value: Any, name: str, count: int, *, may_be_complex: bool = False) -> Array:
-    """An array with one row for each example; a single column becomes a vector."""
+    """`value` as an array with one row for each of `count` examples. A single column becomes a vector."""
     array = as_array(value, name, may_be_complex=may_be_complex)
     if array.shape[:1] != (count,):
         raise ValueError(f"`{name}` must have one row for each of the {count} examples, got shape {array.shape}.")
@@ -217,6 +234,7 @@ def per_example(value: Any, name: str, count: int, *, may_be_complex: bool = Fal
 
 
 def as_offset(offset: Any, matrix: Matrix) -> Array | None:
+    """The user's `offset` with one row for each row of `matrix`, or None. A scalar is repeated."""
     if offset is None:
         return None
     offset = as_floats(offset, "offset", matrix.dtype)
@@ -224,16 +242,25 @@ def as_offset(offset: Any, matrix: Matrix) -> Array | None:
 
 
 def linear_term(loss: Callable[..., Any], matrix: Matrix, y: Any, weights: Any, offset: Any) -> LinearLoss:
+    """The term of `linear_loss`, from a converted `matrix` and the user's other arguments. Values are not checked."""
     count = matrix.shape[0]
     weights = None if weights is None else as_vector(weights, "weights", count, matrix.dtype)
     return LinearLoss(matrix, Examples(as_loss(loss), per_example(y, "y", count), weights), as_offset(offset, matrix))
 
 
 def linear_loss(loss: Callable[..., Any], A: Any, y: Any, *, weights: Any = None, offset: Any = None) -> Objective:
-    """`Σ wᵢ loss(aᵢ·x + offsetᵢ, yᵢ)`, for `x` of shape `(d,)` or `(d, k)`.
+    """The loss of a linear model, `Σ wᵢ loss(aᵢ·x + offsetᵢ, yᵢ)`, for `x` of shape `(d,)` or `(d, k)`.
 
-    `A` is dense, BCOO, BCSR or a SciPy sparse matrix, and its dtype is that of the solve. `loss` is one of
-    `js.losses`, or any convex JAX function of one example's prediction and target.
+    Args:
+        loss: One of `js.losses`, or any convex JAX function of one example's prediction and target.
+        A: The `(n, d)` matrix whose rows are the `aᵢ`: dense, BCOO, BCSR or a SciPy sparse matrix. Its dtype sets the
+            dtype of the solve.
+        y: The targets, with one row for each example, in the form that `loss` takes.
+        weights: A non-negative weight `wᵢ` for each example. None gives every example a weight of 1.
+        offset: A scalar, or an array of shape `(n,)` or `(n, k)`, that is added to the predictions.
+
+    Returns:
+        An objective: a function of the parameters that can be added to others and scaled.
 
     >>> objective = js.linear_loss(js.losses.squared, jnp.eye(2), jnp.array([1.0, 2.0]))
     >>> float(objective(jnp.zeros(2)))

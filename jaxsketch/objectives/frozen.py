@@ -12,7 +12,10 @@ from jaxsketch.objectives.objective import Term
 
 
 def free_entries(frozen: Any, params: PyTree) -> Selection | None:
-    """The entries of the flat `params` that a pytree prefix of booleans leaves free; None if all are."""
+    """The entries of the flattened `params` that are not frozen, or None if no entry is frozen.
+
+    `frozen` is None, or a pytree prefix of `params` that holds booleans.
+    """
     if frozen is None:
         return None
     if is_traced(frozen):
@@ -42,17 +45,22 @@ class Frozen:
 
     params: PyTree
     part: Selection
+    """The free entries of the flattened `params`."""
 
     def unravel(self, vector: Array) -> PyTree:
+        """All the parameters, with the free entries taken from `vector`."""
         return Layout.of(self.params).unravel(self.part.place(vector, ravel(self.params)))
 
 
 def _inherited(name: str) -> Any:
+    """A property that reads the attribute `name` of the wrapped term."""
     return property(lambda self: getattr(self.term, name))
 
 
 @record
 class PartlyFrozen(Term):
+    """`term` as a function of the vector of free entries. That vector is also the image."""
+
     term: Term
     frozen: Frozen
 
@@ -64,6 +72,7 @@ class PartlyFrozen(Term):
     non_negative, sums_squares, suspects = map(_inherited, ("non_negative", "sums_squares", "suspects"))
 
     def _image(self, vector: Array) -> PyTree:
+        """The wrapped term's image, for the free entries in `vector`."""
         return self.term.image(self.frozen.unravel(vector))
 
     def value(self, image: Array) -> Array:

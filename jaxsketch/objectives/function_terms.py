@@ -27,11 +27,16 @@ from jaxsketch.base import (
 from jaxsketch.linalg import Curvature, Root
 from jaxsketch.objectives.objective import Objective, Term
 
-_FORGIVEN = 2 / 3  # The power of ε up to which a negative eigenvalue is blamed on the rounding that made `P`.
-_SMALL_ENTRY = 0.1  # Of the mean entry: the size that a parameter near zero is differenced as having.
+# A negative eigenvalue of `P` counts as rounding error up to `‖P‖` times machine epsilon to this power. A larger power
+# refuses more matrices that were meant to be semidefinite, and a smaller one accepts more indefinite ones.
+_EIGENVALUE_TOLERANCE_POWER = 2 / 3
+# For finite differences, each parameter's size is its magnitude plus this fraction of the mean magnitude. A larger
+# fraction lengthens the step in a parameter near zero, for less rounding error and more truncation error.
+_SIZE_FLOOR_FRACTION = 0.1
 
 
 def _flat(x: PyTree, size: int, name: str) -> Array:
+    """The flattened `x`, checked to have the `size` that the argument called `name` needs."""
     vector = ravel(x)
     if vector.size != size:
         raise ValueError(f"`{name}` is for {size} parameters, but `x0` has {vector.size}.")
@@ -40,6 +45,8 @@ def _flat(x: PyTree, size: int, name: str) -> Array:
 
 @record
 class LinearCost(Term):
+    """`c·x`, over the flattened `x`."""
+
     c: Array
 
     def value(self, image: PyTree) -> Array:
@@ -55,6 +62,8 @@ class LinearCost(Term):
 
 @record
 class QuadraticCost(Term):
+    """`½ xᵀPx`, over the flattened `x`."""
+
     P: Array
 
     @property
@@ -69,7 +78,7 @@ class QuadraticCost(Term):
         return Curvature(jnp.zeros(len(self.P), self.dtype), matrices=((self.P + self.P.T) / 2,))
 
     def flaws(self, image: PyTree | None) -> Flaws:
-        shift = epsilon(self.P) ** _FORGIVEN * jnp.linalg.norm(self.P) + jnp.finfo(self.dtype).tiny
+        shift = epsilon(self.P) ** _EIGENVALUE_TOLERANCE_POWER * jnp.linalg.norm(self.P) + jnp.finfo(self.dtype).tiny
         shifted = (self.P + self.P.T) / 2 + shift * jnp.eye(len(self.P), dtype=self.dtype)
         factor = lax.linalg.cholesky(shifted.T, symmetrize_input=False)
         indefinite = jnp.isnan(factor[-1, -1]) & jnp.isfinite(shift)
@@ -77,19 +86,22 @@ class QuadraticCost(Term):
 
 
 def hessian_operator(function: Callable[[PyTree], Array], x: PyTree) -> Curvature:
-    """The curvature of a scalar function that offers only its derivatives."""
+    """The Hessian of a scalar `function` at `x`, as a Hessian-vector product by automatic differentiation."""
     layout, vector = Layout.of(x), ravel(x)
     _, product = jax.linearize(jax.grad(lambda vector: function(layout.unravel(vector))), vector)
     return Curvature(jnp.zeros_like(vector), operators=(product,))
 
 
 def _differenced_hessian(function: Callable[[PyTree], Array], x: PyTree) -> Curvature:
-    """The same from central differences of the gradient, which needs no forward derivative."""
+    """The Hessian of `function` at `x`, as a product by central differences of the gradient, with no forward mode."""
     layout, vector = Layout.of(x), ravel(x)
-    sizes = jnp.abs(vector) + _SMALL_ENTRY * jnp.where(vector.any(), jnp.abs(vector).mean(), 1 / _SMALL_ENTRY)
+    # If every parameter is zero, every size is 1.
+    sizes = jnp.abs(vector) + _SIZE_FLOOR_FRACTION * jnp.where(
+        vector.any(), jnp.abs(vector).mean(), 1 / _SIZE_FLOOR_FRACTION
+    )
 
     def product(direction: Array) -> Array:
-        # The cube root balances truncation against rounding.
+        # A relative step of the cube root of machine epsilon balances truncation error against rounding error.
         step = epsilon(vector) ** (1 / 3) * divide(1.0, jnp.abs(direction / sizes).max())
         points = jnp.stack([vector + step * direction, vector - step * direction])
         ahead, behind = lax.map(jax.grad(lambda point: function(layout.unravel(point))), points)
@@ -100,8 +112,11 @@ def _differenced_hessian(function: Callable[[PyTree], Array], x: PyTree) -> Curv
 
 @record
 class Smooth(Term):
+    """A user's smooth scalar function of the parameters."""
+
     function: UserFunction
     root: UserFunction | None = None
+    """The user's `hessian_sqrt`, a function of the parameters, if one was given."""
     convex: bool = static(default=True)
 
     damped = True
@@ -134,7 +149,14 @@ class Smooth(Term):
 
 
 def linear_cost(c: Any) -> Objective:
-    """`c·x`, where `c` is an array with as many entries as `x`."""
+    """The linear function `c·x`.
+
+    Args:
+        c: An array with as many entries as `x`. Both are flattened for the product.
+
+    Returns:
+        An objective: a function of the parameters that can be added to others and scaled.
+    """
     return Objective.checked(LinearCost(as_floats(c, "c").ravel()))
 
 
@@ -146,16 +168,28 @@ def as_square(P: Any, name: str) -> Array:
 
 
 def quadratic_cost(P: Any) -> Objective:
-    """`½ xᵀPx`, for a positive semidefinite `P`. It is never sketched."""
+    """The quadratic function `½ xᵀPx`. Its Hessian is never sketched.
+
+    Args:
+        P: A positive semidefinite `(d, d)` matrix, where `d` is the number of entries in `x`.
+
+    Returns:
+        An objective: a function of the parameters that can be added to others and scaled.
+    """
     return Objective.checked(QuadraticCost(as_square(P, "P")))
 
 
 def smooth(fn: Callable[[PyTree], Any], *, hessian_sqrt: Callable[[PyTree], Any] | None = None) -> Objective:
-    """Any smooth convex `fn(x)`.
+    """An objective from any smooth convex function.
 
-    Given `hessian_sqrt(x)`, an `(n, d)` matrix `B` with `BᵀB = ∇²fn(x)`, that matrix is sketched. Otherwise
-    the Hessian is exact up to 1024 parameters, and beyond that a Nyström approximation preconditions
-    conjugate gradients.
+    Args:
+        fn: A JAX function of the parameters `x` that returns a scalar.
+        hessian_sqrt: A function of `x` that returns an `(n, d)` matrix `B` with `BᵀB = ∇²fn(x)`, which the solvers
+            sketch. If it is None, the Hessian is exact up to 1024 parameters, and beyond that a Nyström approximation
+            preconditions conjugate gradients.
+
+    Returns:
+        An objective: a function of the parameters that can be added to others and scaled.
 
     >>> solution = js.minimize(js.smooth(lambda x: jnp.sum(x - jnp.log(x))), jnp.full(2, 10.0))
     >>> solution.x.round(3).tolist()
@@ -166,4 +200,5 @@ def smooth(fn: Callable[[PyTree], Any], *, hessian_sqrt: Callable[[PyTree], Any]
 
 
 def as_objective(objective: Any, name: str = "objective") -> Objective:
+    """An objective as it is, or a plain function as an objective with one `Smooth` term."""
     return objective if isinstance(objective, Objective) else Objective.of(Smooth(Function.of(objective, name)))

@@ -15,10 +15,16 @@ from jaxsketch.objectives.shapes import as_pattern, in_dtype
 
 
 def hessian_sqrt(objective: Any, x: Any) -> Array:
-    """A dense `B` with `BᵀB = ∇²objective(x)` over the flattened `x`, for inspection. Solvers never build it.
+    """A dense square root of an objective's Hessian, for inspection. The solvers never build this matrix.
 
-    It has a row for each output of each example, and `d` more if any term has no tall square root. For
-    `model_loss` it is the root of the Gauss-Newton matrix.
+    Args:
+        objective: An objective, or a plain function of the parameters.
+        x: The parameters at which to take the Hessian.
+
+    Returns:
+        A matrix `B` with `BᵀB = ∇²objective(x)` and a column for each of the `d` entries of the flattened `x`. It has a
+        row for each output of each example, and `d` more if any term has no tall square root. For `model_loss`, `BᵀB`
+        is the Gauss-Newton matrix.
 
     >>> js.hessian_sqrt(js.linear_loss(js.losses.logistic, jnp.ones((3, 2)), jnp.ones(3)), jnp.zeros(2))
     Array([[0.5, 0.5],

@@ -1,4 +1,4 @@
-"""Losses of one example, `loss(prediction, target)`. Any convex JAX function of that form can stand beside them.
+"""Losses of one example, `loss(prediction, target)`. Any convex JAX function of that form can be used as a loss too.
 
 All but `softmax` act entry by entry on a vector prediction, and add the results.
 """
@@ -32,13 +32,16 @@ from jaxsketch.base import (
 from jaxsketch.linalg import Weighting
 
 __all__ = ["gamma", "huber", "logistic", "poisson", "softmax", "squared", "squared_hinge"]
-_SUM_ROUNDING = 0.01  # How far probabilities may sum from 1: enough for bfloat16, or for a table with three digits.
+# How far from 1 a row of probabilities may sum: enough for bfloat16, or for a table with three digits.
+_SUM_ROUNDING = 0.01
 
 Shape = tuple[int, ...] | None
-"""That of one example's prediction, if it is known."""
+"""The shape of one example's prediction, or None if the shape is not known."""
 
 
 class Loss(abc.ABC):
+    """A loss of one example's prediction and target, as the solvers see it. Users hold a `PublicLoss` instead."""
+
     has_linear_tails = False
     """Whether the loss may be linear far from its target, so that most examples can have no curvature."""
     bounded_below = False
@@ -46,7 +49,7 @@ class Loss(abc.ABC):
     has_log_link = False
     """Whether the prediction is the logarithm of a mean. Such a loss may be negative."""
     is_of_residual = False
-    """Whether the loss depends only on the prediction less the target, and has the square of their unit."""
+    """Whether the loss depends only on the residual, prediction minus target, and is in the residual's unit squared."""
 
     @abc.abstractmethod
     def __call__(self, prediction: Any, target: Any) -> Array: ...
@@ -60,30 +63,38 @@ class Loss(abc.ABC):
         return Weighting(safe_sqrt(values), basis=vectors.T)
 
     def _diagonal_root(self, prediction: Array, target: PyTree) -> Weighting:
+        """The `root` of a loss whose Hessian in the prediction is diagonal."""
         slope = jax.grad(lambda prediction: self(prediction, target))
         return Weighting(safe_sqrt(jax.jvp(slope, (prediction,), (jnp.ones_like(prediction),))[1]).ravel())
 
-    def over(self, unit: Array) -> Self:
-        """For a loss that `is_of_residual`, the same loss of residuals that have been divided by `unit`."""
+    def in_unit(self, unit: Array) -> Self:
+        """For a loss that `is_of_residual`: the loss divided by `unit²`, as a function of residuals over `unit`."""
         return self
 
     def omitted(self, targets: Array) -> Array | None:
-        """For each target, a constant that belongs to the reported loss, but whose rounding would drown the rest."""
+        """For each target, a constant to add when the loss is reported, or None if there is no such constant.
+
+        Solvers leave the constant out, since its rounding error would hide changes in the rest of the loss.
+        """
         return None
 
     def flaws(self, targets: PyTree, name: str, shape: Shape) -> Flaws:
+        """The checks of the loss's settings and of all the `targets`, which messages call `name`."""
         return finite(**{name: targets})
 
     def traced(self, prediction: Any, target: PyTree, dtype: DTypeLike | None) -> Self:
+        """The loss with any user's function traced at one example's `abstract` prediction and target."""
         return self
 
 
 @record
 class UserLoss(Loss):
+    """A loss given by a user's function. If the function returns an array, the entries are added."""
+
     function: UserFunction
 
     isotropic: bool = static(default=False)
-    """Whether to give each run along the last axis one curvature, in place of a dense Hessian of many outputs."""
+    """Whether each vector along the prediction's last axis gets one scalar curvature, in place of a dense Hessian."""
     has_linear_tails = True
 
     def __call__(self, prediction: Any, target: Any) -> Array:
@@ -95,21 +106,24 @@ class UserLoss(Loss):
         slope, hessian = jax.linearize(jax.grad(lambda prediction: self(prediction, target)), prediction)
         # The curvature along the slope, which is where a step will move the prediction.
         probe = divide(slope, jnp.abs(slope).max(-1, keepdims=True), 1.0)
-        bend = jnp.sum(probe * hessian(probe), -1, keepdims=True) / jnp.sum(probe**2, -1, keepdims=True)
-        return Weighting(jnp.broadcast_to(safe_sqrt(bend), prediction.shape).ravel())
+        curvature = jnp.sum(probe * hessian(probe), -1, keepdims=True) / jnp.sum(probe**2, -1, keepdims=True)
+        return Weighting(jnp.broadcast_to(safe_sqrt(curvature), prediction.shape).ravel())
 
     def traced(self, prediction: Any, target: PyTree, dtype: DTypeLike | None) -> Self:
         return replace(self, function=self.function.traced(prediction, target, dtype=dtype))
 
 
 class Entrywise(Loss):
+    """A loss that is a sum over the entries of the prediction, so that its Hessian is diagonal."""
+
     bounded_below = True
 
     @abc.abstractmethod
-    def entries(self, prediction: Array, target: Array) -> Array: ...
+    def entries(self, prediction: Array, target: Array) -> Array:
+        """The loss of each entry, before the sum."""
 
-    def allows(self, targets: Array) -> tuple[str, Array] | None:
-        """What the targets must be, and which of them are."""
+    def target_rule(self, targets: Array) -> tuple[str, Array] | None:
+        """The words for what a target must be, and a mask of the valid targets. None if any finite target is valid."""
         return None
 
     def __call__(self, prediction: Any, target: Any) -> Array:
@@ -125,14 +139,23 @@ class Entrywise(Loss):
 
     def flaws(self, targets: PyTree, name: str, shape: Shape) -> Flaws:
         flaws = finite(**{name: targets})
-        if rule := self.allows(jnp.asarray(jnp.real(targets), float)):
-            flaws[f"`{name}` must be {rule[0]} for this loss."] = ~every(rule[1] | jnp.isnan(targets))
+        if rule := self.target_rule(jnp.asarray(jnp.real(targets), float)):
+            requirement, is_valid = rule
+            flaws[f"`{name}` must be {requirement} for this loss."] = ~every(is_valid | jnp.isnan(targets))
         return flaws
 
 
 @record
 class Squared(Entrywise):
-    """`½ |prediction − target|²`. For a model, both may be complex."""
+    """The squared error, `½ |prediction − target|²`.
+
+    Args:
+        prediction: A scalar or an array. A model's prediction may be complex.
+        target: The observed value for each entry of `prediction`. For a model it may be complex.
+
+    Returns:
+        The loss, a scalar that is summed over the entries.
+    """
 
     is_of_residual = True
 
@@ -147,72 +170,98 @@ class Squared(Entrywise):
 
 @jax.custom_jvp
 def _sigmoids(u: Array) -> tuple[Array, Array]:
-    """`σ(u)` and `σ(−u)`, each accurate however near 1 the other is, and so is their derivative."""
+    """`σ(u)` and `σ(−u)`. Each value and its derivative stay accurate however near 1 the other value is."""
     odds = jnp.exp(u)
     return 1 / (1 + 1 / odds), 1 / (1 + odds)
 
 
 @_sigmoids.defjvp
 def _(primals: tuple[Array], tangents: tuple[Array]) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
-    up, down = _sigmoids(*primals)
-    change = up * down * tangents[0]
-    return (up, down), (change, -change)
+    positive, negative = _sigmoids(*primals)
+    change = positive * negative * tangents[0]
+    return (positive, negative), (change, -change)
 
 
 @jax.custom_jvp
-def _cross_entropy(u: Array, chance: Array) -> Array:
-    """Of a logit `u` against a `chance`, where a label of −1 stands for a chance of 0."""
-    # XLA vectorizes a sum of this form on a CPU. With a `where` in it, the sum takes several times as long.
-    chance = jnp.maximum(chance, 0.0)
-    return jnp.log1p(jnp.exp(-jnp.abs(u))) + jnp.maximum(u, 0.0) * (1 - chance) - jnp.minimum(u, 0.0) * chance
+def _cross_entropy(u: Array, probability: Array) -> Array:
+    """The cross-entropy of a logit `u` against a target `probability`, where a label of −1 stands for 0."""
+    # On a CPU, XLA vectorizes a sum over this expression. With a `where` in it, the sum takes several times as long.
+    probability = jnp.maximum(probability, 0.0)
+    return jnp.log1p(jnp.exp(-jnp.abs(u))) + jnp.maximum(u, 0.0) * (1 - probability) - jnp.minimum(u, 0.0) * probability
 
 
 @_cross_entropy.defjvp
 def _(primals: tuple[Array, Array], tangents: tuple[Array, Array]) -> tuple[Array, Array]:
-    (u, target), (up, down) = primals, _sigmoids(primals[0])
-    chance = with_derivative_of(target, jnp.maximum(target, 0.0))
-    return _cross_entropy(u, target), ((1 - chance) * up - chance * down) * tangents[0] - u * tangents[1]
+    (u, target), (positive, negative) = primals, _sigmoids(primals[0])
+    probability = with_derivative_of(target, jnp.maximum(target, 0.0))
+    return _cross_entropy(u, target), ((1 - probability) * positive - probability * negative) * tangents[
+        0
+    ] - u * tangents[1]
 
 
 def _are_signs(targets: Array) -> Array:
-    """All of them must be: −1 beside 0 is a third class."""
+    """Whether every target is ±1. Targets are tested together, since a mix of −1, 0 and 1 would be three classes."""
     return every(jnp.abs(targets) == 1)
 
 
 @record
 class Logistic(Entrywise):
-    """The cross-entropy of a logit. Targets are 0/1 or ±1; one between 0 and 1 is a proportion."""
+    """The cross-entropy of a logit, for two classes.
+
+    Args:
+        prediction: The logit (log odds) of the positive class, as a scalar or an array.
+        target: A label for each logit, either 0/1 or ±1. A value between 0 and 1 is a proportion.
+
+    Returns:
+        The loss, a scalar that is summed over the entries.
+    """
 
     def entries(self, prediction: Array, target: Array) -> Array:
         return _cross_entropy(prediction, target)
 
-    def allows(self, targets: Array) -> tuple[str, Array]:
+    def target_rule(self, targets: Array) -> tuple[str, Array]:
         return "0/1, ±1 or a proportion", _are_signs(targets) | ((targets >= 0) & (targets <= 1))
 
 
 @record
 class Poisson(Entrywise):
-    """`exp(prediction) − target · prediction`: counts, with the log link."""
+    """The Poisson loss for counts, with the log link: `exp(prediction) − target · prediction`.
+
+    Args:
+        prediction: The logarithm of the mean, as a scalar or an array.
+        target: A non-negative count for each entry of `prediction`.
+
+    Returns:
+        The loss, a scalar that is summed over the entries.
+    """
 
     has_log_link = True
 
     def entries(self, prediction: Array, target: Array) -> Array:
         return jnp.exp(prediction) - target * prediction
 
-    def allows(self, targets: Array) -> tuple[str, Array]:
+    def target_rule(self, targets: Array) -> tuple[str, Array]:
         return "non-negative", targets >= 0
 
 
 @record
 class Gamma(Entrywise):
-    """`target · exp(−prediction) + prediction`: positive amounts, with the log link."""
+    """The gamma loss for positive amounts, with the log link: `target · exp(−prediction) + prediction`.
+
+    Args:
+        prediction: The logarithm of the mean, as a scalar or an array.
+        target: A positive amount for each entry of `prediction`.
+
+    Returns:
+        The loss, a scalar that is summed over the entries.
+    """
 
     has_log_link = True
 
     def entries(self, prediction: Array, target: Array) -> Array:
         return target * jnp.exp(-prediction) + prediction
 
-    def allows(self, targets: Array) -> tuple[str, Array]:
+    def target_rule(self, targets: Array) -> tuple[str, Array]:
         return "positive", targets > 0
 
 
@@ -228,7 +277,7 @@ class Tweedie(Entrywise):
         power = self.power.astype(prediction.dtype)
         return _box_cox(prediction, 2 - power) - target * _box_cox(prediction, 1 - power)
 
-    def allows(self, targets: Array) -> tuple[str, Array]:
+    def target_rule(self, targets: Array) -> tuple[str, Array]:
         return "non-negative, and positive for a power of 2,", (targets > 0) | ((targets == 0) & (self.power < 2))
 
     def flaws(self, targets: PyTree, name: str, shape: Shape) -> Flaws:
@@ -239,11 +288,11 @@ class Tweedie(Entrywise):
 
 
 def _box_cox(logarithm: Array, power: Array) -> Array:
-    """`(μ^power − 1) / power`, which at a power of zero is `log μ`."""
-    safe = jnp.where(power == 0, 1.0, power)
+    """`(μ^power − 1) / power`, where `logarithm` is `log μ`. At a power of zero the result is `log μ`."""
+    nonzero_power = jnp.where(power == 0, 1.0, power)
     # `expm1`'s own derivative, `expm1 + 1`, would lose the curvature of a large mean.
-    power_of_mean = with_derivative_of(jnp.exp(power * logarithm), jnp.expm1(power * logarithm))
-    return jnp.where(power == 0, logarithm + power * logarithm**2 / 2, power_of_mean / safe)
+    numerator = with_derivative_of(jnp.exp(power * logarithm), jnp.expm1(power * logarithm))
+    return jnp.where(power == 0, logarithm + power * logarithm**2 / 2, numerator / nonzero_power)
 
 
 @record
@@ -256,13 +305,13 @@ class NegativeBinomial(Entrywise):
 
     def entries(self, prediction: Array, target: Array) -> Array:
         dispersion = self.dispersion.astype(prediction.dtype)
-        odds, zero = prediction + jnp.log(dispersion), jnp.zeros_like(target)
-        return target * _cross_entropy(-odds, zero) + _cross_entropy(odds, zero) / dispersion
+        log_odds, zero = prediction + jnp.log(dispersion), jnp.zeros_like(target)
+        return target * _cross_entropy(-log_odds, zero) + _cross_entropy(log_odds, zero) / dispersion
 
     def omitted(self, targets: Array) -> Array:
         return targets * jnp.log(self.dispersion.astype(targets.dtype))
 
-    def allows(self, targets: Array) -> tuple[str, Array]:
+    def target_rule(self, targets: Array) -> tuple[str, Array]:
         return "non-negative", targets >= 0
 
     def flaws(self, targets: PyTree, name: str, shape: Shape) -> Flaws:
@@ -272,23 +321,33 @@ class NegativeBinomial(Entrywise):
 
 @record
 class SquaredHinge(Entrywise):
-    """`max(0, 1 − label · prediction)²`. Targets are 0/1 or ±1."""
+    """The squared hinge loss, `max(0, 1 − label · prediction)²`, for a label of ±1.
+
+    Args:
+        prediction: A score that is positive for the positive class, as a scalar or an array.
+        target: A label for each score, either 0/1 or ±1. A target of 0 stands for the label −1.
+
+    Returns:
+        The loss, a scalar that is summed over the entries.
+    """
 
     def entries(self, prediction: Array, target: Array) -> Array:
         shortfall = 1 - jnp.where(target > 0, prediction, -prediction)
         return jnp.where(shortfall <= 0, 0.0, shortfall) ** 2
 
-    def allows(self, targets: Array) -> tuple[str, Array]:
+    def target_rule(self, targets: Array) -> tuple[str, Array]:
         return "0/1 or ±1", _are_signs(targets) | (targets == 0) | (targets == 1)
 
 
 @record
 class Huber(Entrywise):
+    """`½ r²` for a residual `|r| ≤ delta`, and `delta (|r| − ½ delta)` beyond."""
+
     delta: Array
 
     has_linear_tails = is_of_residual = True
 
-    def over(self, unit: Array) -> Self:
+    def in_unit(self, unit: Array) -> Self:
         return replace(self, delta=self.delta / unit)
 
     def entries(self, prediction: Array, target: Array) -> Array:
@@ -299,14 +358,18 @@ class Huber(Entrywise):
         return {"`delta` must be positive.": ~(self.delta > 0), **finite(**{name: targets})}
 
 
-def _soft_cross_entropy(logits: Array, chances: Array, /) -> Array:
+def _soft_cross_entropy(logits: Array, probabilities: Array, /) -> Array:
+    """The cross-entropy of one vector of logits against a vector of class probabilities."""
     top = jnp.arange(len(logits), dtype=jnp.int32) == jnp.argmax(logits).astype(jnp.int32)
     margins = logits - jnp.where(top, logits, 0.0).sum()
     rest = jnp.log1p(jnp.where(top, 0.0, jnp.exp(margins)).sum())
-    return chances.sum() * rest - chances @ jnp.where(jnp.isneginf(margins) & (chances == 0), 0.0, margins)
+    return probabilities.sum() * rest - probabilities @ jnp.where(
+        jnp.isneginf(margins) & (probabilities == 0), 0.0, margins
+    )
 
 
 def _hard_cross_entropy(logits: Array, label: Array, /) -> Array:
+    """The cross-entropy of one vector of logits against an integer label. A label out of range gives NaN."""
     chosen = jnp.arange(len(logits), dtype=jnp.int32) == label
     margins = logits - jnp.where(chosen, logits, 0.0).sum()
     top = lax.stop_gradient(margins.max())
@@ -317,9 +380,14 @@ def _hard_cross_entropy(logits: Array, label: Array, /) -> Array:
 
 @record
 class Softmax(Loss):
-    """The cross-entropy of logits whose last axis holds the classes, summed over any other axes.
+    """The cross-entropy of a vector of logits, for any number of classes.
 
-    For each vector of logits the target has an integer label from 0, or a vector of probabilities.
+    Args:
+        prediction: Logits of shape `(..., k)`, whose last axis holds the `k` classes.
+        target: For each vector of logits, an integer label from 0 to `k − 1`, or a vector of `k` probabilities.
+
+    Returns:
+        The loss, a scalar that is summed over all the vectors of logits.
     """
 
     bounded_below = True
@@ -340,22 +408,31 @@ class Softmax(Loss):
         return jax.vmap(entropy)(logits.reshape(-1, logits.shape[-1]), target).sum()
 
     def root(self, prediction: Array, target: PyTree) -> Weighting:
-        chances = jax.nn.softmax(prediction).ravel()
-        return Weighting(jnp.sqrt(chances), center=chances, positions=prediction.size // prediction.shape[-1])
+        probabilities = jax.nn.softmax(prediction).ravel()
+        return Weighting(
+            jnp.sqrt(probabilities), center=probabilities, positions=prediction.size // prediction.shape[-1]
+        )
 
     def flaws(self, targets: PyTree, name: str, shape: Shape) -> Flaws:
         values, classes = jnp.asarray(targets, float), shape[-1] if shape else jnp.inf
         are_labels = every((values >= 0) & (values == jnp.round(values)) & (values < classes))
         if values.ndim == 1 or (shape is not None and values.shape[1:] != shape):
             return {f"`{name}` must hold integer labels from 0 to one less than the number of classes.": ~are_labels}
-        are_chances = every((values.min(-1) >= 0) & (jnp.abs(values.sum(-1) - 1) <= _SUM_ROUNDING))
+        are_probabilities = every((values.min(-1) >= 0) & (jnp.abs(values.sum(-1) - 1) <= _SUM_ROUNDING))
         message = f"Each row of `{name}` must hold probabilities that sum to 1"
-        return {f"{message}.": ~are_chances} if shape else {f"{message}, or labels.": ~(are_chances | are_labels)}
+        return (
+            {f"{message}.": ~are_probabilities}
+            if shape
+            else {f"{message}, or labels.": ~(are_probabilities | are_labels)}
+        )
 
 
 @record
 class NegatedDensity(Loss):
-    """Minus a prediction that is a log density. Its curvature is 1, which leaves the outer products of the scores."""
+    """Minus a prediction that is a log density.
+
+    The loss's curvature is taken to be 1, so that the Gauss-Newton matrix is the sum of the scores' outer products.
+    """
 
     def __call__(self, prediction: Any, target: Any) -> Array:
         return -jnp.sum(prediction)
@@ -365,6 +442,7 @@ class NegatedDensity(Loss):
 
 
 class PublicLoss(Handle[Loss]):
+    # A loss as users hold it. Each instance shows the docstring of the loss that it wraps.
     __doc__ = property(lambda self: unwrap(self).__doc__)  # type: ignore[assignment]
 
     def __call__(self, prediction: Any, target: Any) -> Array:
@@ -376,13 +454,20 @@ squared_hinge, softmax = map(PublicLoss, (SquaredHinge(), Softmax()))
 
 
 def as_loss(loss: Callable[..., Any]) -> Loss:
+    """The solvers' `Loss` for one of `js.losses` or for a user's function."""
     if isinstance(loss, PublicLoss):
         return unwrap(loss)
     return loss if isinstance(loss, Loss) else UserLoss(Function.of(loss, "loss"))
 
 
 def huber(delta: Any) -> PublicLoss:
-    """`½ r²` for a residual `|r| ≤ delta`, and `delta (|r| − ½ delta)` beyond.
+    """The Huber loss: `½ r²` for a residual `|r| ≤ delta`, and `delta (|r| − ½ delta)` beyond.
+
+    Args:
+        delta: The positive size of residual at which the loss turns from quadratic to linear.
+
+    Returns:
+        A loss, called as `loss(prediction, target)`, whose residual is `r = prediction − target`.
 
     >>> float(js.losses.huber(1.0)(3.0, 0.0))
     2.5

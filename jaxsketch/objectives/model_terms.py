@@ -39,23 +39,27 @@ from jaxsketch.objectives.losses import Loss, NegatedDensity, Squared, UserLoss,
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.wrapped_models import InRealParts, InUnits, ModelUnits, OfComplex, as_model
 
-_MOST_DENSE_OUTPUTS = 64  # Of one example, for a dense Hessian of a user's loss. With more it would dwarf the model.
+# The most outputs of one example for which a user's loss gets its dense Hessian. With more outputs that Hessian would
+# cost far more than the model, so `UserLoss.isotropic` approximates it.
+_MOST_DENSE_OUTPUTS = 64
 
 
-def _as_precise(dtype: DTypeLike) -> jnp.dtype:
+def _at_least_float32(dtype: DTypeLike) -> jnp.dtype:
     return jnp.dtype(jnp.float64 if dtype == jnp.float64 else jnp.float32)
 
 
 class GaussNewton(DataTerm):
-    """A loss of a model's outputs. Its curvature is the loss's own, carried back through the model's Jacobian."""
+    """A loss of a model's outputs, with curvature `JᵀHJ` for the model's Jacobian `J` and the loss's Hessian `H`."""
 
     model: UserFunction
 
     @abc.abstractmethod
-    def _predictions(self, params: PyTree) -> Array: ...
+    def _predictions(self, params: PyTree) -> Array:
+        """The model's outputs, with a row for each example."""
 
     @abc.abstractmethod
-    def jacobian(self, params: PyTree) -> Design: ...
+    def jacobian(self, params: PyTree) -> Design:
+        """The Jacobian of the predictions with respect to the flat parameters."""
 
     @property
     def damped(self) -> bool:
@@ -70,6 +74,7 @@ class GaussNewton(DataTerm):
         return isinstance(self.examples.loss, Squared)
 
     def _examples(self, predictions: Array) -> Examples:
+        """The examples, with a target for each of these predictions."""
         return self.examples
 
     def residuals(self, image: PyTree) -> Array:
@@ -77,21 +82,22 @@ class GaussNewton(DataTerm):
         return self._examples(predictions).residuals(predictions)
 
     def counted(self, outputs: Array) -> Array:
-        """An array with a row of outputs for each example, set to zero wherever the weight is."""
+        """`outputs`, which has a row for each example, with the entries of weight zero set to zero."""
         if (weights := self.examples.weights) is None:
             return outputs
         return jnp.where(weights.reshape(-1, 1) != 0, outputs.reshape(weights.size, -1), 0.0).reshape(outputs.shape)
 
     def largest_target(self) -> Array:
+        """The largest magnitude among the targets whose weight is not zero."""
         return jnp.abs(self.counted(self.examples.targets.astype(float))).max()
 
     def in_units(self, units: ModelUnits) -> Self:
-        """The term as a function of parameters in these units, divided by the square of the outputs' unit."""
+        """The term as a function of parameters in `units`, divided by the square of the outputs' unit."""
         assert isinstance(self.model, Traced)
         examples = self.examples
         if units.output is not None and examples.loss.is_of_residual:
             examples = replace(
-                examples, loss=examples.loss.over(units.output), targets=units.scaled_output(examples.targets)
+                examples, loss=examples.loss.in_unit(units.output), targets=units.scaled_output(examples.targets)
             )
         return replace(self, model=InUnits(**vars(self.model), units=units), examples=examples)  # type: ignore[type-var]
 
@@ -111,10 +117,13 @@ class GaussNewton(DataTerm):
 
 @record
 class ModelLoss(GaussNewton):
+    """A loss of `model(params, input)`, summed over examples: the term of `model_loss` and `likelihood_loss`."""
+
     model: UserFunction
     inputs: PyTree
     examples: Examples
     shards: Shards | None = static(default=None)
+    """How the examples are split across devices, or None if they are not split."""
     convex: bool = static(default=False)
 
     def traced(self, x: PyTree, dtype: DTypeLike | None) -> Self:
@@ -127,10 +136,12 @@ class ModelLoss(GaussNewton):
         if isinstance(examples.loss, UserLoss) and not self.convex:
             outputs = result.size if weights is None else result.size * len(weights) // weights.size
             examples = replace(examples, loss=replace(examples.loss, isotropic=outputs > _MOST_DENSE_OUTPUTS))
-        return replace(self, model=model, examples=examples.traced(result.shape, dtype or _as_precise(result.dtype)))
+        return replace(
+            self, model=model, examples=examples.traced(result.shape, dtype or _at_least_float32(result.dtype))
+        )
 
     def _in_real_parts(self) -> Self:
-        """The same term, with a last axis on each prediction and target for its real and imaginary parts."""
+        """An equal term whose complex predictions have become real, with a last axis for their two parts."""
         loss, targets = self.examples.loss, self.examples.targets
         if isinstance(loss, UserLoss):
             examples = replace(self.examples, loss=UserLoss(Function.of(OfComplex(loss.function), "loss")))
@@ -141,33 +152,36 @@ class ModelLoss(GaussNewton):
         return replace(self, model=Function.of(InRealParts(self.model), "model"), examples=examples)
 
     @property
-    def _read_inputs(self) -> PyTree:
-        """The inputs, with those of an example that counts in place of each one whose weights are all zero."""
+    def _safe_inputs(self) -> PyTree:
+        """The inputs, with each example whose weights are all zero replaced by the first example that has weight."""
         if self.examples.weights is None:
             return self.inputs
-        counts = jnp.any(self.examples.weights.reshape(len(self.examples.weights), -1) != 0, axis=1)
-        return jax.tree.map(partial(with_rows_replaced, ~counts, jnp.argmax(counts)), self.inputs)
+        has_weight = jnp.any(self.examples.weights.reshape(len(self.examples.weights), -1) != 0, axis=1)
+        return jax.tree.map(partial(with_rows_replaced, ~has_weight, jnp.argmax(has_weight)), self.inputs)
 
     def _predictions(self, params: PyTree) -> Array:
-        predictions = on_examples(self.model, params, self._read_inputs, self.shards is not None)
-        return predictions.astype(_as_precise(predictions.dtype))
+        predictions = on_examples(self.model, params, self._safe_inputs, self.shards is not None)
+        return predictions.astype(_at_least_float32(predictions.dtype))
 
     def jacobian(self, params: PyTree) -> Design:
-        return Jacobian(self.model, params, self._read_inputs, self.shards)
+        return Jacobian(self.model, params, self._safe_inputs, self.shards)
 
     def flaws(self, image: PyTree | None) -> Flaws:
         shape = self.model.computation.results.shape if isinstance(self.model, Traced) else None
         return self.examples.flaws("targets", shape)
 
     def suspects(self) -> Flaws:
-        return finite(**{"examples" if isinstance(self.examples.loss, NegatedDensity) else "inputs": self._read_inputs})
+        name = "examples" if isinstance(self.examples.loss, NegatedDensity) else "inputs"
+        return finite(**{name: self._safe_inputs})
 
 
 @record
 class ResidualLoss(GaussNewton):
+    """A loss of every entry of `model(params)` against a target of zero: the term of `residual_loss`."""
+
     model: UserFunction
     examples: Examples
-    """With one target, zero, that stands for all."""
+    """The loss, with a single target of zero that stands for the targets of all the residuals."""
 
     convex = False
 
@@ -178,8 +192,8 @@ class ResidualLoss(GaussNewton):
             raise ValueError("`fn` must return at least one residual.")
         if any(result.dtype.kind == "c" for result in results) and not self.sums_squares:
             raise TypeError("`fn` returns complex residuals, so `loss` must be `losses.squared`.")
-        precise = working_dtype(*(jnp.finfo(r.dtype).dtype if r.dtype.kind == "c" else r.dtype for r in results))
-        return replace(self, model=model, examples=self.examples.traced((), dtype or precise))
+        residual_dtype = working_dtype(*(jnp.finfo(r.dtype).dtype if r.dtype.kind == "c" else r.dtype for r in results))
+        return replace(self, model=model, examples=self.examples.traced((), dtype or residual_dtype))
 
     def _predictions(self, params: PyTree) -> Array:
         results = list(map(real_parts, jax.tree.leaves(self.model(params))))
@@ -196,12 +210,13 @@ class ResidualLoss(GaussNewton):
 
 
 def as_tree(value: Any, name: str) -> PyTree:
-    """Arrays in the user's containers, which may be complex or random keys. A list is read as an array."""
+    """`value` with its leaves as arrays, which may be complex or hold random keys. A list is read as one array."""
     convert = partial(as_array, name=name, may_be_complex=True)
     return jax.tree.map(convert, value, is_leaf=lambda node: isinstance(node, list))
 
 
 def as_inputs(inputs: Any, name: str = "inputs") -> PyTree:
+    """`inputs` as a pytree of arrays, checked to have equal and non-zero numbers of rows."""
     inputs = as_tree(inputs, name)
     leaves = jax.tree.leaves(inputs)
     if not leaves or any(leaf.ndim == 0 or len(leaf) != len(leaves[0]) or len(leaf) == 0 for leaf in leaves):
@@ -211,6 +226,7 @@ def as_inputs(inputs: Any, name: str = "inputs") -> PyTree:
 
 
 def _model_objective(model: Function, inputs: PyTree, loss: Loss, targets: PyTree, weights: Any) -> Objective:
+    """The objective of one `ModelLoss`, once the targets and weights are checked against the number of inputs."""
     first = jax.tree.leaves(inputs)[0]
     per_row = partial(per_example, name="targets", count=len(first), may_be_complex=True)
     weights = None if weights is None else per_example(as_floats(weights, "weights"), "weights", len(first))
@@ -235,14 +251,14 @@ def model_loss(
 
     Args:
         loss: One of `js.losses`, or any JAX function of one example's prediction and target.
-        model: It takes any pytree of parameters and one example's input, and returns a scalar or an array, which
+        model: A function of any pytree of parameters and one example's input. It returns a scalar or an array, which
             may be complex.
         inputs: An array, or a tuple or dict of arrays, with one row for each example.
-        targets: One row for each example, in the form that `loss` takes.
-        weights: One for each example; or one for each position of each example, such as a padding mask of shape
-            `(n, time)`, in which case `loss` is applied to each position. Whatever has weight zero is not read.
-        batched: Whether `model` takes and returns a batch of any size, as Flax's `apply` does. Its examples must
-            not affect each other, as they do under batch norm.
+        targets: The targets, with one row for each example, in the form that `loss` takes.
+        weights: A weight for each example; or for each position of each example, such as a padding mask of shape
+            `(n, time)`, in which case `loss` is applied to each position. Whatever has weight zero is ignored.
+        batched: Whether `model` takes and returns a batch of any size, as Flax's `apply` does. The examples in a
+            batch must not affect each other, which rules out batch norm in training mode.
 
     Returns:
         An objective: a function of the parameters that can be added to others and scaled.
@@ -262,14 +278,14 @@ def likelihood_loss(
 ) -> Objective:
     """`−Σ wᵢ log_density(params, exampleᵢ)`, for a density that has no targets, such as a flow or a mixture.
 
-    Its curvature is the sum of the outer products of the scores (Berndt, Hall, Hall and Hausman, 1974), which one
-    backward pass sketches.
+    The curvature is the sum of the outer products of the scores, the gradients of the examples' log densities (Berndt,
+    Hall, Hall and Hausman, 1974). One backward pass sketches that sum.
 
     Args:
-        log_density: It takes any pytree of parameters and one example, and returns a scalar. The entries of an array
-            count as independent observations.
+        log_density: A function of any pytree of parameters and one example that returns a scalar. If it returns an
+            array, the entries count as independent observations.
         examples: An array, or a tuple or dict of arrays, with one row for each example.
-        weights: One for each example. An example of weight zero is not read.
+        weights: A weight for each example. An example of weight zero is ignored.
         batched: Whether `log_density` takes and returns a batch of any size.
 
     Returns:
@@ -285,6 +301,8 @@ def likelihood_loss(
 
 @record
 class _WithArguments:
+    """`function(params, *arguments)` as a function of `params`. Arithmetic on integer arguments does not wrap."""
+
     function: Function
     arguments: tuple[Any, ...]
 
@@ -293,11 +311,19 @@ class _WithArguments:
 
 
 def residual_loss(fn: Callable[..., Any], *args: Any, loss: Callable[..., Any] = squared) -> Objective:
-    """`Σ loss(r, 0)` over every entry of `fn(params, *args)`, an array or a pytree, with Gauss-Newton curvature.
+    """`Σ loss(r, 0)` over every entry `r` of `fn(params, *args)`, with Gauss-Newton curvature.
 
-    It is for systems that are not a sum over examples. Where they are one, `model_loss` is faster: its whole
-    sketch takes one backward pass, and here each row does. A solve is differentiable in `args`. With the
-    default `loss`, residuals may be complex.
+    Use this for systems that are not a sum over examples. For a sum over examples `model_loss` is faster: it takes one
+    backward pass for the whole sketch, where `residual_loss` takes one for each row of the sketch.
+
+    Args:
+        fn: A JAX function of the parameters and `args` that returns the residuals, as an array or a pytree.
+        *args: Further arguments for `fn`. A solve is differentiable with respect to them.
+        loss: One of `js.losses`, or any JAX function of one residual and a target of zero. With the default,
+            `js.losses.squared`, residuals may be complex.
+
+    Returns:
+        An objective: a function of the parameters that can be added to others and scaled.
 
     >>> circle_and_line = lambda p, radius: (p @ p - radius**2, p[0] - p[1])
     >>> js.minimize(js.residual_loss(circle_and_line, 2.0), jnp.array([1.0, 0.5])).x.round(3)

@@ -29,9 +29,13 @@ from jaxsketch.linalg import Curvature
 
 
 class Term(abc.ABC):
-    """A function `value(image(x))` with a linear `image`. Solvers keep the image and update it along lines."""
+    """One summand of an objective: a function `value(image(x))`, where `image` is linear.
+
+    Solvers keep the image, so that a line search can update it without another product with the data.
+    """
 
     convex: bool = True
+    """Whether the solvers may take the term to be convex."""
 
     @property
     def damped(self) -> bool:
@@ -40,7 +44,7 @@ class Term(abc.ABC):
 
     @property
     def has_linear_tails(self) -> bool:
-        """Whether the term may be linear nearly everywhere, so that its Hessian is no guide far from the end."""
+        """Whether the term may be linear nearly everywhere, so that its Hessian is no guide far from the minimum."""
         return False
 
     @property
@@ -50,6 +54,7 @@ class Term(abc.ABC):
 
     @property
     def non_negative(self) -> bool:
+        """Whether the term is known never to be negative."""
         return self.bounded_below
 
     @property
@@ -58,34 +63,39 @@ class Term(abc.ABC):
         return False
 
     def residuals(self, image: PyTree) -> Array:
-        """If the term `sums_squares`, the `(n, k)` residuals whose Jacobian is its curvature's one root."""
+        """For a term that `sums_squares`, the `(n, k)` residuals. Their Jacobian is the design of its only root."""
         raise NotImplementedError
 
     def unsettled(self, change: PyTree) -> Array | bool:
-        """Whether this change in the image is large for some example, however little that one counts in the sum."""
+        """Whether `change`, a step's effect on the image, is large for some example, however small its loss."""
         return False
 
     def reweighted(self, reweighting: Array) -> Self:
-        """With linear tails, the term with this share, from 0 to 1, of a curvature that never vanishes."""
+        """The term with a floor on its curvature, if it has linear tails.
+
+        The floor is the fraction `reweighting`, from 0 to 1, of the curvature of reweighted least squares.
+        """
         return self
 
     def image(self, x: PyTree) -> PyTree:
+        """The linear function of `x` that `value` and `curvature` take, such as `A x`. By default it is `x` itself."""
         return x
 
     def pull(self, cotangent: PyTree) -> Array:
-        """The transpose of `image`, as a flat vector."""
+        """The transpose of `image` applied to `cotangent`, as a flat vector."""
         return ravel(cotangent)
 
     @abc.abstractmethod
-    def value(self, image: PyTree) -> Array: ...
+    def value(self, image: PyTree) -> Array:
+        """The term's value, a scalar, at the parameters that have this image."""
 
     @abc.abstractmethod
     def curvature(self, image: PyTree) -> Curvature:
-        """The Hessian with respect to the flat parameters."""
+        """The Hessian with respect to the flat parameters, or an approximation such as the Gauss-Newton matrix."""
 
     @property
     def dtype(self) -> jnp.dtype | None:
-        """The dtype of the term's data, if that should set the solver's."""
+        """The dtype of the term's data, or None if the term should not set the solver's dtype."""
         return None
 
     @property
@@ -94,24 +104,24 @@ class Term(abc.ABC):
         return False
 
     def flaws(self, image: PyTree | None) -> Flaws:
-        """Bad values in the term's arguments. Without an image, those that do not depend on `x`'s shape."""
+        """The checks of the values in the term's arguments. With no image, checks that need `x`'s shape are skipped."""
         return {}
 
     def suspects(self) -> Flaws:
-        """Values in the term's arguments that are flaws only if the objective turns out not to be finite."""
+        """Checks of the term's arguments whose failure is a flaw only if the objective turns out not to be finite."""
         return {}
 
     def traced(self, x: PyTree, dtype: DTypeLike | None) -> Self:
-        """With its functions traced at the `abstract` `x`, as they will be called once the term is cast to `dtype`."""
+        """The term with the user's functions traced at the `abstract` `x`, as they are called in a solve in `dtype`."""
         return self
 
     @property
     def reverse_only(self) -> bool:
-        """Whether it may lack forward derivatives."""
+        """Whether the term may lack forward-mode derivatives, as a function with a `custom_vjp` does."""
         return False
 
     def measured(self) -> Self:
-        """The same term, holding what every sketch of it would otherwise compute again."""
+        """An equal term that stores what each step would otherwise compute again, such as the sizes of its rows."""
         return self
 
 
@@ -120,30 +130,34 @@ class KinkedTerm(Term):
 
     @abc.abstractmethod
     def least_subgradient(self, gradient: Array, scale: Array) -> Array:
-        """The subgradient at zero, of `scale` times this term and others with this `gradient`, that is least."""
+        """The smallest subgradient at `x = 0` of `scale` times this term, plus other terms with this `gradient`."""
 
     @abc.abstractmethod
     def steepest(self, gradient: Array) -> Array:
-        """The direction along which `gradient` gains most for what this term charges."""
+        """The direction from zero in which a function with this `gradient` falls most for each unit of this term."""
 
 
 @record
 class Objective:
-    """A callable pytree. `objective(x)` is a scalar, `a + b` adds two, and `0.5 * a` scales one."""
+    """A weighted sum of terms, as a pytree. `objective(x)` is a scalar, `a + b` adds two, and `0.5 * a` scales one."""
 
     terms: tuple[Term, ...]
     scales: tuple[Any, ...]
+    """The factor that multiplies each term."""
     exact: tuple[bool, ...] = static()
+    """For each term, whether its curvature is never sketched."""
 
-    # NumPy scalars then leave `scalar * objective` to `__rmul__`.
+    # This setting makes NumPy scalars leave `scalar * objective` to `__rmul__`.
     __array_ufunc__ = None
 
     @classmethod
     def of(cls, term: Term) -> "Objective":
+        """The objective of one term, with a scale of 1."""
         return cls((term,), (1.0,), (False,))
 
     @classmethod
     def checked(cls, term: Term) -> "Objective":
+        """The objective of one term. Unless the term holds tracers, an error is raised if it has flaws."""
         if not is_traced(term):
             raise_flaws(_flaws_of(without_functions(term)))
         return cls.of(term)
@@ -152,7 +166,7 @@ class Objective:
         return _value_at(traced_at(self, abstract(x)), x)
 
     def __add__(self, other: Any) -> "Objective":
-        if isinstance(other, int) and other == 0:  # where `sum` starts
+        if isinstance(other, int) and other == 0:  # Python's `sum` starts from 0.
             return self
         if not isinstance(other, Objective):
             raise TypeError(f"Only objectives add, got {type(other).__name__}. Wrap a function in `js.smooth`.")
@@ -174,13 +188,16 @@ class Objective:
 
 
 def solver_dtype(objective: Objective, x: PyTree) -> jnp.dtype:
-    """That of the data, or failing that of `x`."""
+    """The dtype in which to solve, which follows the objective's data, or follows `x` if no term sets a dtype."""
     dtypes = [term.dtype for term in objective.terms if term.dtype is not None]
     return working_dtype(*(dtypes or [leaf.dtype for leaf in jax.tree.leaves(abstract(x))]))
 
 
 def traced_at(objective: Objective, x: PyTree, dtype: DTypeLike | None = None) -> Objective:
-    """With its functions traced at the `abstract` `x`, as each public call must before it looks for compiled code."""
+    """The objective with the user's functions traced at the `abstract` `x`.
+
+    Each public call must trace the functions before it looks for compiled code, which is found by their programs.
+    """
     return replace(objective, terms=tuple(term.traced(x, dtype) for term in objective.terms))
 
 
@@ -195,6 +212,7 @@ def term_values(objective: Objective, images: tuple[PyTree, ...]) -> Array:
 
 
 def total_curvature(objective: Objective, images: tuple[PyTree, ...]) -> Curvature:
+    """The sum of the terms' scaled curvatures, with the roots of `exact` terms marked as never to be sketched."""
     parts = []
     for term, scale, exact, image in zip(objective.terms, objective.scales, objective.exact, images, strict=True):
         part = term.curvature(image)

@@ -15,6 +15,8 @@ __all__ = ["graph", "lp_norm", "ridge"]
 
 @record
 class Ridge(Term):
+    """`½ Σ strength (x − center)²`, where `strength` is a scalar or is shaped like `x`."""
+
     strength: PyTree
     center: Array | float = 0.0
 
@@ -33,12 +35,15 @@ class Ridge(Term):
 
 @record
 class Graph(Term):
+    """`½ Σ strength ‖xᵢ − xⱼ‖²` over the `edges` `(i, j)`, with one strength for each edge."""
+
     edges: Array
     strength: Array
 
     bounded_below = True
 
     def _nodes(self, x: PyTree) -> Array:
+        """`x` as a matrix with a row for each node. The nodes are an array's rows, or any other pytree's entries."""
         return x.reshape(len(x), -1) if getattr(x, "ndim", 0) else ravel(x)[:, None]
 
     def value(self, image: PyTree) -> Array:
@@ -67,17 +72,20 @@ class Graph(Term):
 
 
 def _power(base: Array, exponent: Array) -> Array:
-    """`base ** exponent`, with value and derivatives zero where `base` is."""
+    """`base ** exponent`, with the value and its derivatives set to zero where `base` is zero."""
     return jnp.where(base == 0, 0.0, jnp.where(base == 0, 1.0, base) ** exponent)
 
 
 def _norm(vector: Array, p: Array) -> Array:
+    """The `p`-norm of `vector`, scaled by its largest entry on the way so that the powers cannot overflow."""
     largest = lax.stop_gradient(jnp.abs(vector).max())
     return largest * _power(_power(divide(jnp.abs(vector), largest), p).sum(), 1 / p)
 
 
 @record
 class LpNorm(KinkedTerm):
+    """`strength ‖x‖ₚ` for `1 < p < ∞`."""
+
     p: Array
     strength: Array
 
@@ -91,22 +99,23 @@ class LpNorm(KinkedTerm):
         vector = ravel(image)
         p, strength = self.p.astype(vector.dtype), self.strength.astype(vector.dtype)
         norm = _norm(vector, p)
-        shares = divide(jnp.abs(vector), norm)
-        level = divide(strength * (p - 1), norm)
-        # For p < 2 the curvature at a zero entry is infinite, and would hold the entry there.
-        diagonal = jnp.where((shares == 0) & (p <= 2), 1.0, _power(jnp.maximum(shares, epsilon(vector) ** 2), p - 2))
-        return Curvature(level * diagonal, downdates=(jnp.sqrt(level) * jnp.sign(vector) * _power(shares, p - 1),))
+        ratios = divide(jnp.abs(vector), norm)
+        factor = divide(strength * (p - 1), norm)
+        # For p < 2 the curvature at a zero entry is infinite, and would hold the entry at zero, so 1 is used.
+        diagonal = jnp.where((ratios == 0) & (p <= 2), 1.0, _power(jnp.maximum(ratios, epsilon(vector) ** 2), p - 2))
+        return Curvature(factor * diagonal, downdates=(jnp.sqrt(factor) * jnp.sign(vector) * _power(ratios, p - 1),))
 
     @property
     def _dual_power(self) -> Array:
+        """The exponent `q` of the dual norm, for which `1/p + 1/q = 1`."""
         return self.p / (self.p - 1)
 
     def least_subgradient(self, gradient: Array, scale: Array) -> Array:
         return gradient * jnp.maximum(0.0, 1 - divide(scale * self.strength, _norm(gradient, self._dual_power)))
 
     def steepest(self, gradient: Array) -> Array:
-        shares = divide(jnp.abs(gradient), _norm(gradient, self._dual_power))
-        return -jnp.sign(gradient) * _power(shares, self._dual_power - 1)
+        ratios = divide(jnp.abs(gradient), _norm(gradient, self._dual_power))
+        return -jnp.sign(gradient) * _power(ratios, self._dual_power - 1)
 
     def flaws(self, image: PyTree | None) -> Flaws:
         valid = (self.p > 1) & jnp.isfinite(self.p)
@@ -114,7 +123,13 @@ class LpNorm(KinkedTerm):
 
 
 def ridge(strength: Any) -> Objective:
-    """`½ strength ‖x‖²`, where `strength` is a scalar or is shaped like `x`.
+    """The ridge penalty, `½ strength ‖x‖²`.
+
+    Args:
+        strength: A non-negative scalar, or values shaped like `x` that give each entry its own strength.
+
+    Returns:
+        An objective: a function of the parameters that can be added to others and scaled.
 
     >>> float(js.penalties.ridge(jnp.array([1.0, 0.0]))(jnp.array([2.0, 5.0])))
     2.0
@@ -123,7 +138,16 @@ def ridge(strength: Any) -> Objective:
 
 
 def graph(edges: Any, strength: Any) -> Objective:
-    """`½ strength Σ (xᵢ − xⱼ)²` over the rows of an `(e, 2)` integer array. Each edge may have its own strength."""
+    """A penalty on differences along the edges `(i, j)` of a graph: `½ strength Σ (xᵢ − xⱼ)²`.
+
+    Args:
+        edges: An `(e, 2)` array of integers, with a row `(i, j)` for each edge. The integers index the first axis of
+            `x`, or the flattened `x` if `x` is not an array.
+        strength: A non-negative scalar, or a vector with a strength for each edge.
+
+    Returns:
+        An objective: a function of the parameters that can be added to others and scaled.
+    """
     edges, strength = as_array(edges, "edges"), as_floats(strength, "strength")
     if edges.ndim != 2 or edges.shape[1] != 2 or not jnp.issubdtype(edges.dtype, jnp.integer):
         raise ValueError(f"`edges` must be integers of shape (e, 2), got {edges.dtype} of shape {edges.shape}.")
@@ -133,5 +157,13 @@ def graph(edges: Any, strength: Any) -> Objective:
 
 
 def lp_norm(p: Any, strength: Any) -> Objective:
-    """`strength ‖x‖ₚ` for `1 < p < ∞`. It has a kink at zero; solves may start there, and end there."""
+    """The penalty `strength ‖x‖ₚ`. It has a kink at `x = 0`, where a solve may nonetheless start or end.
+
+    Args:
+        p: The order of the norm, with `1 < p < ∞`.
+        strength: A non-negative scalar.
+
+    Returns:
+        An objective: a function of the parameters that can be added to others and scaled.
+    """
     return Objective.checked(LpNorm(as_scalar(p, "p"), as_scalar(strength, "strength")))

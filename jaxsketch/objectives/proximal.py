@@ -15,44 +15,48 @@ from jaxsketch.objectives.shapes import spread
 
 
 class Prox(NamedTuple):
+    """The result of `Proximal.prox`: the minimizer, and its multiplier."""
+
     point: Array
     multiplier: Array
-    """A subgradient of `h` at the point: the weights times the distance moved."""
+    """A subgradient of the non-smooth function `h` at `point`, equal to `weights · (centre − point)`."""
 
 
 class Proximal(abc.ABC):
-    """Once bound to the parameters' shape, it acts on flat vectors."""
+    """A non-smooth convex function `h`, known by its proximal operator. After `bind`, it acts on flat vectors."""
 
     def bind(self, x: PyTree) -> "Proximal":
+        """The function with its arguments checked against `x`, and shaped for the flattened `x`."""
         return self
 
     def traced(self, x: PyTree, dtype: DTypeLike) -> Self:
-        """As `Term.traced`."""
+        """The function with any user's projection traced at the `abstract` `x`, for a solve in `dtype`."""
         return self
 
     def restricted(self, part: Selection) -> "Proximal":
-        """Once bound, the same for some entries while the others are frozen."""
+        """After `bind`, the function of only the entries in `part`, while the other entries are frozen."""
         raise ValueError("With `frozen`, `over` must be a box: any other set ties the parameters together.")
 
     @abc.abstractmethod
     def prox(self, base: Array, shift: Array, weights: Array) -> Prox:
-        """Minimize `h(z) + ½ Σ weights (z − base − shift)²`.
+        """Minimize `h(z) + ½ Σ weights (z − base − shift)²` over `z`.
 
-        The two parts of the centre stay apart, since large weights would magnify the rounding in their sum.
+        The centre, `base + shift`, comes in two parts, since large weights would magnify the rounding in their sum.
         """
 
     def bend(self, center: Array, weights: Array) -> Curvature:
-        """The derivative of the multiplier with respect to the centre."""
+        """The derivative of `prox`'s multiplier with respect to the centre: the Hessian of `h`'s Moreau envelope."""
         check_dense_size(center.size)
         _, change = jax.linearize(lambda shift: self.prox(center, shift, weights).multiplier, 0 * center)
         rows = apply_to_rows(change, jnp.eye(center.size, dtype=center.dtype))
         return Curvature(jnp.zeros_like(center), matrices=((rows + rows.T) / 2,))
 
     def metric(self, diagonal: Array) -> Array:
-        """The weights nearest to these that `_prox` can use."""
+        """The weights nearest to `diagonal` that `prox` can use."""
         return diagonal
 
     def penalty(self, point: Array) -> Array:
+        """The value of `h` at a point where it is finite. For a set, the value is zero."""
         return jnp.zeros((), point.dtype)
 
     def nearest(self, point: Array) -> Array:
@@ -61,21 +65,26 @@ class Proximal(abc.ABC):
 
     @property
     def has_coordinates(self) -> bool:
-        """Whether `_prox`, `_bend` and `_penalty` act on `_encode(x)` rather than on `x`."""
+        """Whether `prox`, `bend` and `penalty` act on `encode(x)` rather than on `x`."""
         return False
 
     def encode(self, point: Array) -> Array:
+        """The linear change from a point to the coordinates in which `prox` works."""
         return point
 
     def decode(self, coordinates: Array) -> Array:
+        """The point that has these coordinates: the inverse of `encode`."""
         return coordinates
 
     def flaws(self) -> Flaws:
+        """The checks of the values in the function's arguments."""
         return {}
 
 
 @record
 class L1Penalty(Proximal):
+    """`Σ strength |x|`, whose proximal operator is soft thresholding."""
+
     strength: Array
 
     def bind(self, x: PyTree) -> Self:
@@ -99,15 +108,17 @@ class L1Penalty(Proximal):
 
 @record
 class AllButLast(Proximal):
-    """`inner` on all rows of the parameters but the last, which is free."""
+    """`inner` applied to all rows of the parameters but the last, so that an intercept in the last row is free."""
 
     inner: Proximal
     count: int = static(default=0)
+    """The number of flattened entries that `inner` acts on, which `bind` sets."""
 
     def bind(self, x: PyTree) -> Self:
         return replace(self, inner=self.inner.bind(x[:-1]), count=ravel(x[:-1]).size)
 
     def _joined(self, head: Array, whole: Array) -> Array:
+        """`whole` with its first `count` entries replaced by `head`."""
         return jnp.concatenate([head, whole[self.count :]])
 
     def prox(self, base: Array, shift: Array, weights: Array) -> Prox:

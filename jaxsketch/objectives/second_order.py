@@ -1,4 +1,4 @@
-"""The charge on second-order cones `‖v‖ ≤ t`, whose slacks are the two eigenvalues `t ∓ ‖v‖`."""
+"""The penalty on the slacks of second-order cones `‖v‖ ≤ t`. The slacks are the two eigenvalues `t ∓ ‖v‖`."""
 
 from typing import NamedTuple
 
@@ -13,13 +13,14 @@ from jaxsketch.objectives.objective import Term
 
 
 class ConePoint(NamedTuple):
-    """A point of the cones, or their multipliers, shaped as `fn` returns it."""
+    """A pair `(t, v)` for one or more cones, or its multipliers, shaped as the user's `fn` returns the pair."""
 
     t: Array
     v: Array
 
 
 def cone_point(function: UserFunction, x: PyTree) -> ConePoint:
+    """Call the user's `function` at `x`, and check that the result is a pair `(t, v)` of matching shapes."""
     pair = function(x)
     if not isinstance(pair, tuple | list) or len(pair) != 2:
         raise TypeError("The `fn` of `second_order_cone` must return a pair `(t, v)`.")
@@ -32,12 +33,13 @@ def cone_point(function: UserFunction, x: PyTree) -> ConePoint:
 
 
 def eigenvalues(point: ConePoint) -> Array:
+    """`t − ‖v‖` and `t + ‖v‖`, as two rows with a column for each cone."""
     radius = safe_sqrt(jnp.sum(point.v**2, axis=-1))
     return jnp.stack([point.t - radius, point.t + radius]).reshape(2, -1)
 
 
 def determinant(point: ConePoint) -> Array:
-    """The product of the eigenvalues. Unlike them, it is smooth on the cone's axis."""
+    """`t² − ‖v‖²`, the product of the eigenvalues. Unlike the eigenvalues, it is smooth at `v = 0`."""
     return with_derivative_of(
         point.t**2 - jnp.sum(point.v**2, axis=-1), eigenvalues(point).prod(0).reshape(point.t.shape)
     )
@@ -45,6 +47,8 @@ def determinant(point: ConePoint) -> Array:
 
 @record
 class ConeTerm(Term):
+    """The penalty on both eigenvalues of each cone, for an affine `function` that returns `(t, v)`."""
+
     charge: Charge
     function: UserFunction
 
@@ -57,16 +61,19 @@ class ConeTerm(Term):
     def curvature(self, image: PyTree) -> Curvature:
         vector, point = ravel(image), cone_point(self.function, image)
         values, v = eigenvalues(point), point.v.reshape(point.t.size, -1)
-        t_slopes, v_slopes = jax.jacfwd(lambda x: cone_point(self.function, Layout.of(image).unravel(x)))(vector)
-        t_slopes, v_slopes = t_slopes.reshape(len(v), 1, -1), v_slopes.reshape(*v.shape, -1)
+        t_jacobian, v_jacobian = jax.jacfwd(lambda x: cone_point(self.function, Layout.of(image).unravel(x)))(vector)
+        t_jacobian, v_jacobian = t_jacobian.reshape(len(v), 1, -1), v_jacobian.reshape(*v.shape, -1)
         radius = (values[1] - values[0]) / 2
-        outward = divide(v, jnp.linalg.norm(v, axis=1, keepdims=True))[:, :, None]
-        along = jnp.sum(outward * v_slopes, axis=1, keepdims=True)
-        price, roots = self.charge.price(values), jnp.sqrt(self.charge.bend(values))
-        # Around the axis, the curvature is the divided difference of the two prices.
-        around = 2 * roots[0] * roots[1]
+        radial = divide(v, jnp.linalg.norm(v, axis=1, keepdims=True))[:, :, None]
+        radial_jacobian = jnp.sum(radial * v_jacobian, axis=1, keepdims=True)
+        multipliers, roots = self.charge.price(values), jnp.sqrt(self.charge.second_derivative(values))
+        # At right angles to `v`, the curvature is the difference of the two multipliers divided by `‖v‖`.
+        tangential = 2 * roots[0] * roots[1]
         if self.charge.margin is not None:
-            around = jnp.where(roots[0] == roots[1], around, divide(price[0] - price[1], radius))
-        parts = t_slopes - along, t_slopes + along, v_slopes - outward * along
-        rows = [weight[:, None, None] * part for weight, part in zip((*roots, jnp.sqrt(around)), parts, strict=True)]
+            tangential = jnp.where(roots[0] == roots[1], tangential, divide(multipliers[0] - multipliers[1], radius))
+        # The root has rows for the lower eigenvalue, the upper eigenvalue, and the directions at right angles to `v`.
+        parts = t_jacobian - radial_jacobian, t_jacobian + radial_jacobian, v_jacobian - radial * radial_jacobian
+        rows = [
+            weight[:, None, None] * part for weight, part in zip((*roots, jnp.sqrt(tangential)), parts, strict=True)
+        ]
         return Curvature.of(Root.of(jnp.concatenate(rows, axis=1).reshape(-1, vector.size), exact=False))

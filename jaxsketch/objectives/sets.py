@@ -1,4 +1,4 @@
-"""Convex sets, for `over=`. Each has a `project(x)` method: the nearest point in the Euclidean norm."""
+"""Convex sets, for `over=`. Each has a method `project(x)`, which returns the set's nearest point to `x`."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -35,7 +35,7 @@ from jaxsketch.objectives.projections import (
     project_nuclear,
     project_simplex,
     project_total_variation,
-    simplex_level,
+    simplex_threshold,
 )
 from jaxsketch.objectives.proximal import Prox, Proximal
 from jaxsketch.objectives.shapes import as_limits, as_pattern, in_dtype, spread
@@ -44,8 +44,17 @@ __all__ = ["box", "from_projection", "l1_ball", "l2_ball", "nonnegative", "nucle
 
 
 class ConvexSet(Handle[Proximal]):
+    """A closed convex set for `over=`, as the functions in `js.sets` return it."""
+
     def project(self, x: PyTree) -> PyTree:
-        """The point of the set that is nearest to `x`."""
+        """Project onto the set, in the Euclidean norm.
+
+        Args:
+            x: An array, or a pytree of arrays.
+
+        Returns:
+            The point of the set that is nearest to `x`, shaped like `x`.
+        """
         x = as_pattern(x, "x")
         vector = ravel(x)
         bound = cast(unwrap(self).traced(in_dtype(x, vector.dtype), vector.dtype), vector.dtype).bind(x)
@@ -53,6 +62,7 @@ class ConvexSet(Handle[Proximal]):
 
 
 def as_proximal(over: Any) -> Proximal | None:
+    """The solvers' form of the user's `over`, or None if no set was given."""
     if over is not None and not isinstance(over, ConvexSet):
         raise TypeError(f"`over` must be None or a set from `js.sets`, got {over!r}.")
     return None if over is None else unwrap(over)
@@ -60,6 +70,8 @@ def as_proximal(over: Any) -> Proximal | None:
 
 @record
 class Box(Proximal):
+    """The set `lower ≤ x ≤ upper`. After `bind`, both limits are flat vectors."""
+
     lower: PyTree
     upper: PyTree
 
@@ -88,33 +100,40 @@ class Box(Proximal):
         return {"`lower` must not exceed `upper`, and neither may be NaN.": ~valid.all()}
 
 
-def _face(weights: Array, normal: Array) -> Curvature:
-    """The bend on a face where the entries with a zero `normal` are held, and the rest share a hyperplane."""
+def _face_curvature(weights: Array, normal: Array) -> Curvature:
+    """`Proximal.bend` on a face of a polytope.
+
+    On the face, the entries where `normal` is zero are fixed, and the others lie on a hyperplane with that normal.
+    """
     row = normal * jnp.sqrt(divide(1.0, jnp.sum(normal**2 / weights)))
     return Curvature(jnp.where(normal == 0, weights, 0.0), (Root.of(row[None, :]),))
 
 
 @record
 class Simplex(Proximal):
+    """The set of `x ≥ 0` whose entries sum to `total`."""
+
     total: Array
 
     def nearest(self, point: Array) -> Array:
         return project_simplex(point, self.total)
 
     def prox(self, base: Array, shift: Array, weights: Array) -> Prox:
-        level, free = simplex_level(base, shift, weights, self.total)
-        point = jnp.where(free, jnp.maximum(base + (shift - level / weights), 0.0), 0.0)
-        return Prox(point, jnp.where(free, level, weights * (base + shift)))
+        threshold, free = simplex_threshold(base, shift, weights, self.total)
+        point = jnp.where(free, jnp.maximum(base + (shift - threshold / weights), 0.0), 0.0)
+        return Prox(point, jnp.where(free, threshold, weights * (base + shift)))
 
     def bend(self, center: Array, weights: Array) -> Curvature:
-        _, free = simplex_level(center, jnp.zeros_like(center), weights, self.total)
-        return _face(weights, free.astype(center.dtype))
+        _, free = simplex_threshold(center, jnp.zeros_like(center), weights, self.total)
+        return _face_curvature(weights, free.astype(center.dtype))
 
     def flaws(self) -> Flaws:
         return non_negative(total=self.total)
 
 
 class Ball(Proximal):
+    """The set on which some norm or seminorm of `x` is at most `radius`."""
+
     radius: Array
 
     def flaws(self) -> Flaws:
@@ -123,6 +142,8 @@ class Ball(Proximal):
 
 @record
 class L1Ball(Ball):
+    """The set `Σ |xᵢ| ≤ radius`. Outside it, a projection is one onto a simplex, with the signs put back."""
+
     radius: Array
 
     def nearest(self, point: Array) -> Array:
@@ -138,36 +159,42 @@ class L1Ball(Ball):
 
     def bend(self, center: Array, weights: Array) -> Curvature:
         point, multiplier = self.prox(center, jnp.zeros_like(center), weights)
-        return _face(weights, jnp.sign(point)).scaled(jnp.any(multiplier != 0).astype(center.dtype))
+        return _face_curvature(weights, jnp.sign(point)).scaled(jnp.any(multiplier != 0).astype(center.dtype))
 
 
 @record
 class L2Ball(Ball):
+    """The set `‖x‖₂ ≤ radius`."""
+
     radius: Array
 
     def nearest(self, point: Array) -> Array:
         return jnp.where(self.radius > 0, optax.projections.projection_l2_ball(point, self.radius), 0.0)
 
     def _multiplier(self, center: Array, weights: Array) -> Array:
+        """The Lagrange multiplier of the ball's constraint. For a radius of zero, callers must discard the result."""
         return ball_multiplier(center, weights, jnp.where(self.radius > 0, self.radius, 1.0))
 
     def prox(self, base: Array, shift: Array, weights: Array) -> Prox:
         center = base + shift
-        level = self._multiplier(center, weights)
-        point = jnp.where(self.radius > 0, center * (weights / (weights + level)), 0.0)
-        return Prox(point, jnp.where(self.radius > 0, level * point, weights * center))
+        multiplier = self._multiplier(center, weights)
+        point = jnp.where(self.radius > 0, center * (weights / (weights + multiplier)), 0.0)
+        return Prox(point, jnp.where(self.radius > 0, multiplier * point, weights * center))
 
     def bend(self, center: Array, weights: Array) -> Curvature:
-        level = self._multiplier(center, weights)
-        kept = jnp.where(self.radius > 0, weights / (weights + level), 0.0)
-        row = kept**2 * center * jnp.sqrt(divide(1.0, jnp.sum((kept * center) ** 2 / (weights + level))))
-        diagonal = jnp.where(self.radius > 0, level * kept, weights)
-        return Curvature(diagonal, (Root.of(jnp.where(level > 0, row, 0.0)[None, :]),))
+        multiplier = self._multiplier(center, weights)
+        shrinkage = jnp.where(self.radius > 0, weights / (weights + multiplier), 0.0)
+        row = shrinkage**2 * center * jnp.sqrt(divide(1.0, jnp.sum((shrinkage * center) ** 2 / (weights + multiplier))))
+        diagonal = jnp.where(self.radius > 0, multiplier * shrinkage, weights)
+        return Curvature(diagonal, (Root.of(jnp.where(multiplier > 0, row, 0.0)[None, :]),))
 
 
 @record
 class TotalVariationBall(Ball):
-    """In the coordinates of the first entry and the differences, this is an l1 ball."""
+    """The set `Σ |xᵢ₊₁ − xᵢ| ≤ radius`.
+
+    Its coordinates are the first entry, which is free, and the differences, which lie in an l1 ball.
+    """
 
     radius: Array
 
@@ -199,7 +226,7 @@ class TotalVariationBall(Ball):
 
 
 class Euclidean(Proximal):
-    """A set that has only its plain projection, so that every entry must get the same weight."""
+    """A set that has only its Euclidean projection, so that `prox` needs every entry to have an equal weight."""
 
     def metric(self, diagonal: Array) -> Array:
         return jnp.full_like(diagonal, jnp.exp(jnp.log(diagonal).mean()))
@@ -211,8 +238,11 @@ class Euclidean(Proximal):
 
 @record
 class NuclearBall(Euclidean, Ball):
+    """The set of matrices whose singular values sum to at most `radius`."""
+
     radius: Array
     shape: tuple[int, ...] = static(default=())
+    """The shape of the matrix, which `bind` sets."""
 
     def bind(self, x: PyTree) -> Self:
         if getattr(x, "ndim", 0) != 2:
@@ -225,8 +255,11 @@ class NuclearBall(Euclidean, Ball):
 
 @record
 class UserSet(Euclidean):
+    """The set onto which a user's `function` projects."""
+
     function: UserFunction
     layout: Any = static(default=None)
+    """The `Layout` of the parameters, which `bind` sets."""
 
     def bind(self, x: PyTree) -> Self:
         return replace(self, layout=Layout.of(x))
@@ -244,12 +277,20 @@ class UserSet(Euclidean):
 
 
 def _checked(indicator: Proximal) -> ConvexSet:
+    """Wrap a set for users, after raising an error for any flaw in its arguments."""
     raise_flaws(indicator.flaws())
     return ConvexSet(indicator)
 
 
 def box(lower: Any, upper: Any) -> ConvexSet:
-    """`lower ≤ x ≤ upper`. Each is a scalar or is shaped like `x`; an infinite one, or None, is no bound.
+    """The box `lower ≤ x ≤ upper`.
+
+    Args:
+        lower: A scalar, or values shaped like `x`. None or −∞ means no lower bound.
+        upper: A scalar, or values shaped like `x`. None or +∞ means no upper bound.
+
+    Returns:
+        A set for `over=`.
 
     >>> js.sets.box(0.0, 1.0).project(jnp.array([-2.0, 0.5, 3.0])).tolist()
     [0.0, 0.5, 1.0]
@@ -258,37 +299,83 @@ def box(lower: Any, upper: Any) -> ConvexSet:
 
 
 def nonnegative() -> ConvexSet:
-    """`x ≥ 0`."""
+    """The non-negative orthant, `x ≥ 0`.
+
+    Returns:
+        A set for `over=`.
+    """
     return box(0.0, None)
 
 
 def simplex(total: Any = 1.0) -> ConvexSet:
-    """`x ≥ 0` and `Σ x = total`."""
+    """The simplex of points with `x ≥ 0` and `Σ x = total`.
+
+    Args:
+        total: The sum of the entries, a non-negative scalar.
+
+    Returns:
+        A set for `over=`.
+    """
     return _checked(Simplex(as_scalar(total, "total")))
 
 
 def l1_ball(r: Any) -> ConvexSet:
-    """`Σ |xᵢ| ≤ r`."""
+    """The l1 ball, `Σ |xᵢ| ≤ r`.
+
+    Args:
+        r: The radius, a non-negative scalar.
+
+    Returns:
+        A set for `over=`.
+    """
     return _checked(L1Ball(as_scalar(r, "r")))
 
 
 def l2_ball(r: Any) -> ConvexSet:
-    """`‖x‖₂ ≤ r`."""
+    """The Euclidean ball, `‖x‖₂ ≤ r`.
+
+    Args:
+        r: The radius, a non-negative scalar.
+
+    Returns:
+        A set for `over=`.
+    """
     return _checked(L2Ball(as_scalar(r, "r")))
 
 
 def nuclear_ball(r: Any) -> ConvexSet:
-    """Matrices whose singular values sum to at most `r`."""
+    """The nuclear-norm ball: matrices whose singular values sum to at most `r`.
+
+    Args:
+        r: The radius, a non-negative scalar.
+
+    Returns:
+        A set for `over=`. The parameters must be one matrix.
+    """
     return _checked(NuclearBall(as_scalar(r, "r")))
 
 
 def tv_ball(r: Any) -> ConvexSet:
-    """Vectors with `Σ |xᵢ₊₁ − xᵢ| ≤ r`."""
+    """The total-variation ball: vectors with `Σ |xᵢ₊₁ − xᵢ| ≤ r`.
+
+    Args:
+        r: The radius, a non-negative scalar.
+
+    Returns:
+        A set for `over=`. The parameters must be one vector.
+    """
     return _checked(TotalVariationBall(as_scalar(r, "r")))
 
 
 def from_projection(fn: Callable[[PyTree], PyTree]) -> ConvexSet:
-    """The closed convex set onto which `fn(x)` projects in the Euclidean norm. JAX must be able to differentiate it.
+    """A closed convex set that is given by its projection.
+
+    Args:
+        fn: A function of `x` that returns the set's nearest point in the Euclidean norm, shaped like `x`. JAX must be
+            able to differentiate the function.
+
+    Returns:
+        A set for `over=`.
 
     >>> halfspace = js.sets.from_projection(lambda x: x - jnp.maximum(x.mean(), 0.0))
     >>> js.minimize(lambda x: jnp.sum((x - jnp.array([3.0, 1.0])) ** 2), jnp.zeros(2), over=halfspace).x.round(3)

@@ -1,4 +1,4 @@
-"""The parameters, and the arguments that are a scalar or are shaped like them."""
+"""Convert the user's parameters, and the "patterns": arguments that are a scalar or are shaped like the parameters."""
 
 import math
 from typing import Any
@@ -12,11 +12,12 @@ from jaxsketch.base import Layout, PyTree, abstract, as_array, as_floats, ravel
 
 
 def _holds_plain_numbers(node: Any, *containers: type) -> bool:
+    """Whether `node` is one of these types of container, and all its leaves are Python numbers."""
     return isinstance(node, containers) and all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(node))
 
 
 def as_parameters(x: Any, name: str) -> PyTree:
-    """Arrays in the user's containers. A list of plain numbers is read as an array."""
+    """`x` with its leaves as arrays, checked not to be empty. A list of plain numbers is read as one array."""
     tree = jax.tree.map(lambda leaf: as_array(leaf, name), x, is_leaf=lambda node: _holds_plain_numbers(node, list))
     if Layout.of(tree).size == 0:
         raise ValueError(f"`{name}` must hold at least one number.")
@@ -24,7 +25,7 @@ def as_parameters(x: Any, name: str) -> PyTree:
 
 
 def as_pattern(value: Any, name: str) -> PyTree:
-    """Floating arrays in the user's containers. A list or tuple of plain numbers is read as an array."""
+    """`value` with its leaves as floating arrays. A list or tuple of plain numbers is read as one array."""
     if value is None:
         raise TypeError(f"`{name}` must be a number, an array or a pytree of them, got None.")
     return jax.tree.map(
@@ -33,7 +34,7 @@ def as_pattern(value: Any, name: str) -> PyTree:
 
 
 def as_limits(lower: Any, upper: Any) -> tuple[PyTree, PyTree]:
-    """Two patterns, where None is no limit, entry by entry."""
+    """The lower and the upper limits as pytrees of floating arrays, with each None replaced by −∞ or +∞."""
 
     def filled(limit: Any, infinity: float) -> PyTree:
         return jax.tree.map(lambda leaf: infinity if leaf is None else leaf, limit, is_leaf=lambda node: node is None)
@@ -49,7 +50,7 @@ def _length(tree: PyTree) -> int | None:
 
 
 def spread(pattern: PyTree, x: PyTree, name: str) -> Array:
-    """One entry of `pattern` for each entry of the flattened `x`."""
+    """Broadcast `pattern`, a scalar or a pytree prefix of `x`, to a vector as long as the flattened `x`."""
 
     def over_leaf(piece: Array, leaf: Array) -> Array:
         if piece.ndim not in (0, leaf.ndim):
@@ -70,5 +71,5 @@ def spread(pattern: PyTree, x: PyTree, name: str) -> Array:
 
 
 def in_dtype(x: PyTree, dtype: DTypeLike) -> PyTree:
-    """The `abstract` parameters that a solver works on."""
+    """The shapes of `x`'s leaves, each with this `dtype`: the `abstract` parameters that a solver works on."""
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, dtype), abstract(x))

@@ -1,4 +1,4 @@
-"""What is known of an objective before it is evaluated. Solvers choose their parts by it."""
+"""What is known of an objective before it is evaluated. Solvers choose their parts by these traits."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,7 @@ from jaxsketch.objectives.objective import Objective
 
 
 class Traits(NamedTuple):
-    """Each field holds for the sum as `Term` describes it for one term."""
+    """The properties of a whole objective. Each field means what the attribute of `Term` with its name means."""
 
     convex: bool
     bounded_below: bool

@@ -23,7 +23,8 @@ from jaxsketch.base import (
     without_wrapping,
 )
 
-_TIES = {
+# The end of the error message for each way in which `what_ties_examples` can find a batch's examples to be coupled.
+_COUPLING_MESSAGES = {
     "statistics": """its examples affect each other, as they do under batch norm in training mode.
 Write the loss as a bare function of the parameters, and pass that as `value_fn`: it sees the whole batch.""",
     "randomness": """it draws random numbers for the whole batch from one key, as dropout does.
@@ -35,13 +36,14 @@ Or write the loss as a bare function of the parameters, and pass that as `value_
 
 @record
 class _OneAtATime:
-    """A model of a batch as a model of one example, which `vmap` turns back into the batch."""
+    """A model that takes a batch, wrapped to take one example. `vmap` then turns the examples back into a batch."""
 
     model: Function
     name: str = static()
+    """What error messages call the model."""
 
     def __call__(self, params: PyTree, example: PyTree) -> Array:
-        # A model that squeezes its output hides the batch's axis when there is one example.
+        # Find the output's shape from a larger batch: a model that squeezes its output drops a batch axis of length 1.
         batch = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((PROBING_BATCH, *leaf.shape), leaf.dtype), example)
         probe = self.model.traced(abstract(params), batch)
         if getattr(result := probe.computation.results, "shape", ())[:1] != (PROBING_BATCH,):
@@ -49,8 +51,8 @@ class _OneAtATime:
                 f"With `batched=True`, `{self.name}` must return one array with a row for each example; "
                 f"{PROBING_BATCH} gave {jax.tree.map(jnp.shape, result)}."
             )
-        if tie := what_ties_examples(probe, len(jax.tree.leaves(example))):
-            raise ValueError(f"`{self.name}` cannot be used with `batched=True`: {_TIES[tie]}")
+        if coupling := what_ties_examples(probe, len(jax.tree.leaves(example))):
+            raise ValueError(f"`{self.name}` cannot be used with `batched=True`: {_COUPLING_MESSAGES[coupling]}")
         return self.model(params, jax.tree.map(lambda leaf: leaf[None], example)).reshape(result.shape[1:])
 
 
@@ -58,11 +60,11 @@ def as_model(model: Callable[..., Any], batched: bool, name: str = "model") -> F
     """The user's `model` as a function of the parameters and one example."""
     function = Function.of(model, name)
     function = Function.of(_OneAtATime(function, name), name) if as_flag(batched, "batched") else function
-    return Function.of(_OnAnyIntegers(function), name)
+    return Function.of(_WithoutIntegerWrapping(function), name)
 
 
 @record
-class _OnAnyIntegers:
+class _WithoutIntegerWrapping:
     """A model whose arithmetic on integer inputs does not wrap around."""
 
     model: Function
@@ -73,18 +75,21 @@ class _OnAnyIntegers:
 
 @record
 class ModelUnits:
-    """The units in which a solver sees a model. Each is a power of two, or None for the user's own."""
+    """The units in which a solver sees a model's parameters and outputs. Each unit is a power of two."""
 
     parameters: PyTree
+    """The unit of each parameter, or None to keep the user's units."""
     output: Any
+    """The unit of the outputs, or None to keep the user's unit."""
     finite_slopes: bool = static()
     """Whether the model's derivatives are to be finite wherever its values are."""
 
     def parameters_of(self, scaled: PyTree) -> PyTree:
-        """The user's parameters, from those in these units."""
+        """The parameters in the user's units, from the `scaled` parameters that the solver sees."""
         return scaled if self.parameters is None else jax.tree.map(jnp.multiply, scaled, self.parameters)
 
     def scaled_output(self, output: Array) -> Array:
+        """A model's output, or a target, divided by the outputs' unit."""
         if self.output is None:
             return output
         is_complex, output = jnp.iscomplexobj(output), jnp.asarray(output)
@@ -94,7 +99,7 @@ class ModelUnits:
 
 @record
 class InUnits(Traced):
-    """A traced model that takes its parameters, and gives its outputs, in other units."""
+    """A traced model that takes its parameters, and gives its outputs, in `units`, which is a `ModelUnits`."""
 
     units: Any = None
 
@@ -105,7 +110,7 @@ class InUnits(Traced):
 
 @record
 class InRealParts:
-    """A model with a last axis on its output for the real and imaginary parts."""
+    """A model wrapped to give a real output, with a new last axis for the real and imaginary parts."""
 
     model: UserFunction
 

@@ -1,4 +1,7 @@
-"""Random maps from `n` rows to `size` rows, with `E[SᵀS] = I`. A `size` of None follows the problem's shape."""
+"""Random maps `S` from `n` rows to `size` rows, with `E[SᵀS] = I`.
+
+A `size` of None is chosen from the problem's shape.
+"""
 
 from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.orthonormal import fourier, hadamard

@@ -1,4 +1,4 @@
-"""A sketch as users see it, and as they write their own."""
+"""`Sketch`, the class that users hold and subclass, and its conversion to the solvers' `Embedding`."""
 
 import copy
 from dataclasses import dataclass
@@ -39,15 +39,33 @@ class Sketch:
         jax.tree_util.register_static(cls)
 
     def apply_block(self, key: Array, block: Array, offset: Array, num_rows: int, step: Array) -> Array:
-        """`S[:, offset : offset + len(block)] @ block`. The sketch is the sum of these over all blocks.
+        """Sketch one block of a matrix's rows. The sketch of the matrix is the sum of the results over all blocks.
 
-        Every block gets the same `key` and has the same length, a power of two; zeros follow the last of the
-        `num_rows` rows. `step` counts the solver's steps from 0.
+        Args:
+            key: A JAX key, which is the same for every block. Fold `offset` into it for randomness that differs by
+                block.
+            block: Consecutive rows of the matrix. All blocks have one length, a power of two, and rows of zeros pad the
+                last block.
+            offset: The index in the matrix of the block's first row.
+            num_rows: The number of rows in the matrix, without the padding.
+            step: The number of the solver's step, counted from 0.
+
+        Returns:
+            `S[:, offset : offset + len(block)] @ block`, which has `size` rows.
         """
         raise NotImplementedError(f"{type(self).__name__} must define `apply_block`.")
 
     def apply(self, key: Any, M: Any, step: int | Array = 0) -> Array:
-        """`S @ M` for a dense or sparse `(n, d)` matrix. `key` is an integer or a JAX key."""
+        """Draw the sketch `S`, and apply it to a matrix.
+
+        Args:
+            key: An integer seed or a JAX key.
+            M: A dense or sparse `(n, d)` matrix.
+            step: The number of the solver's step, counted from 0, for a sketch that depends on it, as `growing` does.
+
+        Returns:
+            The dense matrix `S @ M`, of shape `(size, d)`. A random sketch whose `size` is None gets `8 d` rows.
+        """
         matrix = as_matrix(M, "M")
         rows, width = matrix.shape
         root = Root(matrix, Weighting(jnp.ones((rows, 1), matrix.dtype)), width)
@@ -55,7 +73,7 @@ class Sketch:
 
 
 class BuiltIn(Sketch):
-    """Shows an embedding's settings, and equals another with the same."""
+    """A built-in sketch as users hold it. It shows its embedding's settings, and is compared by its embedding."""
 
     def __init__(self, embedding: Embedding) -> None:
         vars(self).update(vars(embedding), _embedding=embedding)
@@ -75,6 +93,8 @@ class BuiltIn(Sketch):
 
 @dataclass(frozen=True)
 class UserEmbedding(Embedding):
+    """The embedding that calls `apply_block` on a user's subclass of `Sketch`."""
+
     sketch: Any = None
 
     def distortion(self, num_rows: int, width: int) -> float:
@@ -87,6 +107,7 @@ class UserEmbedding(Embedding):
 
 
 def embedding_of(sketch: Any) -> Embedding:
+    """The solvers' `Embedding` for a built-in sketch or a user's sketch."""
     if not isinstance(sketch, Sketch):
         hint = " Call it to make one." if callable(sketch) else ""
         raise TypeError(f"`sketch` must be a sketch such as `js.sketches.hadamard()`, got {sketch!r}.{hint}")

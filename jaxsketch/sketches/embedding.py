@@ -1,4 +1,4 @@
-"""What the solvers ask of a sketch."""
+"""`Embedding`: the interface through which the solvers use a sketch."""
 
 from dataclasses import dataclass, replace
 from typing import Self
@@ -12,15 +12,15 @@ from jaxsketch.base import as_count, platform
 from jaxsketch.linalg import Root
 
 UNKNOWN_DISTORTION = 1e10
-"""Where nothing is known of a sketch, convergence takes a nearly exact solve to confirm."""
+"""The distortion of a sketch with no known bound: so large that only a nearly exact solve confirms convergence."""
 
 DEFAULT_OVERSAMPLING = 8
-"""Rows for each column in a sketch of no stated size. More save steps, and cost a larger Gram matrix."""
+"""Rows for each column in a sketch of no stated size. More rows save steps, and make the Gram matrix cost more."""
 
 
 @dataclass(frozen=True)
 class Embedding:
-    """A random `size × n` matrix. A family defines `apply_block`, or `sketch_local` if it has a faster way."""
+    """A random `size × n` matrix. A subclass defines `apply_block`, or `sketch_local` if it has a faster way."""
 
     size: int | None = None
 
@@ -30,6 +30,7 @@ class Embedding:
 
     @property
     def rows(self) -> int:
+        """The `size`, which must have been set by the user or by `sized`."""
         assert self.size is not None
         return self.size
 
@@ -43,17 +44,22 @@ class Embedding:
         return replace(self, size=size) if self.size is None else self
 
     def distortion(self, num_rows: int, width: int) -> float:
-        """A factor by which it is very unlikely to overstate a curvature: twice the Marchenko-Pastur law's edge."""
+        """A factor by which the sketch of a `num_rows × width` root is very unlikely to overstate the curvature.
+
+        The default is twice the upper edge of the Marchenko-Pastur law.
+        """
         return 2 * (1 + (width / self.fewest_rows) ** 0.5) ** 2
 
     def apply_block(self, key: Array, block: Array, offset: Array, num_rows: int, step: Array) -> Array:
+        """One block's contribution to the sketch. `Sketch.apply_block` describes the arguments."""
         raise NotImplementedError(f"{type(self).__name__} is not applied block by block.")
 
     def block_rows(self, num_rows: int, width: int) -> int:
+        """The number of rows in each block that `apply_block` gets, for a `num_rows × width` root."""
         return platform.block_rows(num_rows, max(width, self.rows))
 
     def sketch_local(self, key: Array, root: Root, step: Array) -> Array:
-        """Sketch rows that are all on one device."""
+        """The dense sketch of a root whose rows are all on one device."""
 
         def add(total: Array, block: Array, offset: Array) -> Array:
             piece = self.apply_block(key, block, offset, root.num_rows, step)
@@ -65,20 +71,20 @@ class Embedding:
         return root.fold(add, zeros, self.block_rows(root.num_rows, root.width))
 
     def sketch_rows(self, key: Array, root: Root, step: Array) -> Array:
-        """Sketch each device's rows with its own randomness, and add the results."""
+        """The dense sketch of any root. Each device sketches its rows with its own key, and the results are added."""
         if root.num_shards == 1:
             return self.sketch_local(key, root, step)
 
         def local(piece: Root, index: Array) -> Array:
             sketch_key, sign_key = jax.random.split(jax.random.fold_in(key, index))
-            # Signs cancel the products between devices, which a sampler's rows would otherwise leave.
+            # Random signs give the cross terms between devices a mean of zero, which sampled rows would not have.
             signs = jax.random.rademacher(sign_key, (self.rows, 1), root.dtype)
             return signs * self.sketch_local(sketch_key, piece, step)
 
         return root.on_each_shard(local).sum(0)
 
     def sketch_root(self, key: Array, root: Root, step: Array) -> Root:
-        """The same rows, in a form that need not store them."""
+        """The sketch of `root` as another `Root`, which lets a subclass avoid storing the sketched rows."""
         rows = self.sketch_rows(key, root, step)
         chex.assert_shape(rows, (self.rows, root.width))
         return Root.of(rows)

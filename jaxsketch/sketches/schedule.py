@@ -14,13 +14,16 @@ from jaxsketch.sketches.base import BuiltIn, Sketch, embedding_of
 from jaxsketch.sketches.embedding import Embedding
 from jaxsketch.sketches.unsketched import Identity
 
-# Each size compiles its own copy of the sketch; more of them follow the schedule more closely.
+# The most sizes that a growing sketch takes. More sizes follow the schedule more closely, and each is compiled apart.
 _MOST_SIZES = 5
 
 
 @dataclass(frozen=True)
 class Growing(Embedding):
+    """A sketch that grows from `sketch.size` rows to `size` rows, and is always padded with zeros to `size` rows."""
+
     sketch: Embedding = dataclasses.field(kw_only=True)
+    """The sketch at the first step. Later steps use it with a larger size."""
 
     @property
     def fewest_rows(self) -> int:
@@ -45,10 +48,17 @@ class Growing(Embedding):
 
 
 def growing(sketch: Sketch, max_size: int) -> Sketch:
-    """`sketch` with at least `sketch.size · log²(1 + t)` rows at step `t`, up to `max_size`.
+    """A sketch that has at least `sketch.size · log²(1 + t)` rows at step `t`, up to `max_size`.
 
-    This is the schedule of the paper's Corollary 1, which converges superlinearly. The size moves over five
-    static values inside one compiled loop, and zero rows pad the result to `max_size`.
+    This is the schedule of the paper's Corollary 1, which converges superlinearly. The size takes up to five static
+    values inside one compiled loop, and rows of zeros pad the result to `max_size`.
+
+    Args:
+        sketch: The sketch to start with: any but `identity` or another `growing` sketch.
+        max_size: The most rows that the sketch may have, which must be at least `sketch.size`.
+
+    Returns:
+        A sketch, for the `sketch` option of a solver.
     """
     first = embedding_of(sketch)
     if isinstance(first, Identity | Growing):

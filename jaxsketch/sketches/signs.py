@@ -12,11 +12,14 @@ from jaxsketch.linalg import Root
 from jaxsketch.sketches.base import BuiltIn, Sketch
 from jaxsketch.sketches.embedding import Embedding
 
-_MULTIPLIERS = 2048  # The largest multiplier of a permutation. More mix better, and make a larger table.
+# The largest `a` in a permutation `i → (a i + b) mod size`. A larger limit mixes better, and needs a larger table.
+_LARGEST_MULTIPLIER = 2048
 
 
 @dataclass(frozen=True)
 class SparseSigns(Embedding):
+    """The sum of `nonzeros` independent sketches of the CountSketch kind, divided by `√nonzeros`."""
+
     nonzeros: int = 1
 
     def sketch_root(self, key: Array, root: Root, step: Array) -> Root:
@@ -33,17 +36,19 @@ class SparseSigns(Embedding):
         return total / math.sqrt(self.nonzeros)
 
     def _hash(self, key: Array, root: Root) -> Root:
-        """Deal each group of `size` examples out to the sketch's rows, by a random affine permutation.
+        """A sketch that adds each example, with random signs, to one row.
 
-        The sums are then gathers, which XLA runs several times faster than scatters.
+        A random affine permutation assigns each group of `size` examples to the sketch's rows. The sums are then
+        gathers, which XLA runs several times faster than scatters.
         """
         size = self.rows
         groups = -(-root.num_examples // size)
         # One draw serves both the permutations and the signs: each call to the generator is slow to compile.
         signs_per_group = size * root.num_outputs
+        # For each group, word 0 picks the multiplier, word 1 the shift, and each bit of the other words a sign.
         bits = jax.random.bits(key, (groups, 2 + -(-signs_per_group // 32)), jnp.uint32)
-        units = [a for a in range(1, min(size, 2**31 // size, _MULTIPLIERS) + 1) if math.gcd(a, size) == 1]
-        multipliers = jnp.array(units, jnp.uint32)[bits[:, :1] % len(units)]
+        coprimes = [a for a in range(1, min(size, 2**31 // size, _LARGEST_MULTIPLIER) + 1) if math.gcd(a, size) == 1]
+        multipliers = jnp.array(coprimes, jnp.uint32)[bits[:, :1] % len(coprimes)]
         slots = (multipliers * jnp.arange(size, dtype=jnp.uint32)[None, :] + bits[:, 1:2] % size) % size
         examples = size * jnp.arange(groups, dtype=jnp.int32)[:, None] + slots.astype(jnp.int32)
         flips = (bits[:, 2:, None] >> jnp.arange(32, dtype=jnp.uint32)[None, None, :]) & 1
@@ -52,9 +57,14 @@ class SparseSigns(Embedding):
 
 
 def sparse(size: int | None = None, *, nonzeros: int = 4) -> Sketch:
-    """Sparse signs, in time linear in the input.
+    """A sparse sketch of random signs, which takes time linear in the size of the input.
 
-    Each row goes to `nonzeros` rows of the sketch, for as many passes over the data. With one, two rows of
-    high leverage can cancel; with four that is very unlikely.
+    Args:
+        size: The number of rows in the sketch. If None, it is chosen from the problem's shape.
+        nonzeros: How many times each row of the input is added to a row of the sketch. Each time costs a pass over the
+            data. With 1, two rows of high leverage can cancel; with 4 that is very unlikely.
+
+    Returns:
+        A sketch, for the `sketch` option of a solver.
     """
     return BuiltIn(SparseSigns(size, as_count(nonzeros, "nonzeros")))

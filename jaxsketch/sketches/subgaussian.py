@@ -1,4 +1,4 @@
-"""Sketches with independent entries. They are the best behaved, and cost `size · n · d`."""
+"""Sketches with independent entries. They have the strongest guarantees, and cost `size · n · d` operations."""
 
 import math
 
@@ -10,6 +10,8 @@ from jaxsketch.sketches.embedding import Embedding
 
 
 class Gaussian(Embedding):
+    """A sketch with independent `N(0, 1/size)` entries."""
+
     draw = staticmethod(jax.random.normal)
 
     def apply_block(self, key: Array, block: Array, offset: Array, num_rows: int, step: Array) -> Array:
@@ -18,11 +20,19 @@ class Gaussian(Embedding):
 
 
 class Rademacher(Gaussian):
+    """A sketch with independent `±1/√size` entries."""
+
     draw = staticmethod(jax.random.rademacher)  # type: ignore[assignment]
 
 
 def gaussian(size: int | None = None) -> Sketch:
-    """Independent `N(0, 1/size)` entries, drawn a block at a time.
+    """A sketch with independent `N(0, 1/size)` entries, which are drawn a block at a time.
+
+    Args:
+        size: The number of rows in the sketch. If None, it is chosen from the problem's shape.
+
+    Returns:
+        A sketch, for the `sketch` option of a solver.
 
     >>> js.sketches.gaussian(20).apply(0, jnp.ones((500, 3))).shape
     (20, 3)
@@ -31,5 +41,12 @@ def gaussian(size: int | None = None) -> Sketch:
 
 
 def rademacher(size: int | None = None) -> Sketch:
-    """Independent `±1/√size` entries, drawn a block at a time."""
+    """A sketch with independent `±1/√size` entries, which are drawn a block at a time.
+
+    Args:
+        size: The number of rows in the sketch. If None, it is chosen from the problem's shape.
+
+    Returns:
+        A sketch, for the `sketch` option of a solver.
+    """
     return BuiltIn(Rademacher(size))
