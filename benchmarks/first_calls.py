@@ -12,7 +12,7 @@ import qpax
 
 import jaxsketch as js
 from benchmarks import data
-from benchmarks.timing import best_time, timed
+from benchmarks.timing import timed, typical_time
 
 
 def lbfgs(A, y):
@@ -100,7 +100,7 @@ def in_new_process(name, rows):
 
 def first_calls(quick):
     """First calls, and batches of small problems, each beside its yardstick."""
-    names, rows = [*ON_A_TABLE, *LAYERS], 300 if quick else 16384
+    names, rows = [*ON_A_TABLE, *LAYERS], 300 if quick else 16381
     if quick:
         first = {name: first_call(name, rows) for name in names}
         jax.config.update("jax_enable_x64", True)
@@ -114,7 +114,7 @@ def first_calls(quick):
         runs += [
             partial(jax.jit(jax.vmap(solve)), *tables) for solve in (fit, partial(fit, rescue=False), plain_newton)
         ]
-        warm = np.median([[best_time(run, 0.3) for run in runs] for _ in range(1 if quick else 5)], axis=0)
+        warm = np.median([[typical_time(run, 0.3) for run in runs] for _ in range(1 if quick else 5)], axis=0)
     loop, qps, fits = (
         "An `optax.lbfgs` loop's",
         "256 float32 QPs of 20 × 40",

@@ -9,7 +9,7 @@ from functools import partial
 import jax
 import numpy as np
 
-ROUNDS = 2
+ROUNDS = 3
 
 
 @dataclasses.dataclass
@@ -52,13 +52,13 @@ def timed(function):
     return time.perf_counter() - start, result
 
 
-def best_time(function, seconds=1.0):
-    """The least of the runs that fit in about this long, after a pause for other libraries' threads to idle."""
+def typical_time(function, seconds=1.0):
+    """The median of the calls that fit in about this long, after a pause for other libraries' threads to idle."""
     time.sleep(0.2)
     times = [timed(function)[0]]
     while sum(times) < seconds and len(times) < 200:
         times.append(timed(function)[0])
-    return min(times)
+    return float(np.median(times))
 
 
 def climb(contender, case):
@@ -85,10 +85,10 @@ def measure(case):
     }
     units = {name: function for name in ("gradient", "copy") if (function := getattr(case, name))}
     # They take turns, so that a slow spell of the machine does not fall on one of them alone.
-    rounds = [{name: best_time(run, 0.5) for name, run in (finalists | units).items()} for _ in range(ROUNDS)]
-    least = {name: min(times[name] for times in rounds) for name in finalists | units}
+    rounds = [{name: typical_time(run, 0.5) for name, run in (finalists | units).items()} for _ in range(ROUNDS)]
+    median = {name: float(np.median([times[name] for times in rounds])) for name in finalists | units}
     for name in finalists:
         result = results[name]
-        result["seconds"] = min(result["seconds"], least[name])
+        result["seconds"] = median[name]
         result["trail"][-1] = (result["seconds"], result["trail"][-1][1])
-    return {"contenders": results, "gradient": least.get("gradient"), "copy": least.get("copy")}
+    return {"contenders": results, "gradient": median.get("gradient"), "copy": median.get("copy")}

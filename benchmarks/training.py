@@ -1,6 +1,7 @@
 """Race the optimizers on the networks: who first reaches the loss that the best peer has when the time is up?"""
 
-import time
+import itertools
+from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
@@ -14,6 +15,7 @@ import ssbroyden_optimistix
 
 import jaxsketch as js
 from benchmarks import equations, networks
+from benchmarks.timing import ROUNDS, timed
 
 SECONDS = 6.0
 ADAM_RATES = (3e-3, 1e-2, 3e-2)
@@ -65,24 +67,47 @@ class Trail(NamedTuple):
     losses: np.ndarray
     """The least so far, after each warm call."""
     best: list
+    repeat: Callable
+    """From a count of calls to the times at which they end, when they are made again from the start."""
 
 
 def trail(run, loss, params, seconds):
     """Reading the loss is not timed."""
     (init, advance), value = run, jax.jit(lambda params: loss(params))
-    start = time.perf_counter()
-    carry = jax.block_until_ready(advance(init(params)))
-    first = time.perf_counter() - start
+    first, carry = timed(lambda: advance(init(params)))
     jax.block_until_ready((advance(carry), value(params)))  # L-BFGS's weak types compile it a second time.
-    carry, times, losses, best = init(params), [0.0], [float(value(params))], params
-    while times[-1] < seconds:
-        start = time.perf_counter()
-        carry = jax.block_until_ready(advance(carry))
-        times.append(times[-1] + time.perf_counter() - start)
-        new = float(value(carry[0]))
-        best = carry[0] if new < losses[-1] else best
+
+    def calls():
+        carry = init(params)
+        while True:
+            duration, carry = timed(partial(advance, carry))
+            yield duration, carry[0]
+
+    def repeat(count):
+        return np.cumsum([0.0, *(duration for duration, _ in itertools.islice(calls(), count))])
+
+    times, losses, best = [0.0], [float(value(params))], params
+    for duration, reached in calls():
+        times.append(times[-1] + duration)
+        new = float(value(reached))
+        best = reached if new < losses[-1] else best
         losses.append(float(np.fmin(new, losses[-1])))
-    return Trail(first, np.array(times), np.array(losses), best)
+        if times[-1] >= seconds:
+            return Trail(first, np.array(times), np.array(losses), best, repeat)
+
+
+def speed_up(result, peer):
+    """In the time to within a thousandth of the peer's last loss, so that a plateau is dated from its start.
+
+    Each time is the median of three runs of the same steps. The result is the ratio, and our time.
+    """
+    goal = 1.001 * peer.losses[-1]
+    if result.losses[-1] > goal:
+        return "Slower", ""
+    runs = [(run, int(np.argmax(run.losses <= goal))) for run in (peer, result)]
+    repeats = [[run.repeat(count)[-1] for run, count in runs] for _ in range(ROUNDS - 1)]
+    theirs, ours = np.median([[run.times[count] for run, count in runs], *repeats], axis=0)
+    return f"{theirs / ours:.2g}×", f"{ours:.2g} s against {theirs:.2g}"
 
 
 def tuned_adam(loss, params, seconds, rates):
@@ -108,16 +133,12 @@ def race(title, seconds, rates, loss, params, error=None):
     ours, bare = (trail(optax_run(js.newton_sketch(), f), loss, params, seconds) for f in (loss, lambda p: loss(p)))
     best = min(peers, key=lambda name: peers[name].losses[-1])
 
-    def speed_up(result, peer):
-        """In the time to within a thousandth of the peer's last loss, so that a plateau is dated from its start."""
-        arrivals = [t.times[t.losses <= 1.001 * peer.losses[-1]].min(initial=np.inf) for t in (peer, result)]
-        return f"{arrivals[0] / arrivals[1]:.2g}×" if arrivals[1] < np.inf else "A loss"
-
     def end(result):
         return "" if result is None else f"{result.losses[-1]:.1e}" + (f"; {error(result.best):.0e}" if error else "")
 
     ends = [end(result) for result in (peers["L-BFGS"], peers["Adam"], peers.get("SSBroyden"), ours)]
-    speeds = f"**{speed_up(ours, peers[best])}** over {best}", speed_up(bare, peers["L-BFGS"])
+    (ratio, times), bare_ratio = speed_up(ours, peers[best]), speed_up(bare, peers["L-BFGS"])[0]
+    speeds = f"**{ratio}**, {best}" + (times and f": {times}"), bare_ratio
     return [f"{title}, {size}", seconds, *ends, *speeds, f"{ours.first_call:.1f}; {peers['L-BFGS'].first_call:.1f}"]
 
 
