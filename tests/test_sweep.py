@@ -1,7 +1,11 @@
-"""A small share of `make sweep`."""
+"""A small part of `make sweep`."""
 
+import warnings
+
+import jax
 import numpy as np
 import pytest
+import scipy.optimize
 
 from sweep import curves
 from sweep.__main__ import FAMILIES
@@ -41,3 +45,32 @@ def test_no_status_is_false_without_rescue(name, lenient):
 )
 def test_rare_traps(name, dtype, seeds, lenient):
     assert not outcomes(FAMILIES[name], dtype, np.array(seeds))["false"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["two decays", "dose response", "ring-down"])
+def test_we_fit_as_many_curves_as_scipy_from_the_same_starts(name, float32, lenient):
+    curve = curves.CURVES[name]
+    problems = [curves.problem(np.random.default_rng(seed), np.float32, curve) for seed in range(100)]
+    batch = {key: np.stack([data[key] for data, _ in problems]) for key in problems[0][0]}
+    ours = jax.vmap(lambda data: curves.solve(curve, False, "curve_fit", **data))(batch).x
+
+    def by_scipy(data):
+        try:
+            return scipy.optimize.curve_fit(lambda x, *p: curve.formula(np, p, x), data["x"], data["y"], data["start"])[
+                0
+            ]
+        except RuntimeError:
+            return data["start"]
+
+    def are_best(answers, data, true):
+        def squares(p):
+            return np.sum((curve.formula(np, np.asarray(p, float), data["x"]) - data["y"]) ** 2)
+
+        least = squares(true * curves.refit(curve, data, true, true, False)[1].x)
+        return [squares(p) <= 1.01 * least for p in answers]
+
+    with warnings.catch_warnings(action="ignore"):
+        solved = [are_best((x, by_scipy(data)), data, true) for x, (data, true) in zip(ours, problems, strict=True)]
+    by_us, by_them = np.sum(solved, axis=0)
+    assert by_us >= max(by_them, 90)

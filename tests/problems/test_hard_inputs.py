@@ -49,15 +49,14 @@ def test_columns_whose_squares_are_out_of_range(scale, float32):
     assert_close(js.lstsq(scale * X[:50, :3], X[:50, :3] @ [1, 2, 3]).x, np.array([1, 2, 3]) / scale, 1e-5)
 
 
-@quiet
 def test_a_huge_group_does_not_drown_a_small_one(float32):
     groups, means = np.arange(2000) % 3, np.array([1e8, 20, 2])
     counts = rng.poisson(means[groups])
     for baseline in range(3):
         design = np.delete(np.eye(3), baseline, axis=1)
         fit = js.fit_glm(design[groups], counts, "poisson")
-        right = np.allclose(fit.predict(design), np.bincount(groups, counts) / np.bincount(groups), rtol=0.02)
-        assert right or not fit.converged
+        assert fit.converged
+        np.testing.assert_allclose(fit.predict(design), np.bincount(groups, counts) / np.bincount(groups), rtol=0.02)
 
 
 @quiet
@@ -118,11 +117,13 @@ def test_odd_containers_give_the_same_fit():
     assert js.sets.box([0, 0], [None, 700]).project(np.full(2, 1e3)).tolist() == [1e3, 700]
 
 
-def test_debug_nans_sees_only_the_historys_padding():
+def test_a_healthy_solve_passes_under_debug_nans():
     with jax.debug_nans(True):
-        assert np.isfinite(jax.jit(lambda X: js.fit_glm(X, y, "logistic").coef)(X)).all()
-        with jax.debug_nans(False):
-            assert np.isnan(js.fit_glm(X, y, "logistic").solution.history.value[-1])
+        fit, program = js.fit_glm(X, y, "logistic"), js.linprog([-1.0, -2.0], [[1.0, 1]], [4.0], bounds=(0, None))
+        curve = js.curve_fit(lambda p, t: jnp.exp(p * t), X[:50, 0], np.exp(X[:50, 0] / 2), 1.0)
+        assert fit.converged and program.converged and curve.converged
+        assert np.isfinite(jax.jit(lambda X: js.fit_glm(X, y, "logistic", rescue=False).coef)(X)).all()
+    assert np.isnan(fit.solution.history.value[-1])
 
 
 def test_orbax_saves_a_solution_with_no_equalities(tmp_path):

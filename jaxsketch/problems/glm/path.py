@@ -137,9 +137,8 @@ def glm_path(
 
 def _as_sequences(l1: Any, l2: Any, matrix: Matrix) -> tuple[Array | None, Array]:
     """`l1` and `l2`, checked, each with one entry for each fit. An `l1` of None stays None."""
-    given = {
-        name: as_floats(value, name, matrix.dtype) for name, value in {"l1": l1, "l2": l2}.items() if value is not None
-    }
+    named = {"l2": l2} if l1 is None else {"l1": l1, "l2": l2}
+    given = {name: as_floats(value, name, matrix.dtype) for name, value in named.items()}
     lengths = {len(value) for value in given.values() if value.ndim}
     if (
         len(lengths) != 1

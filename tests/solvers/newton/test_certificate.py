@@ -53,7 +53,7 @@ def test_a_plateau_is_no_minimum(over, float32):
 
 def test_a_peak_far_above_its_start_is_never_a_flat_line(float32):
     fit = js.curve_fit(peak, x, 1e4 * y, [1.0, 4, 1, 0])
-    assert not fit.converged or abs(fit.params[1] - 4.2) < 0.05
+    assert fit.converged and abs(fit.params[1] - 4.2) < 0.05
 
 
 def test_a_product_of_parameters_and_a_dead_unit_are_no_plateau():

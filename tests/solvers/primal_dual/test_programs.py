@@ -72,6 +72,7 @@ def test_random_programs_in_any_units(kind, quadratic, x64):
 @pytest.mark.parametrize("kind", KINDS)
 @pytest.mark.sampled
 def test_barrier_method_on_random_programs(kind):
+    """A degenerate program may have no strict interior. It then stalls, and says why."""
     for seed in range(5):
         program = random_program(kind, seed)[1]
         (status, value), solution = reference(None, **program), solve(None, program, accelerate=False)
