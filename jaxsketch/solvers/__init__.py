@@ -1,1 +1,1 @@
-"""The Newton step, its line search, and the drivers that repeat it."""
+"""The solvers: the Newton Sketch, the barrier method and the primal-dual method, and what they have in common."""

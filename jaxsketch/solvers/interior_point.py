@@ -29,7 +29,13 @@ def solve_constrained(
     guess: Guess | None = None,
     tests: Sequence[ProgramTest] = (),
 ) -> tuple[Solution, Report]:
-    """`quadratic` promises a quadratic program, and `interior` a strictly feasible `x0`."""
+    """Solve a constrained problem by the primal-dual method if it applies, and otherwise by the barrier method.
+
+    `quadratic` promises a quadratic objective under linear constraints or one matrix inequality, which takes the
+    primal-dual method unless `accelerate` is off. `guess` is a warm start for that method. `interior` promises the
+    barrier method a strictly feasible `x0`. `flaws` and `tests` are the caller's own checks of the input and the
+    answer.
+    """
     program, x = Program.of(objective, x0, constraints)
     flaws = merge_flaws(flaws, program.flaws(x), settings.flaws())
     if not (quadratic and settings.accelerate):
@@ -48,18 +54,23 @@ _solve = solver(solve_constrained)
 def interior_point(objective: Any, x0: Any, constraints: Any, **options: Unpack[BarrierOptions]) -> Solution:
     """Minimize a smooth convex objective under constraints, by the paper's barrier method (Algorithm 3).
 
-    The objective and the barriers are all sketched, unless wrapped in `exact`. `solution.dual` has one entry
-    for each constraint, and `solution.gap` is the duality gap.
+    The objective and the constraints' barriers are all sketched, unless wrapped in `exact`. Some point must meet every
+    inequality strictly.
 
     Args:
-        objective: As for `minimize`.
-        x0: It gives the shape, and need not be feasible.
-        constraints: A list from `js.constraints`.
-        **options: The keywords of `minimize`, where `tol` defaults to 1e-8 of the objective (1e-4 in float32)
-            and `max_steps`, which counts Newton steps, to 500 (5000 with `accelerate=False`); and these:
-            `barrier_start`, the first weight `τ⁰` on the objective, which by default follows its scale;
-            `barrier_growth=10`, the factor `μ` by which the weight grows; and `record_path=False`, which
-            keeps the centres in `solution.path`.
+        objective: One of this package's objectives, or any function of `x`.
+        x0: The start, an array or a pytree of arrays. It need not be feasible.
+        constraints: A list of constraints from `js.constraints`, or a single one.
+        **options: `sketch`, `accelerate`, `key`, `progress`, `record_iterates`, `sufficient_decrease` and `backtrack`
+            are as for `minimize`. `tol` is the duality gap at which to stop, by default 1e-8 of the objective (1e-4 in
+            float32). `max_steps` counts Newton steps, and is 500 by default (5000 with `accelerate=False`).
+            `barrier_start` is the first weight `τ⁰` on the objective, which by default follows the objective's scale.
+            `barrier_growth` is the factor `μ` by which the weight grows, 10 by default. `record_path=True` keeps the
+            centres in `solution.path`. `rescue` is accepted and has no effect.
+
+    Returns:
+        A `Solution` whose `dual` has the multipliers, one entry for each constraint, and whose `gap` is the
+        duality gap.
 
     >>> disc = js.constraints.convex(lambda x: x @ x - 1)
     >>> round(float(js.interior_point(js.linear_cost([3.0, 4.0]), jnp.zeros(2), [disc]).value), 2)

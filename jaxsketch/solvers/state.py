@@ -1,4 +1,4 @@
-"""The state that users store. Their pickles name this module, so it stays where it is."""
+"""The optax optimizers' states, which users store. Users' pickles name this module, so it must not move."""
 
 from typing import NamedTuple
 
@@ -17,7 +17,7 @@ class NewtonSketchState(NamedTuple):
         count: The steps taken.
         damping: What is added to the curvature: a multiple of the identity, or for a model, of its own diagonal.
         status: A `Status`. `MAX_STEPS` means an ordinary step, after which more are needed.
-        step_size: The step that the last line search chose, or zero if it failed.
+        step_size: The step size that the last line search chose, or zero if it failed.
     """
 
     key: Array
@@ -52,10 +52,12 @@ class MinibatchState(NamedTuple):
 
 
 def initial_state(key: Array, dtype: jnp.dtype) -> NewtonSketchState:
+    """The state before any step, with no damping."""
     # Two words from any kind of key, so that the state has one shape.
     words, zero = jax.random.bits(key, (2,), jnp.uint32), jnp.zeros((), dtype)
     return NewtonSketchState(words, jnp.int32(0), zero, jnp.int32(Status.MAX_STEPS), zero)
 
 
 def step_key(state: NewtonSketchState) -> Array:
+    """The random key for the next step, which depends only on the state's key and its count of steps."""
     return jax.random.fold_in(jax.random.wrap_key_data(state.key, impl="threefry2x32"), state.count)

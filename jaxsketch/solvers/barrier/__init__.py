@@ -1,1 +1,1 @@
-"""Algorithm 3, over the Newton step."""
+"""The barrier method: the paper's Algorithm 3, built on the Newton Sketch step."""

@@ -1,4 +1,4 @@
-"""A program's constraints as the barrier method uses them: slacks, charges on those, and factored equalities."""
+"""A program's constraints as the barrier method uses them: slacks, terms in the slacks, and factored equalities."""
 
 from typing import NamedTuple
 
@@ -16,18 +16,19 @@ class Affine(NamedTuple):
     """The equality constraints, factored."""
 
     projector: Correction
-    """Onto the directions that they leave open."""
+    """The projector onto the directions that keep the equalities satisfied."""
     inverse: Array
-    """The pseudo-inverse of their rows."""
+    """The pseudo-inverse of the equalities' rows."""
 
     @staticmethod
     def stacked(program: Program, x: Array) -> tuple[Array, Array]:
-        """All their rows, and all their right-hand sides."""
+        """The rows of all the equalities as one dense matrix, and their right-hand sides. `x` gives the width."""
         rows = [jnp.zeros((0, x.size), x.dtype), *(c.matrix.to_dense() for c in program.equalities)]
         return jnp.concatenate(rows), jnp.concatenate([x[:0], *(c.rhs for c in program.equalities)])
 
     @classmethod
     def of(cls, program: Program, x: Array) -> "Affine | None":
+        """The program's equalities factored, or None if it has none."""
         if not program.equalities:
             return None
         rows = jnp.nan_to_num(cls.stacked(program, x)[0])
@@ -36,10 +37,11 @@ class Affine(NamedTuple):
 
 
 def charges(program: Program, charge: Charge) -> Objective:
-    """The sum of `charge` over the slacks of all inequalities."""
+    """The sum of `charge` over the slacks of all inequalities: the log barrier, or phase I's squared shortfall."""
     terms = tuple(constraint.term(charge) for constraint in program.inequalities)
     return Objective(terms, (1.0,) * len(terms), tuple(constraint.exact for constraint in program.inequalities))
 
 
 def slack_of(program: Program, x: Array) -> Array:
+    """The slacks of all inequalities at the flat `x`, as one vector. They are positive if `x` is strictly feasible."""
     return jnp.concatenate([x[:0], *(c.slack(program.problem.layout.unravel(x)) for c in program.inequalities)])

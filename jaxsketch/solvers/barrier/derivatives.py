@@ -19,7 +19,10 @@ _Pair = tuple[Array, Array]
 def differentiable_center(
     program: Program, affine: Affine | None, center: Center, answered: Array
 ) -> tuple[Array, tuple]:
-    """The last centre and its multipliers, as a root of the barrier problem's optimality conditions."""
+    """The last centre and its multipliers, differentiable as a zero of the barrier problem's optimality conditions.
+
+    There is one multiplier for each constraint. A solve that has not `answered` gets the derivative zero.
+    """
     factor, problem = center.factor, center.path.problem(program.problem, charges(program, Charge()))
     gradient = gradient_of(problem)
     rows, rhs = Affine.stacked(program, center.x)
@@ -34,22 +37,27 @@ def differentiable_center(
 
         if affine is None:
             return solve_fully(hessian, residuals[0], factor.solve), residuals[1]
-        # Left in the residual, the large part that the multipliers balance would swamp the rest.
-        along, across = affine.projector.apply, affine.inverse @ residuals[1]
-        x = across + solve_fully(lambda v: along(hessian(v)), along(residuals[0] - hessian(across)), factor.solve)
+        # `particular` meets the equalities, and the rest of the step keeps to them. Projecting the residual removes the
+        # large part that the multipliers balance, which would swamp the remainder.
+        project, particular = affine.projector.apply, affine.inverse @ residuals[1]
+        projected = project(residuals[0] - hessian(particular))
+        x = particular + solve_fully(lambda v: project(hessian(v)), projected, factor.solve)
         return x, (residuals[0] - hessian(x)) @ affine.inverse
 
     def duals_at(x: Array) -> list:
         return [constraint.dual(problem.layout.unravel(x)) for constraint in program.inequalities]
 
-    def polish() -> tuple[Array, Array, list]:
-        """A last Newton step. Taken to first order, it makes the multipliers balance the gradient exactly."""
+    def last_newton_step() -> tuple[Array, Array, list]:
+        """`x`, the equalities' multipliers and the inequalities', after one more Newton step.
+
+        The inequalities' multipliers follow the step to first order, which makes them balance the gradient exactly.
+        """
         residuals, times = jax.linearize(conditions, (center.x, jnp.zeros_like(rhs)))
         step, multiplier = jax.tree.map(jnp.nan_to_num, solve(times, (-residuals[0], jnp.zeros_like(rhs))))
         x = jnp.where(jnp.all(slack_of(program, center.x + step) > 0), center.x + step, center.x)
         return x, multiplier, jax.tree.map(jnp.add, *jax.jvp(duals_at, (center.x,), (step,)))
 
-    x, multiplier, duals = on_constants(polish)
+    x, multiplier, duals = on_constants(last_newton_step)
     x, multiplier = as_root(conditions, (x, multiplier), answered, solve)
     duals = with_derivative_of(duals_at(x), duals)
     duals = jax.tree.map(lambda dual: dual / center.path.weight, program.in_order(duals, multiplier))

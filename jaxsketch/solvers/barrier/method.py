@@ -1,4 +1,8 @@
-"""The barrier method, Algorithm 3: Newton Sketch steps on `τ f + barrier`, with `τ` raised at each centre."""
+"""The barrier method, Algorithm 3: Newton Sketch steps on `τ f + barrier`, with `τ` raised at each centre.
+
+A centre is the minimizer for one `τ`. With `m` inequalities its objective is within `m / τ` of the minimum, so each
+centre gives a lower bound, and the method stops once the gap to that bound is within the tolerance.
+"""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -28,34 +32,45 @@ from jaxsketch.solvers.newton.step import Carry, newton_step
 from jaxsketch.solvers.newton.stopping import STALLED
 from jaxsketch.solvers.state import NewtonSketchState
 
-# Half the squared Newton decrement at which a point counts as a centre, and as one to show. Less costs steps.
-_CENTERED, _CENTERED_TO_SHOW = 1e-3, 1e-6
-_MOST_CENTERS = 100
+_CENTERED = 1e-3  # Half the squared Newton decrement at which a point counts as a centre. Less costs steps.
+_CENTERED_TO_RECORD = 1e-6  # Takes the place of `_CENTERED` with `record_path=True`, where users see the centres.
+_MOST_CENTERS = 100  # The solve stalls after this many centres. It is also the length of `solution.path`.
 _GROWTH = 10.0  # The default `barrier_growth`. A larger one needs fewer centres, and more steps to reach each.
-_MOST_SHRINKAGE = 30  # Of `x`, before its images are read again. More loses digits, and less costs passes.
-_TUNED_STEPS, _PLAIN_STEPS = 500, 5000
-_BINDING_GROWTH = 4  # Of the ridge's decrement between centres. Less would take a slow drift for the objective's pull.
-# After so many idle steps, a point with this decrement counts as a centre. With a larger one the gap's bound fails.
-_SETTLED, _ROUGHLY_CENTERED = 3, 0.1
+# The images are computed afresh once `x` has shrunk by this factor. More loses digits, and less costs passes over the
+# data.
+_MOST_SHRINKAGE = 30
+_TUNED_STEPS, _PLAIN_STEPS = 500, 5000  # The default `max_steps`, with and without `accelerate`.
+# The ridge binds if its squared decrement grows by this factor between centres. Less would mistake a slow drift of `x`
+# for an effect of the objective.
+_BINDING_GROWTH = 4
+_IDLE_STEPS = 3  # Steps without progress before a roughly centred point counts as a centre.
+# Half the squared Newton decrement of a roughly centred point. With more, the bound on the gap fails.
+_ROUGHLY_CENTERED = 0.1
 _NO_INTERIOR = (
     "The barrier method also needs a strict interior: a point that meets every inequality with room to spare."
 )
 
 
 class _Run(NamedTuple):
+    """The state between Newton steps."""
+
     state: NewtonSketchState
     carry: Carry
-    reach: Array
-    """The largest entry of `x` since the images were last read."""
+    largest_entry: Array
+    """The largest entry that `x` has had since its images were last computed afresh."""
     path: Path
+    """The barrier problem that the steps are minimizing."""
     best: Center
     """The last centre, or until there is one, the current point."""
     lower_bound: Array
+    """The lower bound on the minimum that the last centre gave, or `−inf`."""
     size: Array
-    """What the default tolerance is relative to."""
+    """The size of the objective, to which the default tolerance is relative."""
     ridge_decrement: Array
+    """`Center.ridge_decrement` at the last centre."""
     log: Log
     centers: Array | None
+    """With `record_path=True`, the centres so far, padded with NaN."""
     num_centers: Array
     verdict: Verdict
     stalled: Array
@@ -65,9 +80,10 @@ class _Run(NamedTuple):
 def barrier_method(
     program: Program, settings: Settings, x: Array, invalid: Array, tests: Sequence[ProgramTest], interior: bool
 ) -> Solution:
-    """Solve from the flat `x`, which is trusted to be strictly feasible if `interior` is set.
+    """The differentiable solution, from the flat `x`, which is trusted to be strictly feasible if `interior` is set.
 
-    A barrier's Hessian is always badly conditioned near the end, so this method has no lean form.
+    `invalid` says that the input has a flaw, and `tests` are the caller's further tests of the answer. A barrier's
+    Hessian is always badly conditioned near the end, so this method has no lean form.
     """
     settings = replace(settings, max_steps=settings.step_limit(_TUNED_STEPS, _PLAIN_STEPS), rescue=True)
     run, affine = on_constants(lambda: _follow_path(program, settings, x, invalid, interior))
@@ -84,53 +100,59 @@ def barrier_method(
 def _follow_path(
     program: Program, settings: Settings, x: Array, invalid: Array, interior: bool
 ) -> tuple[_Run, Affine | None]:
+    """The last state of a run through phase I and then from centre to centre, and the factored equalities."""
     problem, limit, eps = program.problem, settings.step_limit(), epsilon(x)
     bar = ProgressBar(settings.progress, limit)
     affine = Affine.of(program, x)
     start = find_start(program, affine, settings, x, invalid, bar, interior)
-    count = jnp.sum(slack_of(program, start.x) < jnp.inf).astype(x.dtype)
+    count = jnp.sum(slack_of(program, start.x) < jnp.inf).astype(x.dtype)  # The number of finite inequalities.
     growth = _GROWTH if settings.barrier_growth is None else settings.barrier_growth
-    first = Path.starting_at(start.x, problem, count, settings.barrier_start)
+    first_path = Path.starting_at(start.x, problem, count, settings.barrier_start)
     base = replace(problem, subspace=affine.projector if affine else None).measured()
     barrier = replace(problem, objective=charges(program, Charge())).measured().objective
-    centering = replace(settings, tol=_CENTERED_TO_SHOW if settings.record_path else _CENTERED)
-    method = choose_method(first.problem(base, barrier), x, centering, Goal.CENTER)
+    centering = replace(settings, tol=_CENTERED_TO_RECORD if settings.record_path else _CENTERED)
+    method = choose_method(first_path.problem(base, barrier), x, centering, Goal.CENTER)
 
     def point_of(carry: Carry, path: Path) -> Center:
         images = method.search.images(path.problem(base, barrier), carry.x, carry.search)
         return Center(carry.x, images, method.sketcher.last(carry.sketcher).factor, path)
 
     def value_at(point: Center) -> Array:
+        """The objective `f` alone, from the images that `point` holds."""
         return problem.value(point.images[: len(problem.objective.terms)])
 
-    def refreshed(stated: Problem, carry: Carry, reach: Array) -> tuple[Carry, Array]:
-        """The carry with its images read afresh, if they hold the rounding of a far larger `x`."""
+    def refreshed(barrier_problem: Problem, carry: Carry, largest_entry: Array) -> tuple[Carry, Array]:
+        """The carry, with fresh images if they hold the rounding of a far larger `x`; and the next `largest_entry`."""
         size = jnp.abs(carry.x).max()
 
         def reread() -> Any:
-            images = stated.images(carry.x)
-            return select(jnp.isfinite(stated.value(images)), method.search.resumed(images), carry.search)
+            images = barrier_problem.images(carry.x)
+            return select(jnp.isfinite(barrier_problem.value(images)), method.search.resumed(images), carry.search)
 
-        shrunk = _MOST_SHRINKAGE * size < reach
-        return carry._replace(search=when(shrunk, reread, carry.search)), jnp.where(
-            shrunk, size, jnp.maximum(size, reach)
-        )
+        shrunk = _MOST_SHRINKAGE * size < largest_entry
+        carry = carry._replace(search=when(shrunk, reread, carry.search))
+        return carry, jnp.where(shrunk, size, jnp.maximum(size, largest_entry))
 
     def advance(run: _Run) -> _Run:
-        stated, may_move = run.path.problem(base, barrier), run.state.count < limit
-        state, carry, info = newton_step(method, stated, run.state, run.carry, may_move)
-        carry, reach = refreshed(stated, carry, run.reach)
-        stage, idle, point = certify_step(stated, info, centering.tol), carry.progress.idle, point_of(carry, run.path)
+        barrier_problem, may_move = run.path.problem(base, barrier), run.state.count < limit
+        state, carry, info = newton_step(method, barrier_problem, run.state, run.carry, may_move)
+        carry, largest_entry = refreshed(barrier_problem, carry, run.largest_entry)
+        stage = certify_step(barrier_problem, info, centering.tol)  # The verdict on this one barrier problem.
+        idle, point = carry.progress.idle, point_of(carry, run.path)
         decrement, value = 2 * carry.progress.gap, value_at(point)
-        centered = stage.finite & (stage.optimal | ((idle >= _SETTLED) & (decrement <= 2 * _ROUGHLY_CENTERED)))
+        centered = stage.finite & (stage.optimal | ((idle >= _IDLE_STEPS) & (decrement <= 2 * _ROUGHLY_CENTERED)))
         stuck = ~centered & (~stage.finite | stage.unbounded | (idle >= STALLED))
 
-        # A decrement that grows with τ is the objective's pull, which may lead anywhere once the ridge is gone.
-        pull = point.ridge_decrement()
-        ridge_binds = centered & (pull > jnp.maximum(_BINDING_GROWTH * run.ridge_decrement, eps**RIDGE_POWER))
+        # If the ridge's decrement grows with τ, the ridge is holding `x` back against the objective. The minimum may
+        # then be far lower, so this centre gives no bound.
+        ridge_decrement = point.ridge_decrement()
+        binding_level = jnp.maximum(_BINDING_GROWTH * run.ridge_decrement, eps**RIDGE_POWER)
+        ridge_binds = centered & (ridge_decrement > binding_level)
         gap = jnp.where(ridge_binds, jnp.inf, run.path.gap(point.x, count, decrement, count))
         lower_bound = jnp.where(centered, value - gap - eps * jnp.abs(value), run.lower_bound)
-        size = when(centered, lambda: objective_size(problem, point.x, value, (count + 1) / first.weight), run.size)
+        size = when(
+            centered, lambda: objective_size(problem, point.x, value, (count + 1) / first_path.weight), run.size
+        )
         best = select(centered | ~jnp.isfinite(lower_bound), point, run.best)
         gap = jnp.where(jnp.isfinite(lower_bound), value_at(best) - lower_bound, jnp.inf)
         verdict = run.verdict._replace(
@@ -144,16 +166,17 @@ def _follow_path(
 
         bar.show(state.count, value - lower_bound, finished)
         state = state._replace(step_size=jnp.where(info.moved, state.step_size, run.state.step_size))
+        # A slot past the end is dropped, so only centres are recorded.
         slot = jnp.where(centered, run.num_centers, _MOST_CENTERS)
         return _Run(
             state=state,
             carry=select(centered, carry.restarted(), carry),
-            reach=reach,
+            largest_entry=largest_entry,
             path=select(centered, run.path.advanced(point.x, growth, count, ridge_binds), run.path),
             best=best,
             lower_bound=lower_bound,
             size=size,
-            ridge_decrement=jnp.where(centered, pull, run.ridge_decrement),
+            ridge_decrement=jnp.where(centered, ridge_decrement, run.ridge_decrement),
             log=run.log.recorded(state.count, value, value - lower_bound, state.step_size, point.x),
             centers=None if run.centers is None else run.centers.at[slot].set(point.x, mode="drop"),
             num_centers=run.num_centers + centered.astype(jnp.int32),
@@ -162,13 +185,13 @@ def _follow_path(
             finished=finished,
         )
 
-    carry = Carry.at(start.x, method, first.problem(base, barrier), start.state)
+    carry = Carry.at(start.x, method, first_path.problem(base, barrier), start.state)
     run = _Run(
         state=start.state,
         carry=carry,
-        reach=jnp.abs(start.x).max(),
-        path=first,
-        best=point_of(carry, first),
+        largest_entry=jnp.abs(start.x).max(),
+        path=first_path,
+        best=point_of(carry, first_path),
         lower_bound=-start.verdict.gap,
         size=0 * count,
         ridge_decrement=0 * count,
@@ -182,6 +205,7 @@ def _follow_path(
     run = lax.while_loop(lambda run: ~run.finished, advance, run)
 
     def extrapolated() -> Verdict:
+        """The verdict of a stalled run, with lower bounds extrapolated from its last centre and its last point."""
         ends = jax.tree.map(lambda *leaves: jnp.stack(leaves), run.best, point_of(run.carry, run.path))
         bounds = lax.map(lambda end: extrapolated_bound(program, end.path.problem(base, barrier), end, count), ends)
         gap = value_at(run.best) - jnp.fmax(run.lower_bound, jnp.nanmax(bounds))

@@ -1,6 +1,6 @@
 """Derivatives of a solution, by the implicit function theorem.
 
-The solver runs on constants. Its answer is then declared a root of the optimality conditions, whose own
+The solver runs on constants. Its answer is then declared a zero of the optimality conditions, whose own
 linearization, solved by preconditioned conjugate gradients, gives derivatives of any order.
 """
 
@@ -17,10 +17,11 @@ from jaxsketch.solvers.common.problem import Problem
 
 T = TypeVar("T")
 LinearSolver = Callable[[Callable[[T], T], T], T]
+"""From a function that multiplies by a matrix, and a right-hand side, to the solution."""
 
-_ACCURACY = 1.6  # The power of 10ε for a solve's squared error. Nearer 2, conjugate gradients chase rounding.
-_MOST_ITERATIONS = 2000  # Enough for a useless preconditioner, and still no hang.
-_UNSOLVED = 1e-2  # The share of the right-hand side which, if left over, shows that there is no solution.
+_ACCURACY = 1.6  # A solve's relative squared error is 10ε to this power. Nearer 2, conjugate gradients chase rounding.
+_MOST_ITERATIONS = 2000  # The limit on conjugate gradients: enough for a useless preconditioner, and still no hang.
+_UNSOLVED = 1e-2  # A relative squared residual above this shows that a linear system has no solution.
 
 
 def on_constants(function: Callable[[], T]) -> T:
@@ -33,9 +34,11 @@ def on_constants(function: Callable[[], T]) -> T:
 def as_root(
     conditions: Callable[[T], T], root: T, answered: Array, solve: LinearSolver, transposed: LinearSolver | None = None
 ) -> T:
-    """`root`, differentiable as a zero of `conditions`. Without `transposed`, their Jacobian is symmetric.
+    """`root`, differentiable as a zero of `conditions`.
 
-    A solve that has not `answered` gets the derivative zero, so that it spoils no gradient that a batch shares.
+    `solve` solves with the Jacobian of `conditions`, and `transposed` with its transpose. Without `transposed`, the
+    Jacobian must be symmetric. A solve that has not `answered` gets the derivative zero, so that it does not spoil a
+    gradient that is summed over a batch.
     """
 
     def guarded(solver: LinearSolver) -> LinearSolver:
@@ -43,8 +46,8 @@ def as_root(
 
     def tangent_solve(jacobian: Callable[[T], T], rhs: T) -> T:
         # JAX cannot transpose the solve unless every leaf of `rhs` depends on the tangents.
-        link = 0 * sum(leaf.sum() for leaf in jax.tree.leaves(rhs))
-        rhs = jax.tree.map(lambda leaf: leaf + link, rhs)
+        zero_from_tangents = 0 * sum(leaf.sum() for leaf in jax.tree.leaves(rhs))
+        rhs = jax.tree.map(lambda leaf: leaf + zero_from_tangents, rhs)
         return lax.custom_linear_solve(
             jacobian, rhs, guarded(solve), transposed and guarded(transposed), symmetric=transposed is None
         )
@@ -53,7 +56,7 @@ def as_root(
 
 
 def solve_fully(times: Operator, rhs: Array, precondition: Operator) -> Array:
-    """The solution, or NaN if there is none to be had: the system is indefinite, or singular along `rhs`."""
+    """The `x` with `times(x) = rhs`, to nearly full precision; or NaN if the system is indefinite or inconsistent."""
     # The unit right-hand side keeps squares in range, whatever the size of the cotangent.
     size = jnp.maximum(jnp.abs(rhs).max(), jnp.finfo(rhs.dtype).tiny)
     accuracy = (10 * epsilon(rhs)) ** _ACCURACY
@@ -62,4 +65,5 @@ def solve_fully(times: Operator, rhs: Array, precondition: Operator) -> Array:
 
 
 def gradient_of(problem: Problem) -> Operator:
+    """The gradient of the problem's smooth part, as a function of the flat `x`."""
     return lambda x: problem.point(x, problem.images(x)).gradient

@@ -22,37 +22,47 @@ from jaxsketch.objectives.proximal import Proximal
 from jaxsketch.objectives.traits import Traits
 
 Images = tuple[PyTree, ...]
+"""For each term of the objective, what it computes from `x` before its loss, such as `A x`."""
 
 
 class Point(NamedTuple):
+    """A flat `x`, with the objective's value and gradient there."""
+
     x: Array
     images: Images
     value: Array
+    """The objective, with any penalty that is not smooth included."""
     magnitude: Array
     """The sum of the terms' absolute values, to which the value's rounding error is proportional."""
     data_magnitude: Array
-    """The part of it from terms that sum over examples."""
+    """The part of `magnitude` that comes from terms with a root, such as those that sum over examples."""
     gradient: Array
+    """The gradient of the objective's smooth part."""
     steering: Array | None = None
     """The part of `gradient` that an optax chain has added to the objective's own."""
 
 
 @record
 class Problem:
+    """What a solver minimizes: a smooth objective, with any set or penalty, over one flat vector."""
+
     objective: Objective
     layout: Layout
+    """How the flat vector maps to the pytree that the objective takes."""
     proximal: Proximal | None = None
+    """The feasible set or the penalty that is not smooth, if there is one."""
     subspace: Correction | None = None
     """The projector onto the directions that equality constraints leave open."""
     steer: Operator | None = static(default=None)
-    """From the objective's gradient to what an optax chain has made of it, which then chooses the direction."""
+    """A map from the objective's gradient to an optax chain's version of it, from which the direction is found."""
     frozen: Frozen | None = None
+    """If some parameters are frozen, their values and the places of the free ones."""
 
     @classmethod
     def of(
         cls, objective: Objective, x: PyTree, proximal: Proximal | None = None, free: Selection | None = None
     ) -> tuple["Problem", Array]:
-        """The problem in the `free` entries of `x`, and those entries."""
+        """The problem in the `free` entries of `x`, or in all if `free` is None, and those entries as a flat vector."""
         dtype = solver_dtype(objective, x)
         objective, x = cast(objective, dtype), jax.tree.map(lambda leaf: jnp.asarray(leaf, dtype), x)
         proximal = None if proximal is None else cast(proximal, dtype).bind(x)
@@ -63,14 +73,16 @@ class Problem:
         return cls(objective, Layout.of(vector), proximal and proximal.restricted(free), frozen=frozen), vector
 
     def parameters(self, vector: Array) -> PyTree:
-        """In the user's form, frozen ones included."""
+        """The flat `vector` as the user's pytree of parameters, frozen ones included."""
         return (self.frozen or self.layout).unravel(vector)
 
     def measured(self) -> Self:
+        """The problem with each term holding what every sketch would otherwise compute again, such as row sizes."""
         terms = tuple(term.measured() for term in self.objective.terms)
         return replace(self, objective=replace(self.objective, terms=terms))
 
     def reweighted(self, reweighting: Array) -> Self:
+        """The problem in which each loss with linear tails has this fraction of a curvature that never vanishes."""
         terms = tuple(term.reweighted(reweighting) if term.has_linear_tails else term for term in self.objective.terms)
         return replace(self, objective=replace(self.objective, terms=terms))
 
@@ -82,12 +94,14 @@ class Problem:
         return term_values(self.objective, images).sum()
 
     def penalty(self, x: Array) -> Array:
+        """The value of the part that is not smooth, or zero if there is none."""
         return jnp.zeros((), x.dtype) if self.proximal is None else self.proximal.penalty(x)
 
     def value_at(self, x: Array) -> Array:
         return self.value(self.images(x)) + self.penalty(x)
 
     def point(self, x: Array, images: Images) -> Point:
+        """The value and the gradient at `x`, whose `images` are already known."""
         values, pullback = jax.vjp(partial(term_values, self.objective), images)
         (slopes,) = pullback(jnp.ones_like(values))
         gradient = sum((term.pull(slope) for term, slope in zip(self.objective.terms, slopes, strict=True)), 0 * x)
@@ -107,11 +121,12 @@ class Problem:
         return Traits.of(self.objective)
 
     def suspects(self, finite: Array) -> Flaws:
-        """The flaws that explain an objective which is not `finite`."""
+        """The flaws that may explain an objective which is not finite. All their flags are off if it is `finite`."""
         flaws = merge_flaws(*(term.suspects() for term in self.objective.terms))
         return {message: flag & ~finite for message, flag in flaws.items()}
 
     def flaws(self, x: Array) -> Flaws:
+        """The checks of the values in the objective and the set. Only the shape of `x` matters."""
         # The terms read only the images' shapes, so the compiler drops the products.
         of_terms = (term.flaws(image) for term, image in zip(self.objective.terms, self.images(x), strict=True))
         of_set = self.proximal.flaws() if self.proximal else {}

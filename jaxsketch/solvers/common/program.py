@@ -22,16 +22,21 @@ def _is_empty(constraint: Constraint) -> bool:
 
 
 def program_dtype(objective: Objective, x: PyTree, constraints: Sequence[Constraint]) -> jnp.dtype:
+    """The dtype to solve in. The constraints' matrices, if there are any, take the place of `x` in choosing it."""
     matrices = [c.matrix.values for c in constraints if hasattr(c, "matrix") and not _is_empty(c)]
     return solver_dtype(objective, matrices or x)
 
 
 class Program(NamedTuple):
+    """An objective and its constraints, in one dtype and over one flat vector."""
+
     problem: Problem
     constraints: tuple[Constraint, ...]
+    """All the constraints in the user's order, those with no rows included."""
 
     @classmethod
     def of(cls, objective: Objective, x: PyTree, constraints: Sequence[Constraint]) -> tuple["Program", Array]:
+        """The program, and `x` as a flat vector in the program's dtype."""
         dtype = program_dtype(objective, x, constraints)
         problem, flat = Problem.of(objective, jax.tree.map(lambda leaf: leaf.astype(dtype), x))
         x = problem.layout.unravel(flat)
@@ -49,7 +54,7 @@ class Program(NamedTuple):
         return merge_flaws(self.problem.flaws(x), *(constraint.flaws() for constraint in self.constraints))
 
     def in_order(self, inequality_duals: Sequence[Any], equality_dual: Array) -> tuple[Any, ...]:
-        """One dual for each constraint, given those of the inequalities and of all equality rows together."""
+        """One multiplier for each constraint, from one for each inequality and one vector for all equality rows."""
         remaining, start, duals = iter(inequality_duals), 0, []
         for constraint in self.constraints:
             if _is_empty(constraint):

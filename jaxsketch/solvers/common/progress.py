@@ -7,7 +7,7 @@ from jax import Array
 
 
 class ProgressBar:
-    """Made while tracing. Each run of the compiled program opens and closes a bar of its own."""
+    """A tqdm bar for a compiled loop. It is made while tracing, and each run of the loop opens and closes it anew."""
 
     def __init__(self, enabled: bool, total: int) -> None:
         self.total = total
@@ -21,6 +21,7 @@ class ProgressBar:
             self.open_bar = tqdm
 
     def show(self, count: Array, gap: Array, finished: Array | bool) -> None:
+        """Display the `count` of steps and the `gap`, and close the bar if `finished`. A disabled bar does nothing."""
         if self.open_bar is not None:
             jax.debug.callback(self._show, count, gap, finished)
 

@@ -1,4 +1,4 @@
-"""A public solve: the lean program first, the careful one if it is needed, and the report of a failure."""
+"""How a public solve runs: the lean method, then the careful one if it is needed, then the report of any failure."""
 
 import functools
 from collections.abc import Callable
@@ -14,7 +14,7 @@ from jaxsketch.solvers.common.solution import ConvergenceWarning, Solution, with
 
 T = TypeVar("T")
 
-_DROP_THE_KEYWORD = "If the problem is singular, degenerate or badly scaled, drop `rescue=False`."
+_RESCUE_ADVICE = "If the problem is singular, degenerate or badly scaled, drop `rescue=False`."
 
 
 class Report(NamedTuple):
@@ -26,10 +26,10 @@ class Report(NamedTuple):
 
 
 def solver(solve: Callable[..., tuple[T, Report]]) -> Callable[..., tuple[T, Report]]:
-    """`compiled(solve)`, for a function whose first argument is its `Settings`.
+    """Compile `solve`, whose first argument is its `Settings`, so that the careful method is compiled only if need be.
 
-    A traced call cannot know whether it will need the careful method, so it compiles that in. An eager call can: it
-    runs a program with the lean method alone, and compiles a second one only if that proves nothing.
+    A traced call cannot know whether it will need the careful method, so it compiles both methods. An eager call runs a
+    program with the lean method alone, and compiles the careful method only if the lean one proves nothing.
     """
     program = compiled(solve)
 
@@ -49,11 +49,14 @@ def solver(solve: Callable[..., tuple[T, Report]]) -> Callable[..., tuple[T, Rep
 
 
 def _with_advice(node: Any) -> Any:
-    return with_stall_advice(node, _DROP_THE_KEYWORD) if isinstance(node, Solution) else node
+    return with_stall_advice(node, _RESCUE_ADVICE) if isinstance(node, Solution) else node
 
 
 def conclude(solution: Solution, report: Report, **data: Any) -> Solution:
-    """Outside `jit`, turn a failure into an error or a warning. Only then is `data` searched for NaN."""
+    """Return `solution`, but outside `jit` first turn a failure into an error for bad input, or else into a warning.
+
+    `data` names the input arrays to search for values that are not finite. They are searched only after a failure.
+    """
     if is_traced(solution.status) or not jax.device_get(solution.status).any():  # Only `CONVERGED` is zero.
         return solution
     raise_flaws(finite(**data))

@@ -9,7 +9,9 @@ from jaxsketch.base import Flaws, as_count, as_flag, as_key, as_scalar, is_trace
 from jaxsketch.sketches.base import Sketch, embedding_of
 from jaxsketch.sketches.embedding import Embedding
 
-_TUNED_STEPS, _PLAIN_STEPS = 200, 1000  # Several times what a hard solve takes. Each costs a row of history.
+# The default `max_steps`, with and without `accelerate`. Both are several times what a hard solve takes. Each step
+# allowed costs a row of the history.
+_TUNED_STEPS, _PLAIN_STEPS = 200, 1000
 
 
 class Options(TypedDict, total=False):
@@ -28,7 +30,7 @@ class Options(TypedDict, total=False):
 
 
 class BarrierOptions(Options, total=False):
-    """The further keywords of `interior_point`."""
+    """The keywords of `interior_point`: those of `Options`, and three for the barrier method."""
 
     barrier_start: Any
     barrier_growth: Any
@@ -36,13 +38,15 @@ class BarrierOptions(Options, total=False):
 
 
 class LayerOptions(BarrierOptions, total=False):
-    """The further keyword of `linprog`, `quadprog` and `portfolio`."""
+    """The keywords of `linprog`, `quadprog` and `portfolio`: those of `BarrierOptions`, and `smoothing`."""
 
     smoothing: Any
 
 
 @record
 class Settings:
+    """The user's options once checked, and the package's own switches. A static field selects the code."""
+
     key: Array
     tol: Any = None
     sufficient_decrease: Any = 0.1
@@ -55,15 +59,16 @@ class Settings:
     rescue: bool = static(default=True)
     """Whether to compile the careful method."""
     lean_failed: bool = static(default=False)
-    """Whether the lean method has been run already, by a program of its own, and has proved nothing."""
+    """Whether to go straight to the careful method, as when a separate run of the lean one has proved nothing."""
     max_steps: int | None = static(default=None)
     progress: bool = static(default=False)
     record_iterates: bool = static(default=False)
     record_path: bool = static(default=False)
     to_rounding: bool = static(default=False)
-    """By default go on until only rounding is left, as a direct method would."""
+    """Whether the default tolerance is to go on until only rounding error is left, as a direct method would."""
 
     def step_limit(self, tuned: int = _TUNED_STEPS, plain: int = _PLAIN_STEPS) -> int:
+        """`max_steps`, or if the user gave none, `tuned` with `accelerate` and `plain` without."""
         return (tuned if self.accelerate else plain) if self.max_steps is None else self.max_steps
 
     def warn_of_unused_options(self, *, needs_no_constraints: bool = False) -> None:
@@ -75,10 +80,12 @@ class Settings:
             warn(f"This call ignores {' and '.join(given)}. Pass `accelerate=False` too, to run the barrier method.")
 
     def flaws(self) -> Flaws:
+        """The range checks of the numeric options, which `make_settings` cannot make on traced values."""
         numbers = {name: getattr(self, name) for name in _RANGES if getattr(self, name) is not None}
         return {_range_message(name): ~jnp.asarray(_RANGES[name][1](value)) for name, value in numbers.items()}
 
 
+# For each numeric option, its valid range in words and as a test.
 _RANGES: dict[str, tuple[str, Any]] = {
     "tol": ("at least 0", lambda value: value >= 0),
     "sufficient_decrease": ("between 0 and 0.5", lambda value: (value > 0) & (value < 0.5)),
@@ -95,6 +102,7 @@ def _range_message(name: str) -> str:
 
 
 def make_settings(options: Any, allowed: type = Options) -> Settings:
+    """Check the user's keywords against the `allowed` ones, and convert them. A value of None means the default."""
     for name in options:
         if name not in allowed.__annotations__:
             known = ", ".join(allowed.__annotations__)

@@ -68,7 +68,9 @@ class Log(NamedTuple):
     """A `History` while a loop writes it. Row `k` is for the point after `k` steps."""
 
     numbers: Array
+    """The value, the gap and the step size, as three columns."""
     x: Array | None
+    """The flat iterates, or None if they are not recorded."""
 
     @classmethod
     def empty(cls, steps: int, x: Array, record_iterates: bool) -> "Log":
@@ -79,10 +81,12 @@ class Log(NamedTuple):
         )
 
     def recorded(self, count: Array, value: Array, gap: Array, step_size: Array, x: Array) -> "Log":
+        """The log with row `count` overwritten."""
         entry = Log(jnp.stack([value, gap, step_size]), None if self.x is None else x)
         return jax.tree.map(lambda rows, row: lax.dynamic_update_index_in_dim(rows, row, count, 0), self, entry)
 
     def history(self) -> History:
+        """The log without row 0, which is for the start and for entries that a loop wants to discard."""
         value, gap, step_size = self.numbers[1:].T
         return History(value, gap, step_size, None if self.x is None else self.x[1:])
 
@@ -94,7 +98,7 @@ class Solution:
     Attributes:
         x: The minimizer, or after a failure the best finite point.
         value: The objective at `x`.
-        gap: `value` less the minimum: a duality gap, or half the squared Newton decrement.
+        gap: A measure of `value` less the minimum: a duality gap, or half the squared Newton decrement.
         status: A `Status`, as an integer array.
         num_steps: The Newton steps taken.
         history: `value`, `gap`, `step_size` and, on request, `x` after each step, padded with NaN.
@@ -136,11 +140,11 @@ class Solution:
 
 
 def converted(solution: Solution, convert: Callable[[PyTree], PyTree]) -> Solution:
-    """With every point that it holds put into other coordinates."""
+    """The solution with `convert` applied to every point that it holds: `x`, the iterates and the path."""
     iterates, path = (None if x is None else jax.vmap(convert)(x) for x in (solution.history.x, solution.path))
     return replace(solution, x=convert(solution.x), history=solution.history._replace(x=iterates), path=path)
 
 
 def with_stall_advice(solution: Solution, advice: str) -> Solution:
-    """With more for `message` to say if the solve has stalled or run out of steps."""
+    """The solution with `advice` added to its `message`, for when it has stalled or run out of steps."""
     return replace(solution, _stall_advice=f"{solution._stall_advice} {advice}".strip())

@@ -1,4 +1,8 @@
-"""What the primal-dual method asks of its constraints `G x + slack = h`, where the slack lies in a cone."""
+"""What the primal-dual method asks of its constraints `G x + slack = h`, where the slack lies in a cone.
+
+The multipliers are `z`, or `dual` in the code. The products are those of each slack with its multiplier. They are all
+equal on the central path, and zero at a solution.
+"""
 
 import abc
 from dataclasses import replace
@@ -16,88 +20,105 @@ class Units(NamedTuple):
     """Typical sizes of each row's slack, of each variable, and of the objective."""
 
     rows: Array
+    """The typical size of each row's slack."""
     columns: Array
+    """The typical size of each variable."""
     value: Array
-    """The largest of the objective's terms."""
+    """The largest of the objective's terms, with each variable at its typical size."""
     small_value: Array
-    """A low one, for allowances that must not swallow an objective which the large terms never enter."""
-    trust: Array
-    """The share of these sizes, at most 1, that a certificate's allowances may rest on."""
+    """A low estimate of the objective's size, for floors that must stay small even if its largest terms vanish."""
+    floor_fraction: Array
+    """A factor of at most 1 on the least sizes that the certificate assumes, in case these units are too large."""
 
 
 class Iterate(NamedTuple):
+    """A point of the primal-dual method, or a direction from one."""
+
     x: Array
     slack: Array
     dual: Array
+    """The multipliers `z`, one for each row."""
     kappa: Array
-    """The embedding's slack in the duality gap."""
+    """`κ`, the slack that the homogeneous embedding gives to the duality gap. It grows if there is no solution."""
 
 
 class Scaling(abc.ABC):
-    """Complementarity, linearized at an iterate. A `change` is one in the products of slacks and multipliers."""
+    """The products of slacks and multipliers, linearized at an iterate: `z Δs + s Δz = change` for linear rows.
+
+    The scaling also gives the weights `W`, about `z / s`, with which the Newton system eliminates `Δz`.
+    """
 
     products: Array
+    """The products of the slacks and the multipliers at the iterate."""
     identity: Array
-    """The products on the central path, over their mean."""
+    """The products on the central path, over their mean: 1 for each inequality, or the identity matrix."""
     mean: Array
     """The mean product, with `κ` as one of them."""
     regularized: Array
-    """Whether `weigh` is far enough from exact to need it while the iterates diverge."""
+    """Whether the weights may be inexact enough to need extra rounds of refinement while the iterates diverge."""
 
     @abc.abstractmethod
     def curvature(self, objective: Curvature) -> Curvature:
-        """`objective + Gᵀ weigh(G)`."""
+        """The Newton system's reduced matrix, `objective + GᵀW G`."""
 
     @abc.abstractmethod
     def weigh(self, rows: Array) -> Array:
-        """The multipliers' answer to a fall in the slacks: about `dual / slack` times it."""
+        """`W rows`: the rise in the multipliers that keeps the products fixed when the slacks fall by `rows`."""
 
-    def unmet(self, dual: Array) -> Array:
-        """What this step in the multipliers leaves for a later one to weigh, because `weigh` is not exact."""
+    def regularization_error(self, dual: Array) -> Array:
+        """`W` times the residual that regularized weights leave in the bottom rows, when `Δz` is `dual`."""
         return jnp.zeros_like(dual)
 
     @abc.abstractmethod
     def as_slack(self, change: Array) -> Array:
-        """The step in the slacks that makes this change alone."""
+        """The step in the slacks that makes this `change` in the products while the multipliers stay fixed."""
 
     @abc.abstractmethod
     def slack_step(self, change: Array, dual: Array, feasible: Array) -> Array:
-        """The one that goes with this step in the multipliers. `feasible` is what the constraints ask for."""
+        """The step in the slacks that goes with the step `dual` in the multipliers.
+
+        A cone may derive the step from the `change` in the products, or return `feasible`, which is the step that the
+        linearized constraints ask for. The two agree if the linear solve is exact.
+        """
 
     @abc.abstractmethod
     def second_order(self, direction: Iterate) -> Array:
-        """The change that the linearization leaves out."""
+        """The change in the products that the linearization leaves out: `Δs Δz`."""
 
     @abc.abstractmethod
-    def fastest_fall(self, direction: Iterate) -> Array:
-        """The least of zero and the relative rates of change, so that the boundary is at minus its inverse."""
+    def least_relative_rate(self, direction: Iterate) -> Array:
+        """The least of zero, `Δs / s` and `Δz / z`. The direction meets the boundary at a step of `−1` over this."""
 
 
 class Cone(abc.ABC):
+    """The constraints `G x + slack = h` together with the cone in which the slack must lie."""
+
     limits: Array
-    """`h`."""
-    curved = False
-    """Whether the boundary is. The scaling then gives the solution's derivative only on the central path."""
+    """The right-hand side `h`."""
+    has_curved_boundary = False
+    """Whether the cone is not polyhedral. Its scaling then gives a solution's derivative only on the central path."""
     has_equalities = False
 
     @property
     @abc.abstractmethod
     def degree(self) -> Array:
-        """How many products there are."""
+        """The number of products: that of the inequalities, or the order of the matrix."""
 
     @abc.abstractmethod
-    def times(self, x: Array) -> Array: ...
+    def times(self, x: Array) -> Array:
+        """`G x`."""
 
     @abc.abstractmethod
-    def transpose_times(self, rows: Array) -> Array: ...
+    def transpose_times(self, rows: Array) -> Array:
+        """`Gᵀ rows`."""
 
     @abc.abstractmethod
     def term_sums(self, function: EntryMap, vector: Array, transpose: bool = False) -> Array:
-        """As `Matrix.term_sums`."""
+        """`G vector`, or `Gᵀ vector`, with each term of each sum passed through `jnp.abs` or `jnp.square`."""
 
     @abc.abstractmethod
     def units(self, objective: Curvature, cost: Array) -> Units:
-        """Those of the program with this objective, however its rows and variables are scaled."""
+        """The units of the program with this objective, however its rows and variables are scaled."""
 
     def rough_units(self, objective: Curvature, cost: Array) -> Units:
         """Units that are quick to compile, and right for a program that is well scaled."""
@@ -112,7 +133,8 @@ class Cone(abc.ABC):
         """Slacks and multipliers of about their units, with every product equal."""
 
     @abc.abstractmethod
-    def scaling(self, iterate: Iterate, units: Units) -> Scaling: ...
+    def scaling(self, iterate: Iterate, units: Units) -> Scaling:
+        """The products and weights at `iterate`."""
 
     @abc.abstractmethod
     def violation(self, excess: Array, slack: Array) -> Array:
@@ -120,18 +142,21 @@ class Cone(abc.ABC):
 
     @abc.abstractmethod
     def complementarity(self, x: Array, dual: Array, held: Iterate, scaling: Scaling) -> Array:
-        """Zero where the products are those of `held`. Its Jacobian is that of `NewtonSystem`'s bottom rows."""
+        """A function of `x` and `dual` that is zero where `x` is feasible with the products of the iterate `held`.
+
+        Its Jacobian is that of `NewtonSystem`'s bottom rows, so that system gives a solution's derivatives.
+        """
 
     @abc.abstractmethod
     def multipliers(self, dual: Array, program: Program, x: PyTree) -> tuple[Any, ...]:
-        """One for each of the program's constraints."""
+        """The flat `dual` as users see it, with one entry for each of the program's constraints."""
 
     @abc.abstractmethod
-    def restated(self, program: Program) -> Self:
-        """The same, with the derivatives of the program's data."""
+    def with_derivatives_of(self, program: Program) -> Self:
+        """This cone with its data read again from `program`, so that derivatives in the data flow through it."""
 
     def centered(self, iterate: Iterate, units: Units, product: Array) -> Iterate:
-        """Slacks and multipliers near these, from which to seek the point whose products all equal `product`."""
+        """An iterate near `iterate`, from which to seek the point whose products all equal `product`."""
         return iterate._replace(kappa=product)
 
     def removable(self, residual: Array, iterate: Iterate, units: Units) -> Array:
@@ -139,11 +164,13 @@ class Cone(abc.ABC):
         return residual
 
     def through_origin(self, flag: Array) -> Self:
-        """If `flag` is set, with every limit moved to zero, so that the feasible points are the rays."""
+        """The constraints with every limit moved to zero if `flag` is set, so that the feasible points are the rays."""
         return replace(self, limits=jnp.where(flag, 0.0, self.limits))  # type: ignore[type-var]
 
     def clipped(self, x: Array, program: Program) -> Array:
+        """`x` moved within any bounds that the program puts on single variables, with its derivative unchanged."""
         return x
 
     def mean_product(self, iterate: Iterate) -> Array:
+        """The mean of the products, with `κ` as one of them."""
         return (iterate.kappa + iterate.slack @ iterate.dual) / (1 + self.degree)

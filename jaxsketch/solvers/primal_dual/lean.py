@@ -10,27 +10,34 @@ from jaxsketch.solvers.common.progress import ProgressBar
 from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.common.solution import Log
 from jaxsketch.solvers.common.verdict import Verdict
-from jaxsketch.solvers.primal_dual.certificate import Optimality, optimality, read
+from jaxsketch.solvers.primal_dual import certificate
+from jaxsketch.solvers.primal_dual.certificate import Optimality
 from jaxsketch.solvers.primal_dual.cone import Iterate
 from jaxsketch.solvers.primal_dual.mehrotra import Plain, predict_and_correct
 from jaxsketch.solvers.primal_dual.newton_system import NewtonSystem
-from jaxsketch.solvers.primal_dual.outcome import IMPROVEMENT, Outcome
+from jaxsketch.solvers.primal_dual.outcome import PROGRESS_RATIO, Outcome
 from jaxsketch.solvers.primal_dual.statement import Residuals, Statement
 
 _PATIENCE = 8  # Steps without progress before giving up. More would delay the careful method where it is needed.
-_STRICTNESS = 10.0  # An answer that is less accurate than the loose tolerance over this is left to the careful method.
+_STRICTNESS = 10.0  # Divides the loose tolerance. An answer that misses the result is left to the careful method.
 
 
 class _Point(NamedTuple):
+    """An iterate, with what the certificate has measured of it."""
+
     iterate: Iterate
     residuals: Residuals
-    found: Optimality
+    optimality: Optimality
 
 
 class _Run(NamedTuple):
+    """The state between steps."""
+
     point: _Point
     least_distance: Array
-    idle: Array
+    """The least sum so far of the gap and the two residuals, each in the program's units."""
+    idle_steps: Array
+    """The steps since `least_distance` last made progress."""
     steps: Array
     log: Log
     stalled: Array
@@ -38,6 +45,10 @@ class _Run(NamedTuple):
 
 
 def iterate_lean(statement: Statement, settings: Settings, start: Iterate, invalid: Array) -> Outcome:
+    """Step from `start` until the tolerance is met or progress stops. If the input is `invalid`, take no step.
+
+    The verdict is never infeasible or unbounded: only the careful method can prove those.
+    """
     limit = settings.step_limit()
     bar = ProgressBar(settings.progress, limit)
 
@@ -45,22 +56,25 @@ def iterate_lean(statement: Statement, settings: Settings, start: Iterate, inval
         last = run.point
         system = NewtonSystem.at(statement, last.iterate, settings, run.steps)
         iterate, step_size, _ = predict_and_correct(system, last.iterate, last.residuals, Plain())
-        reading = read(statement, iterate)
-        found = optimality(reading, settings.tol, _STRICTNESS)
-        # Far beyond its units, an iterate may be on a ray that only specks of rounding in the data block.
-        sound = jnp.isfinite(found.error) & (reading.size * half_the_digits(step_size) < 1)
-        taken = sound & (~last.found.acceptable | (found.acceptable & (found.error < IMPROVEMENT * last.found.error)))
-        distance = found.gap / statement.units.value + reading.primal_error + reading.dual_error
-        idle = jnp.where(distance < IMPROVEMENT * run.least_distance, 0, run.idle + 1)
-        bar.show(run.steps + 1, found.gap, False)
-        row, stalled = jnp.where(taken, run.steps + 1, 0), ~taken | (idle >= _PATIENCE)
-        finished = stalled | (found.acceptable & (found.error <= 1)) | (row >= limit)
+        reading = certificate.read(statement, iterate)
+        optimality = certificate.optimality(reading, settings.tol, _STRICTNESS)
+        # Far beyond its units, an iterate may be on a ray that is blocked only by rounding errors in the data.
+        usable = jnp.isfinite(optimality.error) & (reading.size * half_the_digits(step_size) < 1)
+        # Once an iterate is acceptable, only a better one may replace it.
+        none_acceptable, to_beat = ~last.optimality.acceptable, last.optimality.error
+        taken = usable & (none_acceptable | (optimality.acceptable & (optimality.error < PROGRESS_RATIO * to_beat)))
+        distance = optimality.gap / statement.units.value + reading.primal_error + reading.dual_error
+        idle_steps = jnp.where(distance < PROGRESS_RATIO * run.least_distance, 0, run.idle_steps + 1)
+        bar.show(run.steps + 1, optimality.gap, False)
+        # A step that is not taken is logged in row 0, which the history leaves out.
+        row, stalled = jnp.where(taken, run.steps + 1, 0), ~taken | (idle_steps >= _PATIENCE)
+        finished = stalled | (optimality.acceptable & (optimality.error <= 1)) | (row >= limit)
         return _Run(
-            point=select(taken, _Point(iterate, reading.residuals, found), last),
+            point=select(taken, _Point(iterate, reading.residuals, optimality), last),
             least_distance=jnp.minimum(distance, run.least_distance),
-            idle=idle,
+            idle_steps=idle_steps,
             steps=run.steps + taken.astype(jnp.int32),
-            log=run.log.recorded(row, reading.residuals.value, found.gap, step_size, iterate.x),
+            log=run.log.recorded(row, reading.residuals.value, optimality.gap, step_size, iterate.x),
             stalled=stalled,
             finished=finished,
         )
@@ -70,10 +84,11 @@ def iterate_lean(statement: Statement, settings: Settings, start: Iterate, inval
     log = Log.empty(limit, start.x, settings.record_iterates)
     run = _Run(first, unproven.gap, zero, zero, log, invalid, invalid | (limit == 0))
     run = lax.while_loop(lambda run: ~run.finished, advance, run)
-    found = run.point.found
-    bar.show(run.steps, found.gap, True)
+    optimality = run.point.optimality
+    bar.show(run.steps, optimality.gap, True)
+    # Multiplying by zero keeps only a NaN or an infinity in the start's dual residual.
     finite = jnp.isfinite(residuals.value + (0 * residuals.dual) @ start.x)
     verdict = unproven._replace(
-        gap=found.gap, finite=finite, optimal=found.acceptable & (run.stalled | (found.error <= 1))
+        gap=optimality.gap, finite=finite, optimal=optimality.acceptable & (run.stalled | (optimality.error <= 1))
     )
     return Outcome(run.point.iterate, statement.units, verdict, run.stalled, run.steps, run.log)

@@ -27,16 +27,17 @@ from jaxsketch.solvers.primal_dual.warm_start import Guess, warm_iterate
 def primal_dual_method(
     program: Program, settings: Settings, x: Array, invalid: Array, tests: Sequence[ProgramTest], guess: Guess | None
 ) -> tuple[Solution, Array | bool]:
-    """The solution, and whether the careful method might prove more.
+    """The differentiable solution, and whether the careful method, if it was left out, might prove more.
 
-    `x` gives only the shape. The objective must be quadratic, and the constraints linear or one `Pencil`.
+    `x` gives only the shape. The objective must be quadratic, and the constraints linear or one `Pencil`. `invalid`
+    says that the input has a flaw, `tests` are the caller's further tests of the answer, and `guess` is a warm start.
     """
     problem, semidefinite = program.problem, isinstance(program.constraints[0], Pencil)
-    if semidefinite:  # Its Newton systems are always too badly conditioned for the lean method.
+    if semidefinite:  # The Newton systems of a matrix inequality are always too badly conditioned for the lean method.
         settings = replace(settings, rescue=True, lean_failed=True)
-    given = on_constants(lambda: (MatrixInequality if semidefinite else Polyhedron).of(program))
-    end = on_constants(lambda: _solve(program, given, settings, jnp.zeros_like(x), invalid, tests, guess))
-    cone, best, status = given.scaled(end.units), end.iterate, end.verdict.status(invalid, ~end.stalled)
+    unscaled_cone = on_constants(lambda: (MatrixInequality if semidefinite else Polyhedron).of(program))
+    end = on_constants(lambda: _solve(program, unscaled_cone, settings, jnp.zeros_like(x), invalid, tests, guess))
+    cone, best, status = unscaled_cone.scaled(end.units), end.iterate, end.verdict.status(invalid, ~end.stalled)
     arguments = program, cone, settings, end.units, best, has_answer(status)
     x, dual = lazily(differentiable_solution, (best.x, best.dual), *arguments)
     x, duals = cone.clipped(x, program), cone.multipliers(dual, program, problem.layout.unravel(x))
@@ -53,18 +54,20 @@ def _solve(
     tests: Sequence[ProgramTest],
     guess: Guess | None,
 ) -> Outcome:
+    """Run the lean method, the careful one, or the first and then if need be the second, as `settings` asks."""
     problem = program.problem.measured()
     images = problem.images(origin)
     at_origin, objective = problem.point(origin, images), problem.curvature(images)
 
-    def stated(units: Units) -> tuple[Statement, Iterate, Array]:
-        """The program in these units, the start, and whether that is a warm one."""
+    def in_units(units: Units) -> tuple[Statement, Iterate, Array]:
+        """The program in these units, the start, and whether the start is a warm one."""
         statement = Statement(cone.scaled(units), objective, at_origin.gradient, at_origin.value, units)
         if guess is None:
             return statement, statement.cold_start(), jnp.array(False)
         return statement, *warm_iterate(statement, guess, program)
 
-    def tested(end: Outcome) -> Outcome:
+    def with_tests(end: Outcome) -> Outcome:
+        """The outcome after the caller's tests. An optimum that a test refuses counts as stalled."""
         x, verdict = cone.clipped(end.iterate.x, program), end.verdict
         for test in tests:
             duals = cone.scaled(end.units).multipliers(end.iterate.dual, program, problem.layout.unravel(x))
@@ -72,13 +75,13 @@ def _solve(
         return end._replace(verdict=verdict, stalled=end.stalled | end.verdict.optimal)
 
     def carefully(skipped: Array) -> Outcome:
-        statement, start, warm = stated(cone.units(objective, at_origin.gradient))
-        return tested(iterate_carefully(statement, settings, start, warm, skipped))
+        statement, start, warm = in_units(cone.units(objective, at_origin.gradient))
+        return with_tests(iterate_carefully(statement, settings, start, warm, skipped))
 
     if settings.lean_failed:
         return carefully(invalid)
-    statement, start, _ = stated(cone.rough_units(objective, at_origin.gradient))
-    lean = tested(iterate_lean(statement, replace(settings, rescue=False), start, invalid))
+    statement, start, _ = in_units(cone.rough_units(objective, at_origin.gradient))
+    lean = with_tests(iterate_lean(statement, replace(settings, rescue=False), start, invalid))
     needed = settings.rescue and _needs_rescue(lean, invalid)
     return when(needed, lambda: carefully(jnp.logical_not(needed)), lean)
 

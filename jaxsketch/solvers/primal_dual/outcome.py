@@ -8,15 +8,17 @@ from jaxsketch.solvers.common.solution import Log
 from jaxsketch.solvers.common.verdict import Verdict
 from jaxsketch.solvers.primal_dual.cone import Iterate, Units
 
-IMPROVEMENT = 0.9
-"""An error has to fall to this share to count as progress."""
+PROGRESS_RATIO = 0.9
+"""An error has to fall below this fraction of its best value so far to count as progress."""
 
 
 class Outcome(NamedTuple):
+    """The end of a run of primal-dual steps."""
+
     iterate: Iterate
-    """The best one."""
+    """The best iterate found."""
     units: Units
-    """Those that the method worked in."""
+    """The units that the method worked in."""
     verdict: Verdict
     stalled: Array
     """Whether more steps would not help."""

@@ -1,4 +1,4 @@
-"""Linear constraints as one stack of rows `G x ≤ h`."""
+"""Linear constraints as a cone: one stack of rows `G x ≤ h`, of which some may be equalities."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -21,20 +21,28 @@ from jaxsketch.solvers.primal_dual.units import (
     units_of,
 )
 
-# Powers of ε. Higher ones change the Newton step less, and spread the curvatures further than a factor can bear.
+# The powers of ε in what is added to `slack / dual` before it is inverted: for every row, and further for an equality.
+# Higher powers change the Newton step less, and make the system harder to factor.
 _REGULARIZATION, _EQUALITY_REGULARIZATION = 0.7, 0.15
-_NOTICEABLE_CAP = 0.45  # The power of ε by which a weight must change before refinement has to undo it.
-_LEAST_ROOM = 0.4  # A power of ε. With a higher one, the multipliers of limits with no room between them lose digits.
-_BALANCED_ROWS, _BALANCED_ROWS_PER_COLUMN = 1024, 4  # More would measure the units no better.
+_NOTICEABLE_LOSS = 0.45  # A weight counts as regularized once it has lost a fraction of ε to this power.
+# A slack below ε to this power, in its unit, lets a search for a central point relax its limit. With a higher power,
+# the multipliers of limits with no room between them lose digits.
+_TIGHT_SLACK = 0.4
+# The subsample from which a tall block's units are estimated has this many rows, or this many for each column if that
+# is more. A larger subsample would give units that are no better.
+_BALANCED_ROWS, _BALANCED_ROWS_PER_COLUMN = 1024, 4
 
 
 @record
 class Block:
+    """The rows of one constraint. It has one side, `A x ≤ upper` or `A x = rhs`, or a second, `−A x ≤ −lower`."""
+
     matrix: Matrix | None
-    """None stands for the identity."""
+    """`A`. None stands for the identity, as for bounds on the variables."""
     limits: tuple[Array, ...]
     """The upper limits, and then the negated lower ones if there are any."""
     exact: bool = static()
+    """Whether the rows are to be kept out of the sketch."""
     equality: bool = static(default=False)
 
 
@@ -43,7 +51,10 @@ def _shards(blocks: Sequence[Block]) -> Shards | None:
 
 
 def _join(blocks: Sequence[Block], sides: Sequence[Sequence[Array]]) -> Array:
-    """One vector from one for each side of each block, padded and interleaved so that no row changes device."""
+    """One vector of all rows, from a vector for each side of each block.
+
+    If the rows are sharded, the vectors are padded and interleaved so that no row changes device.
+    """
     shards, vectors = _shards(blocks), [side for pair in sides for side in pair]
     if shards is None:
         return jnp.concatenate(vectors)
@@ -53,11 +64,15 @@ def _join(blocks: Sequence[Block], sides: Sequence[Sequence[Array]]) -> Array:
 
 @record
 class Polyhedron(Cone):
+    """Linear inequalities, whose slacks are non-negative, and equalities, whose slacks are zero."""
+
     blocks: tuple[Block, ...]
     limits: Array
     """`h`, with zero for the rows that have no finite limit."""
     inequality: Array
+    """For each row, whether it is an inequality with a finite limit."""
     equality: Array
+    """For each row, whether it is an equality."""
     scales: Array
     """What each row has been multiplied by: zero if it has no finite limit, and less than 1 if it has a distant one."""
 
@@ -72,6 +87,7 @@ class Polyhedron(Cone):
 
     @classmethod
     def stacking(cls, *blocks: Block) -> "Polyhedron":
+        """The polyhedron with the rows of all these blocks, not yet scaled."""
         limits = _join(blocks, [block.limits for block in blocks])
         used = _join(blocks, [[limit < jnp.inf for limit in block.limits] for block in blocks])
         equality = _join(blocks, [[jnp.full(len(limit), b.equality) for limit in b.limits] for b in blocks])
@@ -84,7 +100,8 @@ class Polyhedron(Cone):
         rest = (placement.place(rows) if placement else rows).reshape(shards, -1)
         for block in self.blocks:
             sides, length = len(block.limits), len(block.limits[0])
-            piece, rest = jnp.split(rest, [sides * -(-length // shards)], axis=1)
+            rows_per_shard = -(-length // shards)  # Rounded up.
+            piece, rest = jnp.split(rest, [sides * rows_per_shard], axis=1)
             pieces.append(piece.reshape(shards, sides, -1).swapaxes(0, 1).reshape(sides, -1)[:, :length])
         return pieces
 
@@ -130,38 +147,46 @@ class Polyhedron(Cone):
     def has_equalities(self) -> bool:  # type: ignore[override]
         return any(block.equality for block in self.blocks)
 
-    def _needed(self, limits: Array) -> Array:
-        """Given each limit over its row's norm, how far from zero `x` has to be to meet them all."""
+    def _least_feasible_size(self, limits: Array) -> Array:
+        """Given each limit over its row's norm, a lower bound on how far from zero a feasible `x` is."""
         return jnp.where(self.equality, jnp.abs(limits), -limits).max()
 
     def _row_units(self, norms: Array) -> Array:
+        """Each row's norm; or for an empty row, the size of its limit, or 1 if that is zero too."""
         return jnp.where(norms > 0, norms, jnp.where(self.limits == 0, 1.0, jnp.abs(self.limits)))
 
     def units(self, objective: Curvature, cost: Array) -> Units:
         diagonal = jnp.abs(objective.full_diagonal())
-        balanced = balanced_columns([_thinned(b.matrix) for b in self.blocks if b.matrix is not None], cost, diagonal)
+        matrices = [_subsampled(block.matrix) for block in self.blocks if block.matrix is not None]
+        balanced = balanced_columns(matrices, cost, diagonal)
         limits = divide(self.limits, jnp.sqrt(self.term_sums(jnp.square, balanced)))
-        size = overall_size(balanced, limits, self._needed(limits), cost, diagonal)
+        size = overall_size(balanced, limits, self._least_feasible_size(limits), cost, diagonal)
         columns = size * balanced
         for block in self.blocks:
             if block.matrix is None:  # A variable is never larger than its bounds, if they are not both near zero.
-                widest = jnp.abs(jnp.stack(block.limits)).max(0)
+                largest_bound = jnp.abs(jnp.stack(block.limits)).max(0)
                 columns = jnp.where(
-                    widest > half_the_digits(size) * jnp.minimum(columns, 1.0), jnp.minimum(columns, widest), columns
+                    largest_bound > half_the_digits(size) * jnp.minimum(columns, 1.0),
+                    jnp.minimum(columns, largest_bound),
+                    columns,
                 )
         rows = self._row_units(jnp.sqrt(self.term_sums(jnp.square, columns / size)) * size)
         return units_of(rows, columns, cost, diagonal)
 
     def rough_units(self, objective: Curvature, cost: Array) -> Units:
         diagonal = jnp.abs(objective.full_diagonal())
-        balanced = roughly_balanced([_thinned(b.matrix) for b in self.blocks if b.matrix is not None], cost, diagonal)
+        matrices = [_subsampled(block.matrix) for block in self.blocks if block.matrix is not None]
+        balanced = roughly_balanced(matrices, cost, diagonal)
         norms = jnp.sqrt(self.term_sums(jnp.square, balanced))
         limits = divide(self.limits, norms)
-        size, trust = rough_size(balanced, limits, self._needed(limits), cost, diagonal)
-        return rough_units_of(self._row_units(size * norms), size * balanced, cost, diagonal, trust)
+        size, floor_fraction = rough_size(balanced, limits, self._least_feasible_size(limits), cost, diagonal)
+        return rough_units_of(self._row_units(size * norms), size * balanced, cost, diagonal, floor_fraction)
 
     def scaled(self, units: Units) -> Self:
-        """A distant limit's slack and multiplier would leave the dtype's range, so its row is scaled down instead."""
+        """The polyhedron with each row whose limit exceeds its unit scaled down, so that the two are equal.
+
+        The slack and the multiplier of a distant limit would otherwise leave the dtype's range.
+        """
         distant = self.inequality & (self.limits > units.rows)
         scales = jnp.where(distant, divide(units.rows, self.limits), self.scales)
         return replace(self, limits=jnp.where(distant, units.rows, self.limits), scales=scales)
@@ -171,14 +196,15 @@ class Polyhedron(Cone):
 
     def scaling(self, iterate: Iterate, units: Units) -> Scaling:
         mean, eps = self.mean_product(iterate), epsilon(iterate.x)
-        price = jnp.maximum(units.value, jnp.abs(iterate.dual * units.rows).max())
+        largest_dual = jnp.maximum(units.value, jnp.abs(iterate.dual * units.rows).max())
         size = jnp.maximum(1.0, jnp.abs(iterate.x / units.columns).max())
-        # An equality weighs as an active inequality with the largest multiplier would, and then some.
-        regularization = eps**_REGULARIZATION * size / price
-        regularization += jnp.where(self.equality, eps**_EQUALITY_REGULARIZATION * mean / price / price, 0.0)
+        regularization = eps**_REGULARIZATION * size / largest_dual
+        # An equality's exact weight is infinite. It gets somewhat more than the heaviest active inequality would have.
+        of_equalities = eps**_EQUALITY_REGULARIZATION * mean / largest_dual / largest_dual
+        regularization += jnp.where(self.equality, of_equalities, 0.0)
         regularization *= (self.scales * units.rows) ** 2
-        compliance = divide(iterate.slack, iterate.dual)
-        weights = jnp.where(self.inequality | self.equality, 1 / (compliance + regularization), 0.0)
+        slack_per_dual = divide(iterate.slack, iterate.dual)
+        weights = jnp.where(self.inequality | self.equality, 1 / (slack_per_dual + regularization), 0.0)
         return _Diagonal(self, iterate, mean, weights, weights * regularization)
 
     def violation(self, excess: Array, slack: Array) -> Array:
@@ -199,7 +225,7 @@ class Polyhedron(Cone):
         return x
 
     def centered(self, iterate: Iterate, units: Units, product: Array) -> Iterate:
-        # In their units, the difference of a slack and its multiplier is kept.
+        # Each slack and its multiplier get the wanted product, and keep their difference as measured in their units.
         difference, level = iterate.slack / units.rows - iterate.dual * units.rows / units.value, product / units.value
         larger = (jnp.abs(difference) + jnp.sqrt(difference**2 + 4 * level)) / 2
         slack = units.rows * jnp.where(difference > 0, larger, level / larger)
@@ -207,12 +233,15 @@ class Polyhedron(Cone):
         return Iterate(iterate.x, jnp.where(self.inequality, slack, 0.0), dual, product)
 
     def removable(self, residual: Array, iterate: Iterate, units: Units) -> Array:
-        """Limits that leave no room between them, as a fixed variable's do, have a centre only once they are eased."""
-        tight = self.inequality & (iterate.slack < epsilon(residual) ** _LEAST_ROOM * units.rows)
+        """The primal `residual`, less the violations of rows whose slack is nearly zero.
+
+        Limits with no room between them, such as a fixed variable's, have a central point only once they are relaxed.
+        """
+        tight = self.inequality & (iterate.slack < epsilon(residual) ** _TIGHT_SLACK * units.rows)
         return jnp.where(tight, jnp.minimum(residual, 0.0), residual)
 
-    def guessed(self, x: Array, duals: Sequence[Any], program: Program) -> Iterate:
-        """The inverse of `multipliers`, with the slacks that `x` leaves. They may be negative."""
+    def iterate_from(self, x: Array, duals: Sequence[Any], program: Program) -> Iterate:
+        """The iterate with this `x` and these multipliers, one for each constraint. Its slacks may be negative."""
         used = {id(constraint): dual for constraint, dual in zip(program.constraints, duals, strict=True)}
         given = [used[id(constraint)] for constraint in (*program.inequalities, *program.equalities)]
         sides = [[ravel(dual.upper), ravel(dual.lower)] if isinstance(dual, TwoSided) else [dual] for dual in given]
@@ -223,13 +252,13 @@ class Polyhedron(Cone):
             self, limits=jnp.where(flag, 0.0, self.limits), scales=jnp.where(flag & self.inequality, 1.0, self.scales)
         )
 
-    def restated(self, program: Program) -> Self:
+    def with_derivatives_of(self, program: Program) -> Self:
         fresh = self.of(program)
         return replace(self, blocks=fresh.blocks, limits=with_derivative_of(self.scales * fresh.limits, self.limits))
 
 
-def _thinned(matrix: Matrix) -> Matrix:
-    """Some rows of a tall dense block tell the sizes of its columns, without a logarithm of every entry."""
+def _subsampled(matrix: Matrix) -> Matrix:
+    """A subsample of a tall dense matrix's rows, which is enough to size its columns; or any other matrix whole."""
     count = max(_BALANCED_ROWS, _BALANCED_ROWS_PER_COLUMN * matrix.shape[1])
     return (
         Dense(matrix.thinned(matrix.values, count))
@@ -239,16 +268,21 @@ def _thinned(matrix: Matrix) -> Matrix:
 
 
 class _Diagonal(Scaling):
-    """The weights are `dual / slack`, capped so that the system can be factored. Refinement undoes the cap."""
+    """The scaling of linear rows, whose weights are `1 / (slack / dual + regularization)`.
 
-    def __init__(self, polyhedron: Polyhedron, iterate: Iterate, mean: Array, weights: Array, capped: Array) -> None:
+    Regularization caps the weights so that the Newton system can be factored. Iterative refinement undoes the cap.
+    """
+
+    def __init__(
+        self, polyhedron: Polyhedron, iterate: Iterate, mean: Array, weights: Array, lost_fraction: Array
+    ) -> None:
         self.polyhedron, self.iterate, self.mean, self.weights = polyhedron, iterate, mean, weights
-        self.capped = capped
-        """The share of each weight that the cap has taken."""
+        self.lost_fraction = lost_fraction
+        """The fraction of each exact weight that regularization has removed."""
         duals = jnp.where(polyhedron.inequality, iterate.dual, 0.0)
         self.products, self.identity = iterate.slack * duals, polyhedron.inequality.astype(weights.dtype)
-        self.per_slack, self.per_dual = divide(1.0, iterate.slack), divide(1.0, duals)
-        self.regularized = jnp.any(capped > epsilon(weights) ** _NOTICEABLE_CAP)
+        self.inverse_slack, self.inverse_dual = divide(1.0, iterate.slack), divide(1.0, duals)
+        self.regularized = jnp.any(lost_fraction > epsilon(weights) ** _NOTICEABLE_LOSS)
 
     def curvature(self, objective: Curvature) -> Curvature:
         return self.polyhedron.curvature(self.weights, objective)
@@ -256,11 +290,11 @@ class _Diagonal(Scaling):
     def weigh(self, rows: Array) -> Array:
         return self.weights * rows
 
-    def unmet(self, dual: Array) -> Array:
-        return -self.capped * dual
+    def regularization_error(self, dual: Array) -> Array:
+        return -self.lost_fraction * dual
 
     def as_slack(self, change: Array) -> Array:
-        return change * self.per_dual
+        return change * self.inverse_dual
 
     def slack_step(self, change: Array, dual: Array, feasible: Array) -> Array:
         return self.as_slack(change - self.iterate.slack * dual)
@@ -268,5 +302,5 @@ class _Diagonal(Scaling):
     def second_order(self, direction: Iterate) -> Array:
         return direction.slack * direction.dual
 
-    def fastest_fall(self, direction: Iterate) -> Array:
-        return jnp.minimum(direction.slack * self.per_slack, direction.dual * self.per_dual).min(initial=0.0)
+    def least_relative_rate(self, direction: Iterate) -> Array:
+        return jnp.minimum(direction.slack * self.inverse_slack, direction.dual * self.inverse_dual).min(initial=0.0)

@@ -14,7 +14,7 @@ from jaxsketch.solvers.common.program import Program
 from jaxsketch.solvers.primal_dual.cone import Cone, Iterate, Scaling, Units
 from jaxsketch.solvers.primal_dual.units import overall_size, units_of
 
-_SWEEPS = 12  # Of equilibration. Each halves the logarithm of what is left to balance.
+_SWEEPS = 12  # Sweeps of Ruiz's equilibration. Each halves the logarithm of the imbalance that is left.
 
 
 def _symmetric(matrix: Array) -> Array:
@@ -23,12 +23,13 @@ def _symmetric(matrix: Array) -> Array:
 
 @record
 class MatrixInequality(Cone):
-    """`limits − Σ xᵢ slopes[i] ⪰ 0`."""
+    """The constraint `limits − Σ xᵢ slopes[i] ⪰ 0`. Each entry of the matrix is one row of `G x + slack = h`."""
 
     slopes: Array
+    """`Gᵀ`: a flattened symmetric matrix for each variable."""
     limits: Array
 
-    curved = True
+    has_curved_boundary = True
 
     @classmethod
     def of(cls, program: Program) -> "MatrixInequality":
@@ -38,6 +39,7 @@ class MatrixInequality(Cone):
 
     @property
     def order(self) -> int:
+        """The number of rows, and of columns, of the matrix."""
         return math.isqrt(len(self.limits))
 
     @property
@@ -45,6 +47,7 @@ class MatrixInequality(Cone):
         return jnp.asarray(self.order, self.limits.dtype)
 
     def square(self, rows: Array) -> Array:
+        """The matrix whose flattened entries are `rows`."""
         return rows.reshape(self.order, self.order)
 
     def times(self, x: Array) -> Array:
@@ -66,15 +69,16 @@ class MatrixInequality(Cone):
             largest = (sizes * columns_for(sides)[:, None, None] / jnp.outer(sides, sides)[None]).max((0, 2))
             return sides * jnp.sqrt(jnp.where(largest > 0, largest, 1.0))
 
-        # Ruiz's equilibration, with one unit for each side of the matrix so that it stays symmetric.
+        # Ruiz's equilibration, in which row `i` and column `i` share the unit `sides[i]`, to keep the matrix symmetric.
         sides = lax.fori_loop(0, _SWEEPS, sweep, jnp.ones(self.order, sizes.dtype))
-        balanced, flat = columns_for(sides), jnp.zeros_like(cost)
+        balanced, no_curvature = columns_for(sides), jnp.zeros_like(cost)
         limits = self.square(self.limits) / jnp.outer(sides, sides)
-        size = overall_size(
-            balanced, jnp.diag(limits), jnp.abs(limits - jnp.diag(jnp.maximum(jnp.diag(limits), 0.0))).max(), cost, flat
-        )
+        diagonal = jnp.diag(limits)
+        # Only the negative diagonal entries and the off-diagonal ones can keep the origin from being feasible.
+        needed = jnp.abs(limits - jnp.diag(jnp.maximum(jnp.diag(limits), 0.0))).max()
+        size = overall_size(balanced, diagonal, needed, cost, no_curvature)
         sides *= jnp.sqrt(jnp.maximum(size, jnp.diag(limits)))
-        return units_of(jnp.outer(sides, sides).ravel(), size * balanced, cost, flat)
+        return units_of(jnp.outer(sides, sides).ravel(), size * balanced, cost, no_curvature)
 
     def center(self, units: Units) -> tuple[Array, Array]:
         diagonal = self.order * jnp.diag(self.square(units.rows))
@@ -89,23 +93,27 @@ class MatrixInequality(Cone):
     def complementarity(self, x: Array, dual: Array, held: Iterate, scaling: Scaling) -> Array:
         assert isinstance(scaling, _NesterovTodd)
         # On the central path `slack = μ dual⁻¹`, whose derivative is the scaling's.
-        ratio = scaling.scaled_dual(dual - held.dual) + jnp.diag(scaling.values)
-        root = scaling.values[:, None] * jnp.linalg.inv(_symmetric(ratio)) * scaling.values[None, :]
-        return self.times(x) - self.limits + (scaling.forward @ root @ scaling.forward.T).ravel()
+        scaled_dual = scaling.scaled_dual(dual - held.dual) + jnp.diag(scaling.values)
+        scaled_slack = scaling.values[:, None] * jnp.linalg.inv(_symmetric(scaled_dual)) * scaling.values[None, :]
+        return self.times(x) - self.limits + (scaling.forward @ scaled_slack @ scaling.forward.T).ravel()
 
     def multipliers(self, dual: Array, program: Program, x: PyTree) -> tuple[Any, ...]:
         return (_symmetric(self.square(dual)),)
 
-    def restated(self, program: Program) -> Self:
+    def with_derivatives_of(self, program: Program) -> Self:
         return self.of(program)  # type: ignore[return-value]
 
 
 class _NesterovTodd(Scaling):
-    """The congruence under which the slack and the multiplier are one diagonal matrix, `values`."""
+    """The change of basis under which the slack `S` and the multiplier `Z` are one diagonal matrix.
+
+    With `R` for `forward` and `R⁻¹` for `backward`, `R⁻¹ S R⁻ᵀ = Rᵀ Z R = diag(values)`. Products, and changes in them,
+    are taken in that basis.
+    """
 
     def __init__(self, cone: MatrixInequality, iterate: Iterate) -> None:
         slack_root, dual_root = jnp.linalg.cholesky(jnp.stack([cone.square(iterate.slack), cone.square(iterate.dual)]))
-        # LAPACK's SVD may not return on NaN. The roots keep it, and with it the evidence.
+        # LAPACK's SVD may hang on NaN. A NaN stays in the Cholesky factors, so the failure still shows in the step.
         left, values, right = jnp.linalg.svd(jnp.nan_to_num(dual_root.T @ slack_root, posinf=0, neginf=0))
         self.cone, self.values = cone, values
         self.forward = slack_root @ right.T * lax.rsqrt(values)[None, :]
@@ -114,13 +122,16 @@ class _NesterovTodd(Scaling):
         self.mean, self.regularized = cone.mean_product(iterate), jnp.array(True)
 
     def scaled_slack(self, rows: Array) -> Array:
+        """`R⁻¹ S R⁻ᵀ`, for a flattened slack or step `S`."""
         return self.backward @ self.cone.square(rows) @ self.backward.T
 
     def scaled_dual(self, rows: Array) -> Array:
+        """`Rᵀ Z R`, for a flattened multiplier or step `Z`."""
         return self.forward.T @ self.cone.square(rows) @ self.forward
 
     def curvature(self, objective: Curvature) -> Curvature:
         upper = jnp.triu_indices(self.cone.order)
+        # The root has a row for each entry of the upper triangle, in which an off-diagonal entry counts twice.
         counts = (2 - self.cone.square(self.identity))[upper]
         rows = jax.vmap(lambda slope: self.scaled_slack(slope)[upper] * jnp.sqrt(counts), out_axes=1)(self.cone.slopes)
         return objective + Curvature.of(Root.of(rows, exact=False))
@@ -138,6 +149,6 @@ class _NesterovTodd(Scaling):
     def second_order(self, direction: Iterate) -> Array:
         return _symmetric(self.scaled_slack(direction.slack) @ self.scaled_dual(direction.dual)).ravel()
 
-    def fastest_fall(self, direction: Iterate) -> Array:
+    def least_relative_rate(self, direction: Iterate) -> Array:
         steps = jnp.stack([self.scaled_slack(direction.slack), self.scaled_dual(direction.dual)])
         return jnp.linalg.eigvalsh(steps * lax.rsqrt(jnp.outer(self.values, self.values))[None]).min(initial=0.0)
