@@ -93,7 +93,8 @@ def trail(run, loss, params, seconds):
         best = reached if new < losses[-1] else best
         losses.append(float(np.fmin(new, losses[-1])))
         if times[-1] >= seconds:
-            return Trail(first, np.array(times), np.array(losses), best, repeat)
+            break
+    return Trail(first, np.array(times), np.array(losses), best, repeat)
 
 
 def speed_up(result, peer):

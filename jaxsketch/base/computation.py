@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.extend import core
 
-from jaxsketch.base.equations import all_equations, is_program, name_of, opened, parameters_of, programs_in
+from jaxsketch.base.equations import all_equations, is_program, name_of, parameters_of, plain_jaxpr, programs_in
 from jaxsketch.base.inputs import digest
 from jaxsketch.base.trees import PyTree, abstract, is_float
 
@@ -39,7 +39,7 @@ def _fingerprint(thing: Any) -> Hashable:
     Two programs have equal keys only if they compute the same values. Custom derivative rules are not compared.
     """
     if is_program(thing):
-        jaxpr, numbers = opened(thing), {}  # type: ignore[var-annotated]
+        jaxpr, numbers = plain_jaxpr(thing), {}  # type: ignore[var-annotated]
 
         def name(atom: Any) -> Hashable:
             literal = isinstance(atom, core.Literal)

@@ -16,7 +16,7 @@ _ASSUMED_ITERATIONS = 16  # The iterations that an estimate of work assumes for 
 _CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2")
 
 
-def opened(program: Any) -> Any:
+def plain_jaxpr(program: Any) -> Any:
     """The plain jaxpr of `program`, which older versions of JAX wrap in a `ClosedJaxpr`."""
     return program if isinstance(program, core.Jaxpr) else program.jaxpr
 
@@ -39,7 +39,7 @@ def programs_in(equation: Any) -> list[Any]:
         for group in values
         for value in group
     )
-    return [opened(value) for value in found if is_program(value)]
+    return [plain_jaxpr(value) for value in found if is_program(value)]
 
 
 def name_of(equation: Any) -> str:
@@ -134,4 +134,4 @@ def reevaluated(function: Callable[[], T], rule: Callable[[Any, list[Any], Apply
         return list(map(read, jaxpr.outvars))
 
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    return jax.tree.unflatten(jax.tree.structure(shapes), run(opened(closed), list(closed.consts)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), run(plain_jaxpr(closed), list(closed.consts)))

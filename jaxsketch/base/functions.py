@@ -11,7 +11,7 @@ import jax
 from jax.typing import DTypeLike
 
 from jaxsketch.base.computation import Computation
-from jaxsketch.base.equations import opened, without_literals
+from jaxsketch.base.equations import plain_jaxpr, without_literals
 from jaxsketch.base.trees import PyTree, abstract, cast, record, static
 from jaxsketch.base.varying import marked, varying_axes
 
@@ -56,7 +56,7 @@ class Function:
         closed, results = trace(None)
         if axes := varying_axes(closed.out_avals):
             closed, results = trace(axes)
-        jaxpr, literals = without_literals(opened(closed))
+        jaxpr, literals = without_literals(plain_jaxpr(closed))
         return Traced((*closed.consts, *literals), Computation(jaxpr, jax.tree.map(abstract, results)), axes)
 
 

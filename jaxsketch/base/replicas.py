@@ -14,7 +14,7 @@ T = TypeVar("T")
 _UNNAMED_AXIS = "_internal_pmap"
 
 
-def agreed(results: T, shared: PyTree) -> T:
+def averaged_over_replicas(results: T, shared: PyTree) -> T:
     """`results`, averaged along each mapped axis on which the devices hold the same `shared` values."""
     for axis in jax.sharding.get_abstract_mesh().manual_axes:
         if _varies(lax.axis_index(axis), axis):  # True if JAX tracks which values vary along this axis.

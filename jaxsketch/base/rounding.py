@@ -27,7 +27,7 @@ def half_the_digits(array: Any) -> float:
     return epsilon(array) ** 0.5
 
 
-def endless(array: Any) -> float:
+def practical_infinity(array: Any) -> float:
     """A ratio so large that it stands for infinity. A much longer step would keep no digit of its starting point."""
     return epsilon(array) ** -0.75
 

@@ -15,7 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base.equations import Apply, reevaluated
-from jaxsketch.base.tangents import lazily
+from jaxsketch.base.tangents import with_lazy_derivative
 from jaxsketch.base.trees import is_float
 
 T = TypeVar("T")
@@ -78,7 +78,9 @@ def _tangent(operation: Callable[..., Array], primals: tuple[Any, ...], tangents
         ]
 
     flags = [*dropped, *(jnp.isinf(slope) for slope in raw), *(~jnp.isfinite(operand) for operand in primals)]
-    slopes = lazily(for_higher_derivatives, finite, primals, finite, functools.reduce(operator.or_, flags))
+    slopes = with_lazy_derivative(
+        for_higher_derivatives, finite, primals, finite, functools.reduce(operator.or_, flags)
+    )
     parts = (
         slope * jnp.where(drop, 0.0, tangents[i]) for i, slope, drop in zip(perturbed, slopes, dropped, strict=True)
     )

@@ -11,7 +11,7 @@ from jaxsketch.base.trees import PyTree
 T = TypeVar("T")
 
 
-def lazily(differentiable: Callable[..., T], result: T, *arguments: PyTree) -> T:
+def with_lazy_derivative(differentiable: Callable[..., T], result: T, *arguments: PyTree) -> T:
     """`result`, with the derivatives of `differentiable(*arguments)`, whose value it must equal.
 
     `differentiable` is traced only if a derivative is asked for.
@@ -32,10 +32,10 @@ def lazily(differentiable: Callable[..., T], result: T, *arguments: PyTree) -> T
     return attach(result, leaves)
 
 
-def precisely(function: Callable[..., T], *arguments: PyTree) -> T:
+def at_full_precision(function: Callable[..., T], *arguments: PyTree) -> T:
     """`function(*arguments)`, with full matmul precision both in the value and in derivatives that are traced later."""
     with jax.default_matmul_precision("highest"):
-        return lazily(function, function(*lax.stop_gradient(arguments)), *arguments)
+        return with_lazy_derivative(function, function(*lax.stop_gradient(arguments)), *arguments)
 
 
 @jax.custom_jvp

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import PyTree, Traced, UserFunction, lazily, platform, with_derivative_of
+from jaxsketch.base import PyTree, Traced, UserFunction, platform, with_derivative_of, with_lazy_derivative
 
 _PRODUCTS_AT_ONCE = 32
 """Hessian-vector products in one batch. More run faster, but each holds a copy of the function's workspace."""
@@ -58,4 +58,4 @@ def on_examples(model: UserFunction, params: PyTree, inputs: PyTree, sharded: bo
         return with_derivative_of(apply_to_rows(partial(model, params), inputs, at_once), outputs)
 
     outputs = whole(*lax.stop_gradient((model, params, inputs)))
-    return lazily(in_blocks, outputs, outputs, model, params, inputs)
+    return with_lazy_derivative(in_blocks, outputs, outputs, model, params, inputs)

@@ -84,7 +84,7 @@ class Dense(Matrix):
     def largest(self, axis: int) -> Array:
         return jnp.abs(self.values).max(1 - axis)
 
-    def thinned(self, rows: Array, count: int) -> Array:
+    def every_kth_row(self, rows: Array, count: int) -> Array:
         """About `count` entries of `rows`, an array with one entry for each row of the matrix.
 
         The entries are evenly spaced within each device's rows, so that sorted data does not mislead.
@@ -96,7 +96,7 @@ class Dense(Matrix):
         return stacked[:, : count * stride : stride].reshape(-1, *rows.shape[1:])
 
     def _subsample(self) -> Array:
-        return self.thinned(self.values, _SUBSAMPLE_ROWS)
+        return self.every_kth_row(self.values, _SUBSAMPLE_ROWS)
 
     def measure_rows(self) -> Array:
         plain, ones = replace(self, center=None), jnp.ones(self.shape[0], self.dtype)
@@ -118,7 +118,9 @@ class Dense(Matrix):
         Means and spreads are estimated from a subsample, leaving out the rows whose `weights` are zero.
         """
         subsample = lax.stop_gradient(self._subsample())
-        counted = jnp.ones(len(subsample), bool) if weights is None else self.thinned(weights, _SUBSAMPLE_ROWS) > 0
+        counted = (
+            jnp.ones(len(subsample), bool) if weights is None else self.every_kth_row(weights, _SUBSAMPLE_ROWS) > 0
+        )
         first = subsample[jnp.argmax(counted)]
         shifted, where = subsample - first[None, :], counted[:, None]
         mean, spread = first + shifted.mean(0, where=where), shifted.std(0, where=where)

@@ -50,7 +50,7 @@ def factorize(
     fill: Array | float = 1.0,
     *,
     careful: bool = True,
-    lift: float = 0.0,
+    relative_shift: float = 0.0,
     rough: bool = False,
     dense: bool = False,
 ) -> Factor:
@@ -59,8 +59,8 @@ def factorize(
     A `careful` factor is positive definite even where the curvature is not, so a solve always gives a descent
     direction: a zero on the diagonal becomes `fill`, another null direction gets a small curvature, and a negative
     eigenvalue changes its sign. Without `careful`, the factor only reports whether it is `accurate`, and a `d × d`
-    factorization first adds `lift` times the diagonal. `rough` allows an error of some percent, which a preconditioner
-    can bear, and `dense` rules out the matrix inversion lemma.
+    factorization first adds `relative_shift` times the diagonal. `rough` allows an error of some percent, which a
+    preconditioner can bear, and `dense` rules out the matrix inversion lemma.
     """
     chex.assert_rank(curvature.diagonal, 1)
     if curvature.is_low_rank and not dense:
@@ -69,7 +69,7 @@ def factorize(
     working = curvature.diagonal.dtype
     if not careful:
         return _in_least_precision(
-            lambda rows: by_cholesky(curvature.to_matrix(rows), rows, working, lift), curvature, rough
+            lambda rows: by_cholesky(curvature.to_matrix(rows), rows, working, relative_shift), curvature, rough
         )
     factor = _in_least_precision(lambda rows: _with_empty_columns(curvature, fill, rows), curvature, rough)
     underflowed = when(factor.singular, lambda: _underflowed(curvature, factor.null), jnp.array(False))
@@ -85,16 +85,16 @@ def roughly_condensed(curvature: Curvature) -> Curvature:
     return when(~accurate, curvature.condensed, Curvature(zeros, matrices=(gram.astype(zeros.dtype),)))
 
 
-def by_cholesky(gram: Array, row_dtype: DTypeLike, working: DTypeLike, lift: float = 0.0) -> DenseFactor:
+def by_cholesky(gram: Array, row_dtype: DTypeLike, working: DTypeLike, relative_shift: float = 0.0) -> DenseFactor:
     """The factor, in the `working` dtype, of a Gram matrix whose rows were rounded to `row_dtype`.
 
-    `lift` times the diagonal is added to the matrix first.
+    `relative_shift` times the diagonal is added to the matrix first.
     """
     gram, diagonal = gram.T, diagonal_of(gram)  # The transpose has the memory layout that LAPACK wants.
     # A column whose squares have lost digits to underflow spoils the factor, as one of zeros does.
     inverse = jnp.where(diagonal > jnp.finfo(gram.dtype).tiny / epsilon(gram), lax.rsqrt(diagonal), jnp.nan)
     unit = gram * inverse[:, None] * inverse[None, :]
-    rows = inverse_cholesky(unit + lift * jnp.eye(len(unit), dtype=unit.dtype) if lift else unit)
+    rows = inverse_cholesky(unit + relative_shift * jnp.eye(len(unit), dtype=unit.dtype) if relative_shift else unit)
     norms = jnp.sum(rows**2, axis=1)
     # The relative rounding error of the Gram matrix, in which the rows' own rounding enters squared.
     rounding = max(epsilon(gram), float(jnp.finfo(row_dtype).eps) ** 2 / _ROW_ROUNDING)

@@ -21,7 +21,7 @@ class Matrix(Design):
     intercept: bool
     """Whether a column of ones follows the stored columns."""
     sizes: Array | None
-    """The `row_sizes` that `measured` has stored, or None."""
+    """The `row_sizes` that `with_row_sizes` has stored, or None."""
 
     @property
     @abc.abstractmethod
@@ -94,7 +94,7 @@ class Matrix(Design):
     def row_sizes(self) -> Array:
         return self.measure_rows() + self.intercept / self.shape[0] if self.sizes is None else self.sizes
 
-    def measured(self) -> Self:
+    def with_row_sizes(self) -> Self:
         """The matrix with its `row_sizes` stored, so that a loop does not read the data for them at each step."""
         return dataclasses.replace(self, sizes=self.row_sizes())  # type: ignore[type-var]
 

@@ -8,7 +8,7 @@ from jax import Array, lax
 from jaxsketch.base import select
 
 
-class Pairs(NamedTuple):
+class SecantPairs(NamedTuple):
     """The memory of L-BFGS: recent steps, each paired with the change in the gradient that it caused.
 
     The newest pair is the first row of each array, and rows not yet filled are zero.
@@ -24,12 +24,12 @@ class Pairs(NamedTuple):
     """The multiple of `H₀` that fits the newest pair."""
 
     @classmethod
-    def empty(cls, count: int, like: Array, gain: Array) -> "Pairs":
+    def empty(cls, count: int, like: Array, gain: Array) -> "SecantPairs":
         """Room for `count` pairs of vectors with the size and dtype of `like`."""
         zeros = jnp.zeros((count, like.size), like.dtype)
         return cls(zeros, zeros, zeros, gain)
 
-    def extended(self, move: Array, change: Array, solved_change: Array) -> "Pairs":
+    def extended(self, move: Array, change: Array, solved_change: Array) -> "SecantPairs":
         """The memory with a new pair in place of the oldest, or unchanged if the pair shows no positive curvature."""
         rows = (
             jnp.concatenate([new[None], old[:-1]])

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Layout, PyTree, UserFunction, divide, endless, ravel, record, safe_sqrt
+from jaxsketch.base import Layout, PyTree, UserFunction, divide, practical_infinity, ravel, record, safe_sqrt
 from jaxsketch.linalg import Curvature, Root, inverse_cholesky
 from jaxsketch.objectives.function_terms import hessian_operator
 from jaxsketch.objectives.losses import Entrywise
@@ -14,7 +14,7 @@ from jaxsketch.objectives.objective import Term
 
 
 @record
-class Charge:
+class SlackPenalty:
     """The penalty on a slack: `−log slack`, or with a `margin`, `½ max(0, margin − slack)²`.
 
     An infinite slack, which comes from an infinite limit, has a penalty of zero.
@@ -30,7 +30,7 @@ class Charge:
             return jnp.where(unlimited, 0.0, -jnp.log(slack))
         return jnp.where(unlimited | (slack >= self.margin), 0.0, (self.margin - slack) ** 2 / 2)
 
-    def price(self, slack: Array) -> Array:
+    def multiplier(self, slack: Array) -> Array:
         """Minus the penalty's derivative in the slack: the Lagrange multiplier that the slack implies."""
         return 1 / slack if self.margin is None else jnp.maximum(self.margin - slack, 0.0)
 
@@ -39,10 +39,10 @@ class Charge:
 
 
 @record
-class IntervalCharge(Entrywise):
+class IntervalPenalty(Entrywise):
     """The penalty on a prediction's slacks, as a loss whose target is `(lower, upper)`. `lower` may be None."""
 
-    charge: Charge
+    penalty: SlackPenalty
 
     bounded_below = False
 
@@ -51,24 +51,24 @@ class IntervalCharge(Entrywise):
 
     def entries(self, prediction: Array, target: PyTree) -> Array:
         lower, upper = target
-        return self.charge(upper - prediction) + (0.0 if lower is None else self.charge(prediction - lower))
+        return self.penalty(upper - prediction) + (0.0 if lower is None else self.penalty(prediction - lower))
 
 
 @record
 class BoundsTerm(Term):
     """The penalty on the slacks of `lower ≤ x ≤ upper`. Its curvature is diagonal."""
 
-    charge: Charge
+    penalty: SlackPenalty
     lower: Array
     upper: Array
 
     def value(self, image: PyTree) -> Array:
-        return IntervalCharge(self.charge)(ravel(image), (self.lower, self.upper))
+        return IntervalPenalty(self.penalty)(ravel(image), (self.lower, self.upper))
 
     def curvature(self, image: PyTree) -> Curvature:
         vector = ravel(image)
-        from_lower = self.charge.second_derivative(vector - self.lower)
-        from_upper = self.charge.second_derivative(self.upper - vector)
+        from_lower = self.penalty.second_derivative(vector - self.lower)
+        from_upper = self.penalty.second_derivative(self.upper - vector)
         return Curvature(from_lower + from_upper)
 
 
@@ -86,17 +86,17 @@ def convex_slack(function: UserFunction, x: PyTree) -> Array:
 class ConvexTerm(Term):
     """The penalty on the slacks of `function(x) ≤ 0`."""
 
-    charge: Charge
+    penalty: SlackPenalty
     function: UserFunction
 
     def value(self, image: PyTree) -> Array:
-        return self.charge(convex_slack(self.function, image)).sum()
+        return self.penalty(convex_slack(self.function, image)).sum()
 
     def curvature(self, image: PyTree) -> Curvature:
         slack = convex_slack(self.function, image).ravel()
         normals = _jacobian(lambda x: convex_slack(self.function, x).ravel(), image)
-        root = Root.of(normals * jnp.sqrt(self.charge.second_derivative(slack))[:, None], exact=False)
-        multipliers = self.charge.price(slack)
+        root = Root.of(normals * jnp.sqrt(self.penalty.second_derivative(slack))[:, None], exact=False)
+        multipliers = self.penalty.multiplier(slack)
         return Curvature.of(root) + hessian_operator(
             lambda x: -multipliers @ convex_slack(self.function, x).ravel(), image
         )
@@ -114,27 +114,27 @@ def symmetric_slack(function: UserFunction, x: PyTree) -> Array:
 class SpectralTerm(Term):
     """The penalty on each eigenvalue of an affine matrix function, for the constraint `function(x) ⪰ 0`."""
 
-    charge: Charge
+    penalty: SlackPenalty
     function: UserFunction
 
     def value(self, image: PyTree) -> Array:
         matrix = symmetric_slack(self.function, image)
-        if self.charge.margin is None:
+        if self.penalty.margin is None:
             return -2 * jnp.log(jnp.diag(jnp.linalg.cholesky(matrix))).sum()
-        return self.charge(jnp.linalg.eigvalsh(matrix)).sum()
+        return self.penalty(jnp.linalg.eigvalsh(matrix)).sum()
 
     def curvature(self, image: PyTree) -> Curvature:
         matrix = symmetric_slack(self.function, image)
-        if self.charge.margin is None:
+        if self.penalty.margin is None:
             basis, weights = inverse_cholesky(matrix).T, jnp.ones_like(matrix)
         else:
             # The Hessian of a function of eigenvalues is made of the divided differences of its first derivative.
             values, basis = jnp.linalg.eigh(matrix)
-            multipliers, second = self.charge.price(values), self.charge.second_derivative(values)
+            multipliers, second = self.penalty.multiplier(values), self.penalty.second_derivative(values)
             divided_differences = divide(multipliers[None, :] - multipliers[:, None], values[:, None] - values[None, :])
             weights = jnp.where(second[:, None] == second[None, :], second[:, None], divided_differences)
             # Without this small floor, the only curvature of some variables would be rounding error in the basis.
-            weights += 1 / endless(matrix)
+            weights += 1 / practical_infinity(matrix)
         jacobian = _jacobian(lambda x: basis.T @ symmetric_slack(self.function, x) @ basis, image)
         # The root has a row for each entry of the upper triangle, so an entry off the diagonal counts twice.
         upper = jnp.triu_indices(len(matrix))

@@ -31,9 +31,9 @@ from jaxsketch.base import (
 from jaxsketch.linalg import Matrix, as_matrix, inverse_cholesky
 from jaxsketch.objectives.barriers import (
     BoundsTerm,
-    Charge,
     ConvexTerm,
-    IntervalCharge,
+    IntervalPenalty,
+    SlackPenalty,
     SpectralTerm,
     convex_slack,
     symmetric_slack,
@@ -81,8 +81,8 @@ class Inequality(Constraint, abc.ABC):
         """A vector that is positive exactly when `x` is in the interior. An infinite limit has an infinite slack."""
 
     @abc.abstractmethod
-    def term(self, charge: Charge) -> Term:
-        """The term that applies the penalty `charge` to the constraint's slacks."""
+    def term(self, penalty: SlackPenalty) -> Term:
+        """The term that applies `penalty` to the constraint's slacks."""
 
     @abc.abstractmethod
     def dual(self, x: PyTree) -> PyTree:
@@ -121,8 +121,8 @@ class Linear(Inequality):
         product = self.matrix.matvec(ravel(x))[:, 0]
         return jnp.concatenate([self.upper - product, *([] if self.lower is None else [product - self.lower])])
 
-    def term(self, charge: Charge) -> Term:
-        return _FlatLinearLoss(self.matrix, Examples(IntervalCharge(charge), (self.lower, self.upper)))
+    def term(self, penalty: SlackPenalty) -> Term:
+        return _FlatLinearLoss(self.matrix, Examples(IntervalPenalty(penalty), (self.lower, self.upper)))
 
     def dual(self, x: PyTree) -> PyTree:
         return self.split(1 / self.slack(x), x)
@@ -149,8 +149,8 @@ class Bounds(Inequality):
     def slack(self, x: PyTree) -> Array:
         return jnp.concatenate([self.upper - ravel(x), ravel(x) - self.lower])
 
-    def term(self, charge: Charge) -> Term:
-        return BoundsTerm(charge, self.lower, self.upper)
+    def term(self, penalty: SlackPenalty) -> Term:
+        return BoundsTerm(penalty, self.lower, self.upper)
 
     def dual(self, x: PyTree) -> PyTree:
         return self.split(1 / self.slack(x), x)
@@ -200,8 +200,8 @@ class Semidefinite(_FunctionInequality):
     def slack(self, x: PyTree) -> Array:
         return jnp.linalg.eigvalsh(symmetric_slack(self.function, x))
 
-    def term(self, charge: Charge) -> Term:
-        return SpectralTerm(charge, self.function)
+    def term(self, penalty: SlackPenalty) -> Term:
+        return SpectralTerm(penalty, self.function)
 
     def dual(self, x: PyTree) -> PyTree:
         matrix = symmetric_slack(self.function, x)
@@ -233,8 +233,8 @@ class Convex(_FunctionInequality):
     def slack(self, x: PyTree) -> Array:
         return convex_slack(self.function, x).ravel()
 
-    def term(self, charge: Charge) -> Term:
-        return ConvexTerm(charge, self.function)
+    def term(self, penalty: SlackPenalty) -> Term:
+        return ConvexTerm(penalty, self.function)
 
     def dual(self, x: PyTree) -> PyTree:
         return 1 / convex_slack(self.function, x)
@@ -247,8 +247,8 @@ class SecondOrder(_FunctionInequality):
     def slack(self, x: PyTree) -> Array:
         return eigenvalues(cone_point(self.function, x)).ravel()
 
-    def term(self, charge: Charge) -> Term:
-        return ConeTerm(charge, self.function)
+    def term(self, penalty: SlackPenalty) -> Term:
+        return ConeTerm(penalty, self.function)
 
     def dual(self, x: PyTree) -> PyTree:
         point = cone_point(self.function, x)

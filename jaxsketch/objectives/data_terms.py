@@ -212,7 +212,7 @@ class LinearLoss(DataTerm):
     def traced(self, x: PyTree, dtype: DTypeLike | None) -> Self:
         return replace(self, examples=self.examples.traced(getattr(x, "shape", ())[1:], dtype or self.dtype))
 
-    def unsettled(self, change: Array) -> Array | bool:
+    def changes_too_much(self, change: Array) -> Array | bool:
         if not self.examples.loss.has_log_link:
             return False
         # The fitted mean of a target of zero may fall towards zero for ever, so only positive targets are tested.
@@ -221,8 +221,8 @@ class LinearLoss(DataTerm):
             counted &= jnp.expand_dims(self.examples.weights > 0, range(1, change.ndim))
         return jnp.any(counted & (jnp.abs(change) > _SETTLED_FRACTION))
 
-    def measured(self) -> Self:
-        return replace(self, matrix=self.matrix.measured(), examples=self.examples.with_safe_targets())
+    def with_row_sizes(self) -> Self:
+        return replace(self, matrix=self.matrix.with_row_sizes(), examples=self.examples.with_safe_targets())
 
 
 def per_example(value: Any, name: str, count: int, *, may_be_complex: bool = False) -> Array:

@@ -69,7 +69,9 @@ class PartlyFrozen(Term):
         _inherited, ("has_linear_tails", "bounded_below", "reverse_only")
     )
 
-    non_negative, sums_squares, suspects = map(_inherited, ("non_negative", "sums_squares", "suspects"))
+    non_negative, sums_squares, flaws_if_not_finite = map(
+        _inherited, ("non_negative", "sums_squares", "flaws_if_not_finite")
+    )
 
     def _image(self, vector: Array) -> PyTree:
         """The wrapped term's image, for the free entries in `vector`."""

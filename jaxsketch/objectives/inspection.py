@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import PyTree, cast, precisely
+from jaxsketch.base import PyTree, at_full_precision, cast
 from jaxsketch.linalg import check_dense_size, matrix_root
 from jaxsketch.objectives.function_terms import as_objective
 from jaxsketch.objectives.objective import Objective, term_images, total_curvature, traced_at
@@ -34,7 +34,7 @@ def hessian_sqrt(objective: Any, x: Any) -> Array:
     objective, x = as_objective(objective), as_pattern(x, "x")
     dtype = next((t.dtype for t in objective.terms if t.dtype is not None), jax.tree.leaves(x)[0].dtype)
     objective, x = cast((traced_at(objective, in_dtype(x, dtype), dtype), x), dtype)
-    return precisely(_square_root, objective, x)
+    return at_full_precision(_square_root, objective, x)
 
 
 def _square_root(objective: Objective, x: PyTree) -> Array:

@@ -71,7 +71,7 @@ class Loss(abc.ABC):
         """For a loss that `is_of_residual`: the loss divided by `unit²`, as a function of residuals over `unit`."""
         return self
 
-    def omitted(self, targets: Array) -> Array | None:
+    def omitted_constant(self, targets: Array) -> Array | None:
         """For each target, a constant to add when the loss is reported, or None if there is no such constant.
 
         Solvers leave the constant out, since its rounding error would hide changes in the rest of the loss.
@@ -308,7 +308,7 @@ class NegativeBinomial(Entrywise):
         log_odds, zero = prediction + jnp.log(dispersion), jnp.zeros_like(target)
         return target * _cross_entropy(-log_odds, zero) + _cross_entropy(log_odds, zero) / dispersion
 
-    def omitted(self, targets: Array) -> Array:
+    def omitted_constant(self, targets: Array) -> Array:
         return targets * jnp.log(self.dispersion.astype(targets.dtype))
 
     def target_rule(self, targets: Array) -> tuple[str, Array]:

@@ -170,7 +170,7 @@ class ModelLoss(GaussNewton):
         shape = self.model.computation.results.shape if isinstance(self.model, Traced) else None
         return self.examples.flaws("targets", shape)
 
-    def suspects(self) -> Flaws:
+    def flaws_if_not_finite(self) -> Flaws:
         name = "examples" if isinstance(self.examples.loss, NegatedDensity) else "inputs"
         return finite(**{name: self._safe_inputs})
 

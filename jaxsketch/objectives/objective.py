@@ -66,7 +66,7 @@ class Term(abc.ABC):
         """For a term that `sums_squares`, the `(n, k)` residuals. Their Jacobian is the design of its only root."""
         raise NotImplementedError
 
-    def unsettled(self, change: PyTree) -> Array | bool:
+    def changes_too_much(self, change: PyTree) -> Array | bool:
         """Whether `change`, a step's effect on the image, is large for some example, however small its loss."""
         return False
 
@@ -107,7 +107,7 @@ class Term(abc.ABC):
         """The checks of the values in the term's arguments. With no image, checks that need `x`'s shape are skipped."""
         return {}
 
-    def suspects(self) -> Flaws:
+    def flaws_if_not_finite(self) -> Flaws:
         """Checks of the term's arguments whose failure is a flaw only if the objective turns out not to be finite."""
         return {}
 
@@ -120,7 +120,7 @@ class Term(abc.ABC):
         """Whether the term may lack forward-mode derivatives, as a function with a `custom_vjp` does."""
         return False
 
-    def measured(self) -> Self:
+    def with_row_sizes(self) -> Self:
         """An equal term that stores what each step would otherwise compute again, such as the sizes of its rows."""
         return self
 

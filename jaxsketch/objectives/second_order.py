@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsketch.base import Layout, PyTree, UserFunction, divide, ravel, record, safe_sqrt, with_derivative_of
 from jaxsketch.linalg import Curvature, Root
-from jaxsketch.objectives.barriers import Charge
+from jaxsketch.objectives.barriers import SlackPenalty
 from jaxsketch.objectives.objective import Term
 
 
@@ -49,14 +49,14 @@ def determinant(point: ConePoint) -> Array:
 class ConeTerm(Term):
     """The penalty on both eigenvalues of each cone, for an affine `function` that returns `(t, v)`."""
 
-    charge: Charge
+    penalty: SlackPenalty
     function: UserFunction
 
     def value(self, image: PyTree) -> Array:
         point = cone_point(self.function, image)
-        if self.charge.margin is None:
+        if self.penalty.margin is None:
             return -jnp.log(jnp.where(point.t > 0, determinant(point), jnp.nan)).sum()
-        return self.charge(eigenvalues(point)).sum()
+        return self.penalty(eigenvalues(point)).sum()
 
     def curvature(self, image: PyTree) -> Curvature:
         vector, point = ravel(image), cone_point(self.function, image)
@@ -66,10 +66,10 @@ class ConeTerm(Term):
         radius = (values[1] - values[0]) / 2
         radial = divide(v, jnp.linalg.norm(v, axis=1, keepdims=True))[:, :, None]
         radial_jacobian = jnp.sum(radial * v_jacobian, axis=1, keepdims=True)
-        multipliers, roots = self.charge.price(values), jnp.sqrt(self.charge.second_derivative(values))
+        multipliers, roots = self.penalty.multiplier(values), jnp.sqrt(self.penalty.second_derivative(values))
         # At right angles to `v`, the curvature is the difference of the two multipliers divided by `‖v‖`.
         tangential = 2 * roots[0] * roots[1]
-        if self.charge.margin is not None:
+        if self.penalty.margin is not None:
             tangential = jnp.where(roots[0] == roots[1], tangential, divide(multipliers[0] - multipliers[1], radius))
         # The root has rows for the lower eigenvalue, the upper eigenvalue, and the directions at right angles to `v`.
         parts = t_jacobian - radial_jacobian, t_jacobian + radial_jacobian, v_jacobian - radial * radial_jacobian

@@ -18,10 +18,10 @@ from jaxsketch.base import (
     PyTree,
     UserFunction,
     as_scalar,
+    at_full_precision,
     cast,
     divide,
     non_negative,
-    precisely,
     raise_flaws,
     ravel,
     record,
@@ -58,7 +58,7 @@ class ConvexSet(Handle[Proximal]):
         x = as_pattern(x, "x")
         vector = ravel(x)
         bound = cast(unwrap(self).traced(in_dtype(x, vector.dtype), vector.dtype), vector.dtype).bind(x)
-        return Layout.of(x).unravel(precisely(lambda bound, vector: bound.nearest(vector), bound, vector))
+        return Layout.of(x).unravel(at_full_precision(lambda bound, vector: bound.nearest(vector), bound, vector))
 
 
 def as_proximal(over: Any) -> Proximal | None:

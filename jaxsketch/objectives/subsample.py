@@ -51,7 +51,9 @@ def subsample_of(term: LinearLoss, outputs: tuple[int, ...], stride: int, key: A
     weights = factors if examples.weights is None else factors * drawn(examples.weights)
     examples = replace(examples, targets=jax.tree.map(drawn, examples.targets), weights=weights)
     matrix = replace(term.matrix, values=drawn(term.matrix.values), sizes=None)
-    return LinearLoss(matrix, examples.with_safe_targets(), jax.tree.map(drawn, term.offset)).measured(), factors.max()
+    return LinearLoss(
+        matrix, examples.with_safe_targets(), jax.tree.map(drawn, term.offset)
+    ).with_row_sizes(), factors.max()
 
 
 def _importance(term: LinearLoss, outputs: tuple[int, ...]) -> Array:

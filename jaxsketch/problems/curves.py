@@ -40,7 +40,7 @@ from jaxsketch.problems.covariance import inverse_root
 from jaxsketch.problems.curve_result import CurveFit, Uncertainty, curve_inputs
 from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.solvers.common.problem import Problem
-from jaxsketch.solvers.common.rescue import Report, conclude, solver
+from jaxsketch.solvers.common.rescue import Report, raise_or_warn, solver
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, with_stall_advice
 from jaxsketch.solvers.common.verdict import Finding, has_answer
@@ -111,7 +111,7 @@ def curve_fit(
     objective, proximal = prepare(objective, start, as_proximal(over), settings)
     free, absolute = free_entries(frozen, start), as_flag(absolute_sigma, "absolute_sigma")
     (solution, statistics), report = _fit(settings, objective, start, proximal, free, counted, flaws, absolute=absolute)
-    solution = conclude(solution, report)
+    solution = raise_or_warn(solution, report)
     return CurveFit(
         solution.x,
         statistics.standard_errors,

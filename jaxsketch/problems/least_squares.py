@@ -11,10 +11,10 @@ from jaxsketch.base import (
     Flaws,
     as_floats,
     as_scalar,
+    at_full_precision,
     clear_of_rounding,
     finite,
     non_negative,
-    precisely,
     safe_sqrt,
     when,
     with_zero_rows,
@@ -38,7 +38,7 @@ from jaxsketch.sketching.approximate import sketch_and_factor
 from jaxsketch.sketching.plan import Policy, make_plan
 from jaxsketch.solvers.common.derivatives import on_constants
 from jaxsketch.solvers.common.problem import Problem
-from jaxsketch.solvers.common.rescue import Report, conclude, solver
+from jaxsketch.solvers.common.rescue import Report, raise_or_warn, solver
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
 from jaxsketch.solvers.common.solution import History, Solution, converted
 from jaxsketch.solvers.newton.minimize import answer_of, solution_of
@@ -73,7 +73,7 @@ def lstsq(A: Any, y: Any, *, l2: Any = 0, **options: Unpack[Options]) -> Solutio
     if y.ndim not in (1, 2) or len(y) != matrix.shape[0] or not y.size:
         raise ValueError(f"`y` must have shape ({matrix.shape[0]},) or ({matrix.shape[0]}, k), got {y.shape}.")
     l2 = as_scalar(l2, "l2", matrix.dtype)
-    return conclude(*_lstsq(replace(settings, to_rounding=True), matrix, y, l2), A=matrix)
+    return raise_or_warn(*_lstsq(replace(settings, to_rounding=True), matrix, y, l2), A=matrix)
 
 
 @solver
@@ -86,7 +86,7 @@ def _lstsq(settings: Settings, matrix: Matrix, y: Array, l2: Array) -> tuple[Sol
     # With a ridge, `x` and the scaled residual are the least-norm solution of `[A, √l2 I] z = y`. That solution
     # lies in the row space, and in a basis of the row space the problem is square.
     identity = jnp.eye(rows, dtype=y.dtype)
-    basis, triangle = precisely(jnp.linalg.qr, jnp.concatenate([matrix.values.T, safe_sqrt(l2) * identity]))
+    basis, triangle = at_full_precision(jnp.linalg.qr, jnp.concatenate([matrix.values.T, safe_sqrt(l2) * identity]))
     # At `l2 = 0` the square root has no derivative, so the square problem's own ridge carries the derivative in `l2`.
     square, needs_rescue = _solve_tall(settings, Dense(triangle.T), y, jnp.where(l2 > 0, 0.0, l2), flaws)
     solution = converted(square, lambda z: (basis @ z)[:width])

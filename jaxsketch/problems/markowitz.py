@@ -14,7 +14,7 @@ from jaxsketch.objectives.data_terms import Examples, LinearLoss
 from jaxsketch.objectives.function_terms import LinearCost
 from jaxsketch.objectives.losses import Squared
 from jaxsketch.objectives.objective import Objective
-from jaxsketch.solvers.common.rescue import Report, conclude, solver
+from jaxsketch.solvers.common.rescue import Report, raise_or_warn, solver
 from jaxsketch.solvers.common.settings import LayerOptions, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution
 from jaxsketch.solvers.interior_point import solve_constrained
@@ -72,7 +72,7 @@ def portfolio(
     x = jax.ShapeDtypeStruct(matrix.shape[1:], matrix.dtype)
     guess = as_guess(warm_start, x, _per_constraint, (jax.ShapeDtypeStruct((1,), x.dtype), x, x))
     solution, report = _allocate(settings, matrix, risk_aversion, expected, guess, fully_invested=fully_invested)
-    return conclude(solution, report, returns=matrix, expected=expected)
+    return raise_or_warn(solution, report, returns=matrix, expected=expected)
 
 
 def _per_constraint(dual: PortfolioMultipliers) -> tuple[Any, ...]:

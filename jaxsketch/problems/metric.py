@@ -24,7 +24,7 @@ from jaxsketch.objectives.function_terms import LinearCost
 from jaxsketch.objectives.losses import Squared
 from jaxsketch.objectives.model_terms import ModelLoss
 from jaxsketch.objectives.objective import Objective
-from jaxsketch.solvers.common.rescue import Report, conclude, solver
+from jaxsketch.solvers.common.rescue import Report, raise_or_warn, solver
 from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, converted
 from jaxsketch.solvers.interior_point import solve_constrained
@@ -59,7 +59,7 @@ def metric_learning(
     if pairs.ndim != 2 or pairs.shape[1] != 2 or not pairs.size or not jnp.issubdtype(pairs.dtype, jnp.integer):
         raise ValueError(f"`pairs` must be integers of shape (p, 2), got {pairs.dtype} of shape {pairs.shape}.")
     targets = as_vector(targets, "targets", len(pairs), features.dtype)
-    return conclude(*_learn(settings, features, pairs, targets, as_scalar(strength, "strength", features.dtype)))
+    return raise_or_warn(*_learn(settings, features, pairs, targets, as_scalar(strength, "strength", features.dtype)))
 
 
 def _symmetric(entries: Array) -> Array:

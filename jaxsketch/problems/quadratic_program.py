@@ -22,7 +22,7 @@ from jaxsketch.objectives.constraints import Bounds, Constraint, Equality, Linea
 from jaxsketch.objectives.function_terms import LinearCost, QuadraticCost, as_square
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.problems.multipliers import Multipliers
-from jaxsketch.solvers.common.rescue import Report, conclude, solver
+from jaxsketch.solvers.common.rescue import Report, raise_or_warn, solver
 from jaxsketch.solvers.common.settings import LayerOptions, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution
 from jaxsketch.solvers.interior_point import solve_constrained
@@ -184,7 +184,7 @@ def _solve(
     if num_unpadded_rows is not None:
         inequality = solution.dual.inequality[:num_unpadded_rows]
         solution = replace(solution, dual=solution.dual._replace(inequality=inequality))
-    return conclude(solution, report, A_ub=A_ub, A_eq=A_eq)
+    return raise_or_warn(solution, report, A_ub=A_ub, A_eq=A_eq)
 
 
 @solver

@@ -10,7 +10,7 @@ from jaxsketch.base import as_floats, as_vector, finite, half_the_digits
 from jaxsketch.objectives.constraints import Pencil
 from jaxsketch.objectives.function_terms import LinearCost
 from jaxsketch.objectives.objective import Objective
-from jaxsketch.solvers.common.rescue import Report, conclude, solver
+from jaxsketch.solvers.common.rescue import Report, raise_or_warn, solver
 from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution
 from jaxsketch.solvers.interior_point import solve_constrained
@@ -47,7 +47,7 @@ def sdp(c: Any, F0: Any, F: Any, **options: Unpack[BarrierOptions]) -> Solution:
     F0 = as_floats(F0, "F0", F.dtype)
     if F0.shape != F.shape[1:]:
         raise ValueError(f"`F0` must have shape {F.shape[1:]}, got {F0.shape}.")
-    return conclude(*_sdp(settings, as_vector(c, "c", len(F), F.dtype), F0, F))
+    return raise_or_warn(*_sdp(settings, as_vector(c, "c", len(F), F.dtype), F0, F))
 
 
 def _is_primal_dual(settings: Settings) -> bool:

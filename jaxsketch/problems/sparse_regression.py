@@ -16,7 +16,7 @@ from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.penalties import Ridge
 from jaxsketch.objectives.proximal import L1Penalty
 from jaxsketch.problems.duality import Recovered, solve_by_dual
-from jaxsketch.solvers.common.rescue import Report, conclude, solver
+from jaxsketch.solvers.common.rescue import Report, raise_or_warn, solver
 from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution
 from jaxsketch.solvers.newton.minimize import solve_smooth
@@ -49,7 +49,7 @@ def lasso(A: Any, y: Any, strength: Any, **options: Unpack[BarrierOptions]) -> S
     matrix = as_matrix(A, "A")
     settings.warn_of_unused_options(needs_no_constraints=matrix.shape[0] >= matrix.shape[1])
     y = as_vector(y, "y", matrix.shape[0], matrix.dtype)
-    return conclude(*_lasso(settings, matrix, y, as_scalar(strength, "strength", matrix.dtype)), A=matrix)
+    return raise_or_warn(*_lasso(settings, matrix, y, as_scalar(strength, "strength", matrix.dtype)), A=matrix)
 
 
 @solver

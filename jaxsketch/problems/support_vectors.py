@@ -24,7 +24,7 @@ from jaxsketch.problems.linear_model import (
     split_intercept,
     with_intercept,
 )
-from jaxsketch.solvers.common.rescue import Report, conclude, solver
+from jaxsketch.solvers.common.rescue import Report, raise_or_warn, solver
 from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, converted
 from jaxsketch.solvers.newton.minimize import solve_smooth
@@ -100,7 +100,7 @@ def svm(X: Any, y: Any, C: Any = 1.0, *, intercept: bool = True, **options: Unpa
     as_vector(y, "y", matrix.shape[0])  # Only a check: `y` keeps its own dtype, for the predicted labels.
     C = as_scalar(C, "C", matrix.dtype)
     fit, report = _fit(settings, matrix, y.ravel(), C, intercept=as_flag(intercept, "intercept"))
-    conclude(fit.solution, report, X=matrix)
+    raise_or_warn(fit.solution, report, X=matrix)
     return fit
 
 

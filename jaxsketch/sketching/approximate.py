@@ -57,9 +57,14 @@ def sketch_and_factor(
     elif not plan.policy.tuned:
         # The paper's step adds nothing to the sketch, so drop the tail wherever the exact diagonal makes up the rank.
         tail = jnp.where(curvature.diagonal > 0, 0.0, tail)
-    careful, lift = plan.policy.careful, plan.policy.lift
+    careful, relative_shift = plan.policy.careful, plan.policy.relative_shift
     factor = factorize(
-        sketched.shifted(tail), fill, careful=careful, lift=lift, rough=plan.half_precision, dense=plan.dense
+        sketched.shifted(tail),
+        fill,
+        careful=careful,
+        relative_shift=relative_shift,
+        rough=plan.half_precision,
+        dense=plan.dense,
     )
     return Sketched(factor, sketched, factor.scale)
 

@@ -49,7 +49,7 @@ class Policy(NamedTuple):
     """About how many solves one sketch serves."""
     careful: bool = True
     """Whether the factor has to bear a singular or badly conditioned curvature."""
-    lift: float = 0.0
+    relative_shift: float = 0.0
     """The fraction of the curvature's diagonal that is added to the curvature before a lean factorization."""
 
 
@@ -73,7 +73,7 @@ class Plan(NamedTuple):
     """Whether a large Gram matrix is first tried from rows rounded to bfloat16."""
     dense: bool = False
     """Whether to take a `d × d` factor even if there are fewer rows than columns."""
-    faithful: bool = False
+    factor_is_exact: bool = False
     """Whether the factor is a `d × d` one of the curvature itself, so that conjugate gradients have nothing to add."""
 
     @property
@@ -126,7 +126,7 @@ def make_plan(curvature: Curvature, policy: Policy) -> Plan:
     rough = bool(nystrom_rank) or any(sketch.fewest_rows < 2 * width for _, sketch in sketched)
     distortion, half_precision = max([2.0, *distortions]), policy.tuned and not policy.damped
     plan = Plan(policy, sketches, kept, nystrom_rank, distortion, rough, sizes, half_precision)
-    return plan._replace(faithful=plan.is_exact and not policy.damped and not curvature.is_low_rank)
+    return plan._replace(factor_is_exact=plan.is_exact and not policy.damped and not curvature.is_low_rank)
 
 
 def _suits_dense_factor(root: Root) -> bool:

@@ -10,7 +10,7 @@ from jaxsketch.objectives.objective import Objective, traced_at
 from jaxsketch.objectives.shapes import as_parameters, in_dtype
 from jaxsketch.solvers.barrier.method import barrier_method
 from jaxsketch.solvers.common.program import Program, ProgramTest, program_dtype
-from jaxsketch.solvers.common.rescue import Report, conclude, solver
+from jaxsketch.solvers.common.rescue import Report, raise_or_warn, solver
 from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution
 from jaxsketch.solvers.primal_dual.method import primal_dual_method
@@ -83,4 +83,4 @@ def interior_point(objective: Any, x0: Any, constraints: Any, **options: Unpack[
     objective, x0 = as_objective(objective), as_parameters(x0, "x0")
     dtype = program_dtype(objective, x0, constraints := list(map(unwrap, constraints)))
     constraints = tuple(constraint.traced(in_dtype(x0, dtype), dtype) for constraint in constraints)
-    return conclude(*_solve(settings, traced_at(objective, in_dtype(x0, dtype), dtype), x0, constraints, {}))
+    return raise_or_warn(*_solve(settings, traced_at(objective, in_dtype(x0, dtype), dtype), x0, constraints, {}))

@@ -17,7 +17,7 @@ from jaxsketch.problems.linear_model import (
     intercept_tests,
     recenter,
 )
-from jaxsketch.solvers.common.rescue import Report, conclude, solver
+from jaxsketch.solvers.common.rescue import Report, raise_or_warn, solver
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution
 from jaxsketch.solvers.newton.minimize import solve_smooth
@@ -88,7 +88,7 @@ def fit_glm(
     # The columns' names have no bearing on the solve, so they must not make it compile again.
     unnamed = replace(model, schema=None, extras=())
     (solution, coef, fitted_intercept), report = _fit(settings, unnamed, term, l1, proximal, start)
-    return GLMFit(coef, fitted_intercept, conclude(solution, report, X=term.matrix, l2=model.l2), model)
+    return GLMFit(coef, fitted_intercept, raise_or_warn(solution, report, X=term.matrix, l2=model.l2), model)
 
 
 @solver

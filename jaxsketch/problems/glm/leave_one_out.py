@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import as_key, compiled, half_the_digits, lazily, platform, precisely
+from jaxsketch.base import as_key, at_full_precision, compiled, half_the_digits, platform, with_lazy_derivative
 from jaxsketch.linalg import Curvature, DenseFactor, Root, Weighting, check_dense_size
 from jaxsketch.objectives.data_terms import LinearLoss
 from jaxsketch.objectives.objective import term_images, total_curvature
@@ -32,7 +32,7 @@ _EXACT_ROWS_PER_COLUMN = 0.5
 @compiled
 def leave_one_out(model: Specification, term: LinearLoss, x: Array) -> Array:
     """Each row's predicted mean had the row been left out, for the fitted parameters `x` in the user's units."""
-    return precisely(_leave_one_out, model, term, x)
+    return at_full_precision(_leave_one_out, model, term, x)
 
 
 def _leave_one_out(model: Specification, term: LinearLoss, x: Array) -> Array:
@@ -78,7 +78,7 @@ def _whitener(curvature: Curvature, sketch: Embedding) -> Array:
         change -= lax.stop_gradient(change)
         return white - white @ change / 2 + 3 * white @ change @ change / 8
 
-    return lazily(with_derivative, white, curvature, white)
+    return with_lazy_derivative(with_derivative, white, curvature, white)
 
 
 def _predictor_variances(root: Root, directions: Array, examples: Array | None = None) -> Array:

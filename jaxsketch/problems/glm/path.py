@@ -27,7 +27,7 @@ from jaxsketch.problems.glm.specification import Specification
 from jaxsketch.problems.linear_model import LinearFit, intercept_tests
 from jaxsketch.solvers.common.derivatives import gradient_of, on_constants
 from jaxsketch.solvers.common.problem import Problem
-from jaxsketch.solvers.common.rescue import Report, conclude, solver
+from jaxsketch.solvers.common.rescue import Report, raise_or_warn, solver
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution
 from jaxsketch.solvers.newton.continuation import Forecast
@@ -132,7 +132,7 @@ def glm_path(
     l1, l2 = _as_sequences(l1, l2, term.matrix)
     (solution, coef, intercepts), report = _fit_path(settings, unnamed, term, l1, l2)
     model = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(l2), *jnp.shape(leaf))), model)
-    return GLMPath(coef, intercepts, conclude(solution, report, X=term.matrix), replace(model, l2=l2), l1, l2)
+    return GLMPath(coef, intercepts, raise_or_warn(solution, report, X=term.matrix), replace(model, l2=l2), l1, l2)
 
 
 def _as_sequences(l1: Any, l2: Any, matrix: Matrix) -> tuple[Array | None, Array]:
@@ -173,7 +173,7 @@ def _fit_path(
 ) -> tuple[_Fit, Report]:
     """The fits for each pair of strengths in turn, stacked along a leading axis; and the solver's report."""
     _, term, shape = model.objective(term)
-    term = replace(term, matrix=term.matrix.measured())
+    term = replace(term, matrix=term.matrix.with_row_sizes())
 
     def problem_and_start(strengths: tuple[Array | None, Array]) -> tuple[Problem, Array]:
         objective = replace(model, l2=strengths[1]).penalized(term, shape)

@@ -147,7 +147,7 @@ class Specification:
         The values get back any constant that the loss omits during the solve.
         """
         solution = converted(solution, partial(self.in_user_units, term))
-        if (omitted := self.family.loss.omitted(term.examples.targets.astype(term.dtype))) is not None:
+        if (omitted := self.family.loss.omitted_constant(term.examples.targets.astype(term.dtype))) is not None:
             constant = jnp.where(weights_of(term) > 0, omitted, 0.0) @ weights_of(term)
             history = solution.history._replace(value=solution.history.value + jax.lax.stop_gradient(constant))
             solution = replace(solution, value=solution.value + constant, history=history)

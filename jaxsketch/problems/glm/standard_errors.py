@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import compiled, divide, precisely, safe_sqrt, warn
+from jaxsketch.base import at_full_precision, compiled, divide, safe_sqrt, warn
 from jaxsketch.linalg import Root, Weighting
 from jaxsketch.objectives.data_terms import LinearLoss
 from jaxsketch.objectives.objective import term_images, total_curvature
@@ -51,7 +51,7 @@ def standard_errors(
 
     `sandwich` asks for White's estimate. `precision` says that the weights are precisions, and not counts of rows.
     """
-    errors = precisely(partial(_standard_errors, sandwich=sandwich, precision=precision), model, term, x)
+    errors = at_full_precision(partial(_standard_errors, sandwich=sandwich, precision=precision), model, term, x)
     return StandardErrors(*split_intercept(errors, model.intercept))
 
 

@@ -5,9 +5,9 @@ from functools import partial
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import by_precision, endless, epsilon, half_the_digits
+from jaxsketch.base import by_precision, epsilon, half_the_digits, practical_infinity
 from jaxsketch.linalg import MOST_ITERATIONS, conjugate_gradients
-from jaxsketch.objectives.barriers import Charge
+from jaxsketch.objectives.barriers import SlackPenalty
 from jaxsketch.solvers.barrier.central_path import Center, objective_range
 from jaxsketch.solvers.barrier.constraints import slack_of
 from jaxsketch.solvers.common.derivatives import gradient_of
@@ -81,7 +81,7 @@ def is_unbounded(program: Program, point: Center, count: Array, centered: Array,
     Only a point that is `centered` or `stuck` can show this. `count` is the number of inequalities.
     """
     x, path = point.x, point.path
-    threshold = jnp.where(centered, endless(x), jnp.where(stuck, epsilon(x) ** -_RAY_POWER, jnp.inf))
+    threshold = jnp.where(centered, practical_infinity(x), jnp.where(stuck, epsilon(x) ** -_RAY_POWER, jnp.inf))
     change = jnp.nan_to_num(slack_of(program, x) - slack_of(program, path.anchor), nan=0.0)
     no_slack_falls = change.min(initial=0.0) >= -(epsilon(x) ** _RAY_POWER) * jnp.abs(change).max(initial=0.0)
     return (path.ridge_term(x) / (count + 1) > threshold) & no_slack_falls
@@ -100,7 +100,7 @@ def inequalities_conflict(slack: Array, margin: Array, shortfall: Array, verdict
     slack. At the minimum, the amounts `max(0, margin − slack)` are multipliers whose constraint gradients cancel. So if
     the slacks' sum with those weights is negative there, it is negative at every point.
     """
-    multipliers = Charge(margin).price(slack)
+    multipliers = SlackPenalty(margin).multiplier(slack)
     violated = jnp.where(multipliers > 0, multipliers * slack, 0.0).sum() < -(multipliers @ multipliers) / 2
     above_gap = shortfall > _PROOF_RATIO * verdict.gap
     significant = above_gap & (multipliers.max() > epsilon(slack) ** _LEAST_SHORTFALL * slack_size)

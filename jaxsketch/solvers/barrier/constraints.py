@@ -7,7 +7,7 @@ from jax import Array
 
 from jaxsketch.base import divide, rank_cutoff
 from jaxsketch.linalg import Correction, row_space
-from jaxsketch.objectives.barriers import Charge
+from jaxsketch.objectives.barriers import SlackPenalty
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.solvers.common.program import Program
 
@@ -36,9 +36,9 @@ class Affine(NamedTuple):
         return cls(row_space(rows), jnp.linalg.pinv(rows * units[:, None], rank_cutoff(rows)) * units[None, :])
 
 
-def charges(program: Program, charge: Charge) -> Objective:
-    """The sum of `charge` over the slacks of all inequalities: the log barrier, or phase I's squared shortfall."""
-    terms = tuple(constraint.term(charge) for constraint in program.inequalities)
+def slack_penalties(program: Program, penalty: SlackPenalty) -> Objective:
+    """The sum of `penalty` over the slacks of all inequalities: the log barrier, or phase I's squared shortfall."""
+    terms = tuple(constraint.term(penalty) for constraint in program.inequalities)
     return Objective(terms, (1.0,) * len(terms), tuple(constraint.exact for constraint in program.inequalities))
 
 

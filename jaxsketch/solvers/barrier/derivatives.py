@@ -7,10 +7,10 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.base import with_derivative_of
-from jaxsketch.objectives.barriers import Charge
+from jaxsketch.objectives.barriers import SlackPenalty
 from jaxsketch.solvers.barrier.central_path import Center
-from jaxsketch.solvers.barrier.constraints import Affine, charges, slack_of
-from jaxsketch.solvers.common.derivatives import as_root, gradient_of, on_constants, solve_fully
+from jaxsketch.solvers.barrier.constraints import Affine, slack_of, slack_penalties
+from jaxsketch.solvers.common.derivatives import as_zero_of, gradient_of, on_constants, solve_fully
 from jaxsketch.solvers.common.program import Program
 
 _Pair = tuple[Array, Array]
@@ -23,7 +23,7 @@ def differentiable_center(
 
     There is one multiplier for each constraint. A solve that has not `answered` gets the derivative zero.
     """
-    factor, problem = center.factor, center.path.problem(program.problem, charges(program, Charge()))
+    factor, problem = center.factor, center.path.problem(program.problem, slack_penalties(program, SlackPenalty()))
     gradient = gradient_of(problem)
     rows, rhs = Affine.stacked(program, center.x)
 
@@ -58,7 +58,7 @@ def differentiable_center(
         return x, multiplier, jax.tree.map(jnp.add, *jax.jvp(duals_at, (center.x,), (step,)))
 
     x, multiplier, duals = on_constants(last_newton_step)
-    x, multiplier = as_root(conditions, (x, multiplier), answered, solve)
+    x, multiplier = as_zero_of(conditions, (x, multiplier), answered, solve)
     duals = with_derivative_of(duals_at(x), duals)
     duals = jax.tree.map(lambda dual: dual / center.path.weight, program.in_order(duals, multiplier))
     return with_derivative_of(x, center.x), duals

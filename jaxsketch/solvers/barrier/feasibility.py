@@ -11,9 +11,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import clear_of_rounding, divide, epsilon, select
-from jaxsketch.objectives.barriers import Charge
+from jaxsketch.objectives.barriers import SlackPenalty
 from jaxsketch.solvers.barrier.certificate import equalities_conflict, inequalities_conflict
-from jaxsketch.solvers.barrier.constraints import Affine, charges, slack_of
+from jaxsketch.solvers.barrier.constraints import Affine, slack_of, slack_penalties
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.program import Program
 from jaxsketch.solvers.common.progress import ProgressBar
@@ -96,7 +96,7 @@ def find_start(
 
     def problem_at(margin: Array) -> Problem:
         subspace = affine.projector if affine else None
-        return replace(program.problem, objective=charges(program, Charge(margin)), subspace=subspace)
+        return replace(program.problem, objective=slack_penalties(program, SlackPenalty(margin)), subspace=subspace)
 
     tuned = replace(settings, tol=None, accelerate=True)
     method = choose_method(problem_at(first_margin), x, tuned, Goal.INTERIOR_POINT)

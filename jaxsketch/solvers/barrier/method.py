@@ -13,10 +13,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import epsilon, select, when
-from jaxsketch.objectives.barriers import Charge
+from jaxsketch.objectives.barriers import SlackPenalty
 from jaxsketch.solvers.barrier.central_path import RIDGE_POWER, Center, Path
 from jaxsketch.solvers.barrier.certificate import extrapolated_bound, is_optimal, is_unbounded, objective_size
-from jaxsketch.solvers.barrier.constraints import Affine, charges, slack_of
+from jaxsketch.solvers.barrier.constraints import Affine, slack_of, slack_penalties
 from jaxsketch.solvers.barrier.derivatives import differentiable_center
 from jaxsketch.solvers.barrier.feasibility import find_start
 from jaxsketch.solvers.common.derivatives import on_constants
@@ -108,8 +108,8 @@ def _follow_path(
     count = jnp.sum(slack_of(program, start.x) < jnp.inf).astype(x.dtype)  # The number of finite inequalities.
     growth = _GROWTH if settings.barrier_growth is None else settings.barrier_growth
     first_path = Path.starting_at(start.x, problem, count, settings.barrier_start)
-    base = replace(problem, subspace=affine.projector if affine else None).measured()
-    barrier = replace(problem, objective=charges(program, Charge())).measured().objective
+    base = replace(problem, subspace=affine.projector if affine else None).with_row_sizes()
+    barrier = replace(problem, objective=slack_penalties(program, SlackPenalty())).with_row_sizes().objective
     centering = replace(settings, tol=_CENTERED_TO_RECORD if settings.record_path else _CENTERED)
     method = choose_method(first_path.problem(base, barrier), x, centering, Goal.CENTER)
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import epsilon, opened, select
+from jaxsketch.base import epsilon, plain_jaxpr, select
 from jaxsketch.linalg import Operator, conjugate_gradients
 from jaxsketch.solvers.common.problem import Problem
 
@@ -28,10 +28,10 @@ def on_constants(function: Callable[[], T]) -> T:
     """`function()`, with everything that it closes over held constant, however deep in a user's function."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
     constants = [lax.stop_gradient(c) if isinstance(c, jax.core.Tracer) else c for c in closed.consts]
-    return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(opened(closed), constants))
+    return jax.tree.unflatten(jax.tree.structure(shapes), jax.core.eval_jaxpr(plain_jaxpr(closed), constants))
 
 
-def as_root(
+def as_zero_of(
     conditions: Callable[[T], T], root: T, answered: Array, solve: LinearSolver, transposed: LinearSolver | None = None
 ) -> T:
     """`root`, differentiable as a zero of `conditions`.

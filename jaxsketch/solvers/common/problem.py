@@ -76,9 +76,9 @@ class Problem:
         """The flat `vector` as the user's pytree of parameters, frozen ones included."""
         return (self.frozen or self.layout).unravel(vector)
 
-    def measured(self) -> Self:
+    def with_row_sizes(self) -> Self:
         """The problem with each term holding what every sketch would otherwise compute again, such as row sizes."""
-        terms = tuple(term.measured() for term in self.objective.terms)
+        terms = tuple(term.with_row_sizes() for term in self.objective.terms)
         return replace(self, objective=replace(self.objective, terms=terms))
 
     def reweighted(self, reweighting: Array) -> Self:
@@ -120,9 +120,9 @@ class Problem:
     def traits(self) -> Traits:
         return Traits.of(self.objective)
 
-    def suspects(self, finite: Array) -> Flaws:
+    def flaws_if_not_finite(self, finite: Array) -> Flaws:
         """The flaws that may explain an objective which is not finite. All their flags are off if it is `finite`."""
-        flaws = merge_flaws(*(term.suspects() for term in self.objective.terms))
+        flaws = merge_flaws(*(term.flaws_if_not_finite() for term in self.objective.terms))
         return {message: flag & ~finite for message, flag in flaws.items()}
 
     def flaws(self, x: Array) -> Flaws:

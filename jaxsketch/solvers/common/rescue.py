@@ -31,7 +31,11 @@ def solver(solve: Callable[..., tuple[T, Report]]) -> Callable[..., tuple[T, Rep
     A traced call cannot know whether it will need the careful method, so it compiles both methods. An eager call runs a
     program with the lean method alone, and compiles the careful method only if the lean one proves nothing.
     """
-    program = compiled(solve)
+    jitted = compiled(solve)
+
+    def program(*arguments: Any, **static: Any) -> tuple[T, Report]:
+        with jax.debug_nans(False):  # The history is padded with NaN, and a real NaN shows in the status.
+            return jitted(*arguments, **static)
 
     @functools.wraps(solve)
     def call(settings: Settings, *arguments: Any, **static: Any) -> tuple[T, Report]:
@@ -52,7 +56,7 @@ def _with_advice(node: Any) -> Any:
     return with_stall_advice(node, _RESCUE_ADVICE) if isinstance(node, Solution) else node
 
 
-def conclude(solution: Solution, report: Report, **data: Any) -> Solution:
+def raise_or_warn(solution: Solution, report: Report, **data: Any) -> Solution:
     """Return `solution`, but outside `jit` first turn a failure into an error for bad input, or else into a warning.
 
     `data` names the input arrays to search for values that are not finite. They are searched only after a failure.

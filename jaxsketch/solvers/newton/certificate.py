@@ -153,7 +153,7 @@ def _gap(
     if iterates:
         iterations = jnp.where((decrement.bound > wanted - of_set) & sketch.factor.accurate, MOST_ITERATIONS, 0)
         decrement = refined(quadratic, sketch, gradient, decrement, iterations, wanted - of_set, acceptable - of_set)
-    # Damping, or a null direction's lift, can hide a parameter of faint influence from the solve.
+    # Damping, or the curvature assumed of null directions, can hide a parameter of faint influence from the solve.
     alone = 0.0 if problem.traits.convex else coordinate_gain(gradient, sketch.scale)
     return Decrement(decrement.solved, *(of_set + jnp.maximum(gap, alone) for gap in decrement[1:]))
 
@@ -166,7 +166,7 @@ def _has_settled(problem: Problem, decrement: Decrement, tol: Any) -> Array | bo
     if tol is not None:
         return True
     pairs = zip(problem.objective.terms, problem.images(decrement.solved), strict=True)
-    return ~jnp.array([term.unsettled(change) for term, change in pairs]).any()
+    return ~jnp.array([term.changes_too_much(change) for term, change in pairs]).any()
 
 
 def _is_exact_fit(problem: Problem, point: Point, tolerance: Tolerance) -> Array | bool:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import divide, endless, epsilon, select
+from jaxsketch.base import divide, epsilon, practical_infinity, select
 from jaxsketch.solvers.common.problem import Point
 from jaxsketch.solvers.newton.records import Move
 
@@ -96,14 +96,14 @@ def secant_search(line: Line, flatness: float, longest: float = math.inf) -> Mov
         better = acceptable & (short | (value <= bracket.best.value + line.noise))
         # Without the barrier, XLA would compile these tests again for each field of the bracket.
         acceptable, short, linear, better = lax.optimization_barrier((acceptable, short, linear, better))
-        best = select(better, Move(step, value, linear & (step >= endless(step))), bracket.best)
+        best = select(better, Move(step, value, linear & (step >= practical_infinity(step))), bracket.best)
 
         (low, low_slope), (high, high_slope) = ends = select(
             short, ((step, slope), bracket.high), (bracket.low, (step, slope))
         )
-        share = jnp.where(high_slope > 0, low_slope / (low_slope - high_slope), _BLIND_CUT)
-        inside = low + (high - low) * jnp.clip(share, jnp.where(low > 0, 2 * _MARGIN, _MARGIN), 1 - _MARGIN)
-        limit = jnp.minimum(longest, jnp.where(linear, endless(step), _LONGEST_CURVED_STEP))
+        fraction = jnp.where(high_slope > 0, low_slope / (low_slope - high_slope), _BLIND_CUT)
+        inside = low + (high - low) * jnp.clip(fraction, jnp.where(low > 0, 2 * _MARGIN, _MARGIN), 1 - _MARGIN)
+        limit = jnp.minimum(longest, jnp.where(linear, practical_infinity(step), _LONGEST_CURVED_STEP))
         beyond = step * line.slope / jnp.minimum(line.slope - slope, line.slope / _LONGEST_LEAP)
         trial = jnp.where(jnp.isfinite(high), inside, jnp.clip(beyond, (1 + _MARGIN) * step, limit))
         done = (acceptable & (jnp.abs(slope) <= -flatness * line.slope)) | (short & (step >= limit))

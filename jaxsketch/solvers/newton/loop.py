@@ -92,7 +92,7 @@ def run_newton(
     """
     limit = settings.step_limit() if problem.traits.convex else settings.step_limit(tuned=_MODEL_STEPS)
     bar, state = ProgressBar(settings.progress, limit), initial_state(settings.key, x.dtype)
-    problem, zero, no, yes = problem.measured(), jnp.zeros((), x.dtype), jnp.array(False), jnp.array(True)
+    problem, zero, no, yes = problem.with_row_sizes(), jnp.zeros((), x.dtype), jnp.array(False), jnp.array(True)
     method = choose_method(problem, x, settings, Goal.ANSWER if earlier is None else Goal.PATH, factor=factor)
 
     def step(steps: _Steps, last_magnitude: Array) -> _Steps:
@@ -121,7 +121,7 @@ def run_newton(
 
         carry, idle, quadratic = steps.carry, steps.carry.progress.idle, read(problem, steps.carry.x)
         sketch, kept = method.sketcher.at_answer(quadratic, carry.sketcher)
-        iterates = settings.rescue or not method.sketcher.is_faithful(kept)
+        iterates = settings.rescue or not method.sketcher.has_exact_factor(kept)
         evidence, point = Evidence(sketch, method.descent.contact(carry.descent), steps.ray), quadratic.point
         verdict, estimate, within_aim, suspect = certify(
             quadratic, evidence, method.stopping.accuracy, tests, iterates=iterates
@@ -159,7 +159,8 @@ def run_newton(
     carry, count, sketch = steps.carry, steps.state.count, method.sketcher.last(steps.carry.sketcher)
     bar.show(count, verdict.gap, True)
     status = verdict.status(
-        invalid | any_flaw(problem.suspects(verdict.finite)), (count >= limit) & (carry.progress.idle < STALLED)
+        invalid | any_flaw(problem.flaws_if_not_finite(verdict.finite)),
+        (count >= limit) & (carry.progress.idle < STALLED),
     )
     needs_rescue = has_answer(status) & (suspect | _careful_differs(sketch, status))
     if not problem.traits.convex:  # The careful method mends a model's derivatives wherever its value is finite.

@@ -11,7 +11,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import divide, endless, select
+from jaxsketch.base import divide, practical_infinity, select
 from jaxsketch.linalg import Woodbury
 from jaxsketch.solvers.common.problem import Point, Problem
 from jaxsketch.solvers.newton.damping import Damping
@@ -73,7 +73,7 @@ class RunningDamping(Damping):
         assert isinstance(direction, _Judged)
         change = jnp.where(direction.excess > 0, jnp.clip(direction.excess**_RESPONSE, _MOST_FALL, _MOST_RISE), 1.0)
         level = self._level(quadratic.point, state) * change
-        return jnp.clip(level, len(direction.vector) / endless(level), endless(level))
+        return jnp.clip(level, len(direction.vector) / practical_infinity(level), practical_infinity(level))
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Flaws, PyTree, any_flaw, lazily, merge_flaws
+from jaxsketch.base import Flaws, PyTree, any_flaw, merge_flaws, with_lazy_derivative
 from jaxsketch.linalg import Selection
 from jaxsketch.objectives.bare_functions import for_training
 from jaxsketch.objectives.frozen import free_entries
@@ -20,7 +20,7 @@ from jaxsketch.sketches.base import Sketch
 from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.solvers.common.derivatives import on_constants
 from jaxsketch.solvers.common.problem import Problem
-from jaxsketch.solvers.common.rescue import Report, conclude, solver
+from jaxsketch.solvers.common.rescue import Report, raise_or_warn, solver
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, converted
 from jaxsketch.solvers.common.verdict import has_answer
@@ -72,13 +72,17 @@ def answer_of(settings: Settings, problem: Problem, x: Array, flaws: Flaws, **op
     """`run_newton` on constants, with any one flaw making the status `INVALID_INPUT`."""
     flaws = merge_flaws(problem.flaws(x), settings.flaws(), flaws)
     answer = on_constants(lambda: run_newton(problem, settings, x, any_flaw(flaws), **options))
-    return answer, Report(merge_flaws(flaws, problem.suspects(jnp.isfinite(answer.gap))), answer.needs_rescue)
+    return answer, Report(
+        merge_flaws(flaws, problem.flaws_if_not_finite(jnp.isfinite(answer.gap))), answer.needs_rescue
+    )
 
 
 def solution_of(answer: Answer, problem: Problem) -> Solution:
     """The `answer` in the user's pytree, with its derivatives in everything that `problem` holds."""
     found = answer.x, answer.value
-    x, value = lazily(differentiable, found, problem, found, answer.sketch, answer.contact, has_answer(answer.status))
+    x, value = with_lazy_derivative(
+        differentiable, found, problem, found, answer.sketch, answer.contact, has_answer(answer.status)
+    )
     return converted(
         Solution(x, value, answer.gap, answer.status, answer.num_steps, answer.history), problem.parameters
     )
@@ -142,4 +146,4 @@ def minimize(
     settings = make_settings({name: given[name] for name in Options.__annotations__})
     x0 = as_parameters(x0, "x0")
     objective, proximal = prepare(as_objective(objective), x0, as_proximal(over), settings)
-    return conclude(*_solve(settings, objective, x0, proximal, free_entries(frozen, x0)))
+    return raise_or_warn(*_solve(settings, objective, x0, proximal, free_entries(frozen, x0)))

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import epsilon, select
-from jaxsketch.linalg import Pairs, Woodbury
+from jaxsketch.linalg import SecantPairs, Woodbury
 from jaxsketch.sketching.training import sketch_cost
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.newton.line_search import parabolic_search
@@ -151,7 +151,7 @@ class _Walk(NamedTuple):
     """The gradient before the last step."""
     solved: Array
     """The gradient before the last step, times the sketch's inverse."""
-    pairs: Pairs
+    pairs: SecantPairs
     steps: Array
 
 
@@ -186,7 +186,7 @@ class QuasiNewton(Corrected):
             )
             return _Walk(x, move.value, x - walk.x, walk.value - move.value, gradient, solved, pairs, walk.steps + 1)
 
-        pairs = Pairs.empty(min(_MEMORY, math.ceil(cost) + 1), x, first.step_size)
+        pairs = SecantPairs.empty(min(_MEMORY, math.ceil(cost) + 1), x, first.step_size)
         gain = point.value - first.value
         is_enough = (gain > _GOOD_GAIN * point.magnitude) & (cost < _CHEAP_SKETCH and problem.traits.sums_squares)
         gain = jnp.where(direction.near | is_enough, 0.0, gain)  # With no gain, no move pays.

@@ -15,11 +15,11 @@ from jaxsketch.base import (
     Function,
     Layout,
     PyTree,
-    agreed,
     any_flaw,
     as_flag,
     as_key,
     as_scalar,
+    averaged_over_replicas,
     cast,
     compiled,
     is_float,
@@ -173,7 +173,7 @@ def _transformation(
         if isinstance(state, MinibatchState) != minibatch:
             raise TypeError(f"`state` must come from the `init` of an optimizer with `minibatch={minibatch}`.")
         request = _Request(objective, settings, damping, updates, state, params, proximal, free_entries(frozen, params))
-        return agreed(update_with(request), shared=(updates, params))
+        return averaged_over_replicas(update_with(request), shared=(updates, params))
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -237,7 +237,7 @@ def _step(request: _Request, goal: Goal) -> tuple[Problem, Array, Array, Info, _
     carry = Carry.at(start, method, problem, before)
     after, carry, info = newton_step(method, replace(problem, steer=steer), before, carry, ~invalid)
     after = remembered(after, info) if isinstance(after, MinibatchState) else after
-    invalid |= any_flaw(problem.suspects(info.finite))
+    invalid |= any_flaw(problem.flaws_if_not_finite(info.finite))
     status = certify_step(problem, info, settings.tol).status(invalid, info.move.step_size > 0)
     return problem, x, carry.x, info, cast(after._replace(count=state.count + 1, status=status), state.damping.dtype)
 

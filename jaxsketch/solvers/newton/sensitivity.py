@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxsketch.base import transpose, with_derivative_of
 from jaxsketch.linalg import Operator, factorize
 from jaxsketch.objectives.proximal import Prox, Proximal
-from jaxsketch.solvers.common.derivatives import as_root, gradient_of, solve_fully
+from jaxsketch.solvers.common.derivatives import as_zero_of, gradient_of, solve_fully
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.newton.sketcher import Preconditioner
 from jaxsketch.solvers.newton.steering import kinks
@@ -24,7 +24,7 @@ def differentiable(
     """The `answer`, which is `x` and the value, with its derivatives in everything that `problem` holds."""
     found, value = answer
     if problem.proximal is None or contact is None:
-        x = as_root(
+        x = as_zero_of(
             gradient_of(problem), found, answered, lambda times, rhs: solve_fully(times, rhs, sketch.factor.solve)
         )
     else:
@@ -66,5 +66,5 @@ def _through_prox(
         outside = rhs / weights
         return outside + along(solve_fully(lambda u: times(along(u)), rhs - times(outside), precondition))
 
-    root = as_root(normal_map, center, answered, solve, solve_transposed)
+    root = as_zero_of(normal_map, center, answered, solve, solve_transposed)
     return proximal.decode(proximal.prox(root, zeros, weights).point)

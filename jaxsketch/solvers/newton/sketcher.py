@@ -111,9 +111,9 @@ class Sketcher:
     def last(self, kept: Any) -> Preconditioner:
         return kept.sketch
 
-    def is_faithful(self, kept: Any) -> bool:
+    def has_exact_factor(self, kept: Any) -> bool:
         """Whether the sketch from `at_answer` is so close to the Hessian that its own decrement makes a good bound."""
-        return kept.sketch.plan.faithful and kept.strengths is not None
+        return kept.sketch.plan.factor_is_exact and kept.strengths is not None
 
     def first(self, zeros: Any, x: Array) -> Any:
         """What counts as kept before a first step from `x`, given `zeros` in the shape of what `draw` returns."""
@@ -155,7 +155,7 @@ class Undamping(Sketcher):
         sketch = replace(kept.sketch, factor=factor, scale=scale, distortion=exact)
         return sketch, kept._replace(sketch=sketch)
 
-    def is_faithful(self, kept: Any) -> bool:
+    def has_exact_factor(self, kept: Any) -> bool:
         return True
 
 

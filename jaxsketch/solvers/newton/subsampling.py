@@ -175,8 +175,8 @@ class Subsampling(Sketcher):
     def last(self, kept: _Kept) -> Preconditioner:
         return select(kept.serves, kept.sketch, self.fallback.last(kept.fallback))
 
-    def is_faithful(self, kept: _Kept) -> bool:
-        return self.fallback.is_faithful(kept.fallback)
+    def has_exact_factor(self, kept: _Kept) -> bool:
+        return self.fallback.has_exact_factor(kept.fallback)
 
 
 def _recomputed(quadratic: Quadratic) -> Quadratic:

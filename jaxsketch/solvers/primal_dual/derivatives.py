@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import epsilon, half_the_digits, is_float, select, with_derivative_of
-from jaxsketch.solvers.common.derivatives import as_root, gradient_of, on_constants
+from jaxsketch.solvers.common.derivatives import as_zero_of, gradient_of, on_constants
 from jaxsketch.solvers.common.program import Program
 from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.primal_dual.cone import Cone, Iterate, Units
@@ -50,7 +50,9 @@ def differentiable_solution(
         step = system.solve(*rhs, accuracy=_ACCURACY, rounds=_ROUNDS)
         return step.x, step.dual
 
-    return with_derivative_of(as_root(conditions, (iterate.x, iterate.dual), answered, solve), (solved.x, solved.dual))
+    return with_derivative_of(
+        as_zero_of(conditions, (iterate.x, iterate.dual), answered, solve), (solved.x, solved.dual)
+    )
 
 
 def _without_nan(leaf: Array) -> Array:

@@ -6,7 +6,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import lazily, when
+from jaxsketch.base import when, with_lazy_derivative
 from jaxsketch.objectives.constraints import Pencil
 from jaxsketch.solvers.common.derivatives import on_constants
 from jaxsketch.solvers.common.program import Program, ProgramTest
@@ -39,7 +39,7 @@ def primal_dual_method(
     end = on_constants(lambda: _solve(program, unscaled_cone, settings, jnp.zeros_like(x), invalid, tests, guess))
     cone, best, status = unscaled_cone.scaled(end.units), end.iterate, end.verdict.status(invalid, ~end.stalled)
     arguments = program, cone, settings, end.units, best, has_answer(status)
-    x, dual = lazily(differentiable_solution, (best.x, best.dual), *arguments)
+    x, dual = with_lazy_derivative(differentiable_solution, (best.x, best.dual), *arguments)
     x, duals = cone.clipped(x, program), cone.multipliers(dual, program, problem.layout.unravel(x))
     solution = Solution(x, problem.value_at(x), end.verdict.gap, status, end.steps, end.log.history(), duals)
     return converted(solution, problem.layout.unravel), not settings.rescue and _needs_rescue(end, invalid)
@@ -55,7 +55,7 @@ def _solve(
     guess: Guess | None,
 ) -> Outcome:
     """Run the lean method, the careful one, or the first and then if need be the second, as `settings` asks."""
-    problem = program.problem.measured()
+    problem = program.problem.with_row_sizes()
     images = problem.images(origin)
     at_origin, objective = problem.point(origin, images), problem.curvature(images)
 

@@ -28,7 +28,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import divide, endless, epsilon
+from jaxsketch.base import divide, epsilon, practical_infinity
 from jaxsketch.linalg import MOST_ITERATIONS, Curvature, Factor, conjugate_gradients, suits_half_precision
 from jaxsketch.sketching.approximate import sketch_and_factor
 from jaxsketch.sketching.plan import Policy, make_plan
@@ -84,7 +84,7 @@ class NewtonSystem(NamedTuple):
         units, scaling = statement.units, statement.cone.scaling(iterate, statement.units)
         size, eps = jnp.maximum(1.0, jnp.abs(iterate.x / units.columns).max()) * units.columns, epsilon(iterate.x)
         # Each variable gets the curvature that a distant bound would give, so that the matrix is never singular.
-        floor = (eps**_FLOOR_POWER * scaling.mean + units.small_value / endless(size)) / size / size
+        floor = (eps**_FLOOR_POWER * scaling.mean + units.small_value / practical_infinity(size)) / size / size
         reduced = scaling.curvature(statement.objective.shifted(floor))
         plan = make_plan(reduced, Policy(settings.sketch, transient=True))
         num_rows = sum(plan.sizes)
@@ -93,7 +93,7 @@ class NewtonSystem(NamedTuple):
         careful = settings.rescue or uses_inversion_lemma
         # Equalities make the system too ill-conditioned to gain from half precision.
         plan = plan._replace(
-            policy=plan.policy._replace(careful=careful, lift=_DIAGONAL_SHIFT * eps),
+            policy=plan.policy._replace(careful=careful, relative_shift=_DIAGONAL_SHIFT * eps),
             half_precision=not any(root.exact for root in reduced.roots),
             dense=dense,
         )

@@ -82,7 +82,7 @@ class Polyhedron(Cone):
         for c in program.inequalities:
             assert isinstance(c, Linear | Bounds)
             limits = (c.upper,) if c.lower is None else (c.upper, -c.lower)
-            blocks.append(Block(c.matrix.measured() if isinstance(c, Linear) else None, limits, c.exact))
+            blocks.append(Block(c.matrix.with_row_sizes() if isinstance(c, Linear) else None, limits, c.exact))
         return cls.stacking(*blocks, *(Block(c.matrix, (c.rhs,), True, equality=True) for c in program.equalities))
 
     @classmethod
@@ -261,7 +261,7 @@ def _subsampled(matrix: Matrix) -> Matrix:
     """A subsample of a tall dense matrix's rows, which is enough to size its columns; or any other matrix whole."""
     count = max(_BALANCED_ROWS, _BALANCED_ROWS_PER_COLUMN * matrix.shape[1])
     return (
-        Dense(matrix.thinned(matrix.values, count))
+        Dense(matrix.every_kth_row(matrix.values, count))
         if isinstance(matrix, Dense) and matrix.shape[0] > 2 * count
         else matrix
     )

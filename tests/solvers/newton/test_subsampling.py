@@ -71,12 +71,12 @@ def test_the_first_step_on_all_rows_starts_near_the_answer():
 def test_a_subsample_stands_for_the_table_within_its_stated_distortion(kind):
     X, y, weights = table(kind)
     (term,) = js.linear_loss(js.losses.logistic, X, y, weights=weights).terms
-    subsample, distortion = jax.jit(lambda term: subsample_of(term.measured(), (), 16, jax.random.key(0)))(term)
+    subsample, distortion = jax.jit(lambda term: subsample_of(term.with_row_sizes(), (), 16, jax.random.key(0)))(term)
     rows, drawn_weights = np.asarray(subsample.matrix.values), np.asarray(subsample.examples.weights)
     assert len(np.unique(rows, axis=0)) == len(rows) == -(-ROWS // 16)
     assert drawn_weights.sum() == pytest.approx(weights.sum(), rel=0.2)
     ratios = scipy.linalg.eigvalsh((rows.T * drawn_weights) @ rows, (X.T * weights) @ X)
-    assert 0.2 < ratios.min() and ratios.max() <= distortion
+    assert ratios.min() > 0.2 and ratios.max() <= distortion
 
 
 def test_small_and_squat_tables_take_no_subsample():

@@ -14,7 +14,7 @@ from sklearn.datasets import load_digits
 
 import jaxsketch as js
 from benchmarks import networks
-from jaxsketch.linalg.secant_pairs import Pairs
+from jaxsketch.linalg.secant_pairs import SecantPairs
 from jaxsketch.linalg.woodbury import Woodbury
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -239,7 +239,7 @@ def test_the_woodbury_factor_inverts_and_has_a_square_root():
 
 def test_secant_pairs_give_the_bfgs_update():
     hessian, first, gradient = np.cov(rng.standard_normal((6, 20))), np.diag(1 + rng.random(6)), rng.standard_normal(6)
-    moves, pairs = rng.standard_normal((3, 6)), Pairs.empty(4, gradient, 1.0)
+    moves, pairs = rng.standard_normal((3, 6)), SecantPairs.empty(4, gradient, 1.0)
     change = hessian @ moves[-1]
     inverse = first * (moves[-1] @ change) / (change @ first @ change)
     for move, change in zip(moves, moves @ hessian, strict=True):
