@@ -36,7 +36,7 @@ class SecantPairs(NamedTuple):
             for new, old in zip((move, change, solved_change), self[:3], strict=True)
         )
         gain = (move @ change) / (change @ solved_change)
-        return select((move @ change > 0) & (gain > 0), Pairs(*rows, gain), self)  # type: ignore[call-arg]
+        return select((move @ change > 0) & (gain > 0), SecantPairs(*rows, gain), self)  # type: ignore[call-arg]
 
     def solve(self, gradient: Array, solved: Array) -> Array:
         """The L-BFGS inverse Hessian times `gradient`, where `solved` is `H₀ gradient`.
