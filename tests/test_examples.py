@@ -29,6 +29,7 @@ def test_flights_in_float32():
     assert_close(js.fit_glm(table, y, "logistic", l2=1.0).predict(table), expected, 3e-3)
 
 
+@pytest.mark.slow
 def test_network_beats_adam_in_a_twentieth_of_the_steps():
     task = flax_network.regression_task(examples=1024, width=12)
     ours, adam = (flax_network.steps(optimizer, *task) for optimizer in (js.newton_sketch(), optax.adam(1e-2)))

@@ -11,7 +11,7 @@ from sweep import curves
 from sweep.__main__ import FAMILIES
 from sweep.cases import outcomes
 
-QUICK = {"linprog", "sdp", "poisson", "box", "peak, curve_fit"}
+QUICK = {"linprog", "poisson", "peak, curve_fit"}
 NAMES = [name for name in FAMILIES if name not in curves.FAMILIES or name.startswith(("peak", "saturation, min"))]
 
 

@@ -34,6 +34,7 @@ def test_inverse_cholesky_is_as_accurate_as_lapack(order):
     assert np.isnan(invert(matrix - 1e-3 * np.eye(order))).any()
 
 
+@pytest.mark.slow
 def test_a_large_semidefinite_dual_differentiates_in_reverse():
     """At order 40 the barrier is factored in blocks. The dual is the top eigenvector's projector."""
     M, E = (half + half.T for half in np.random.default_rng(0).standard_normal((2, 40, 40)))

@@ -47,6 +47,7 @@ def test_an_example_of_weight_zero_is_not_read():
         js.model_loss(js.losses.softmax, logits, features, labels, weights=np.ones((6, 4)))(W)
 
 
+@pytest.mark.slow
 def test_inputs_are_judged_by_the_loss():
     def attention(W, example):
         return jax.nn.softmax(example[0] @ W[:, 0] + example[1]) @ example[0] @ W[:, 1]

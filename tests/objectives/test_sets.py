@@ -61,7 +61,7 @@ def test_projections_match_cvxpy(name):
 
 
 @both_precisions
-@pytest.mark.sampled
+@pytest.mark.slow
 def test_nuclear_ball(x64, tolerance):
     Y, X = A @ np.random.default_rng(1).standard_normal((12, 3)) / 30 + y[:, None], cp.Variable((12, 3))
     with jax.enable_x64(x64):
@@ -81,6 +81,7 @@ def test_penalties_match_cvxpy(name, x64, tolerance):
     assert_close(solution.value, minimum(logistic(A @ x) + expression(x)), tolerance)
 
 
+@pytest.mark.slow
 def test_structured_penalty_with_a_sketch_smaller_than_d():
     wide, x = correlated(np.random.default_rng(1), 400, 60, 0.9), cp.Variable(60)
     objective = js.linear_loss(js.losses.logistic, wide, y) + js.penalties.lp_norm(1.5, 5.0)
@@ -106,6 +107,7 @@ def test_fit_glm_over_a_set_leaves_the_intercept_free():
     assert_close(fit.solution.value, minimum(logistic(A @ x + intercept), [cp.norm1(x) <= 0.3]), 1e-6)
 
 
+@pytest.mark.slow
 def test_gap_is_honest_on_an_unbounded_set():
     x = cp.Variable(12)
     least = minimum(logistic(A @ x), [x >= 0])

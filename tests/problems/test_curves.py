@@ -60,6 +60,7 @@ def test_nists_hardest_starts(name):
 
 
 @pytest.mark.filterwarnings("ignore::jaxsketch.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_plateau_is_never_called_converged():
     _, inputs, targets, _, answer, _ = NIST["BoxBOD"]
     for rate in (30.0, 60.0, 300.0):
@@ -67,6 +68,7 @@ def test_a_plateau_is_never_called_converged():
         assert bool(fit.converged) == np.allclose(fit.params, answer)
 
 
+@pytest.mark.slow
 def test_a_start_on_a_plateau_stalls():
     with pytest.warns(js.ConvergenceWarning, match="no influence"):
         js.curve_fit(decay, t + 1000, y, np.ones(3))

@@ -96,6 +96,7 @@ def test_a_fit_with_a_dose_of_zero_is_differentiable():
         assert_gradient_matches_differences(exponent, targets, step=1e-3, tolerance=1e-3)
 
 
+@pytest.mark.slow
 def test_an_infinite_slope_is_not_taken_for_a_flat_one():
     solution = js.minimize(js.model_loss(js.losses.squared, lambda p, x: jnp.sqrt(p) * x, x, 3 * x), 0.0)
     assert solution.x == pytest.approx(9, rel=1e-3)
@@ -125,6 +126,7 @@ def test_integer_arithmetic_is_exact_where_it_fits_and_right_where_it_does_not(m
     assert objective(jnp.ones(())) == pytest.approx(2, rel=1e-5)
 
 
+@pytest.mark.slow
 def test_an_impedance_spectrum(lenient):
     def circuit(p, w):
         return p[0] + p[1] / (1 + 1j * w * p[1] * p[2])
@@ -158,7 +160,7 @@ def test_robust_intervals_cover_the_truth_and_outliers_do_not_inflate_them(loss)
 
 
 @pytest.mark.parametrize("start", [[y.max(), 4.0, 1.0, 1.0], (5.0, 4.0, 1.0, 1.0), np.array([5.0, 4, 1, 1])], ids=type)
-@pytest.mark.sampled
+@pytest.mark.slow
 def test_any_sequence_of_scalars_goes_with_any_other(start):
     box = js.sets.box([0.0, 0.0, 0.9, 0.0], [2 * y.max(), 10.0, None, 2.0])
     fit = js.curve_fit(peak, x, y, start, over=box, frozen=[False, False, False, True])

@@ -79,6 +79,7 @@ def test_multinomial_ridge_and_warm_start():
     assert np.isfinite(fit.standard_errors(X, y).coef).all()
 
 
+@pytest.mark.slow
 def test_multinomial_keeps_its_structure():
     n, d, k = 200_000, 100, 10
     fit = jax.jit(lambda X, y: js.fit_glm(X, y, "multinomial", num_classes=k).coef)

@@ -69,6 +69,7 @@ def test_dependent_columns(sketch, x64):
 
 
 @pytest.mark.parametrize("sketch", [js.sketches.row_norm(), js.sketches.uniform()], ids=repr)
+@pytest.mark.slow
 def test_rounding_along_a_null_direction_is_ignored_for_any_key(sketch, float32):
     one_hot = np.c_[X[:, :2], np.eye(3)[np.arange(2000) % 3]]
     fits = jax.vmap(lambda key: js.fit_glm(one_hot, y, "logistic", sketch=sketch, key=key))(np.arange(50))
@@ -82,6 +83,7 @@ def test_least_squares_near_the_rank_limit_is_never_unbounded(float32):
     assert js.Status.UNBOUNDED not in fits.solution.status.tolist()
 
 
+@pytest.mark.slow
 def test_levels_that_a_sample_misses_still_reach_the_tight_tolerance(float32):
     rng = np.random.default_rng(0)
     levels = np.minimum(rng.geometric(0.25, 20_000), 20)
@@ -181,6 +183,7 @@ def test_every_form_of_input():
 
 
 @pytest.mark.parametrize(("n", "d", "name"), [(1, 3, None), (50, 1, None), (4, 30, None), (16385, 64, "sparse")])
+@pytest.mark.sampled
 def test_edge_shapes(n, d, name):
     design = np.random.default_rng(0).standard_normal((n, d))
     design[-1] *= 3
@@ -218,6 +221,7 @@ def fit_to_years(seed, **options):
     return fit.solution, np.sum(np.exp(predictors) - np.exp(best) - events * (predictors - best))
 
 
+@pytest.mark.slow
 def test_the_gap_covers_an_intercept_that_float32_cannot_hold(float32):
     """Any one intercept may happen to round well, so only the worst must show the loss."""
     solutions, excesses = zip(*map(fit_to_years, range(12)), strict=True)
@@ -225,6 +229,7 @@ def test_the_gap_covers_an_intercept_that_float32_cannot_hold(float32):
     assert max(excesses) > 1e-2
 
 
+@pytest.mark.slow
 def test_a_tolerance_below_the_intercepts_rounding_stalls(float32):
     with pytest.warns(js.ConvergenceWarning, match="STALLED"):
         fit_to_years(0, tol=0.1)

@@ -19,6 +19,7 @@ quiet = pytest.mark.filterwarnings("ignore::jaxsketch.ConvergenceWarning")
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.sampled
 def test_a_huge_limit_is_as_good_as_none(x64):
     with jax.enable_x64(x64):
         for huge in (1e6, 1e10, 1e12, 1e20, 1e30):
@@ -29,6 +30,7 @@ def test_a_huge_limit_is_as_good_as_none(x64):
 
 
 @pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.slow
 def test_a_huge_limit_still_holds(x64):
     with jax.enable_x64(x64):
         for huge in (1e6, 1e10, 1e12, 1e20 if x64 else 1e14):
@@ -60,6 +62,7 @@ def test_a_huge_group_does_not_drown_a_small_one(float32):
 
 
 @quiet
+@pytest.mark.slow
 def test_powers_that_float32_cannot_tell_apart(float32):
     t = rng.random(2000)
     powers, targets = np.vander(t, 11)[:, :-1], np.sin(12 * t) + 0.01 * rng.standard_normal(2000)
@@ -69,6 +72,7 @@ def test_powers_that_float32_cannot_tell_apart(float32):
 
 
 @quiet
+@pytest.mark.slow
 def test_a_constant_does_not_hide_a_faint_slope(float32):
     tilted = js.quadratic_cost(np.diag([1.0, 0])) + js.linear_cost([1, -0.1]) + js.smooth(lambda x: 1e4 + 0 * x[0])
     assert js.interior_point(tilted, np.ones(2), [js.constraints.bounds(0.0, None)]).status == js.Status.UNBOUNDED
@@ -76,6 +80,7 @@ def test_a_constant_does_not_hide_a_faint_slope(float32):
     assert js.minimize(tilted, np.zeros(2)).status == js.Status.UNBOUNDED
 
 
+@pytest.mark.slow
 def test_a_free_coefficient_at_zero_has_its_derivative():
     slopes = jax.grad(lambda y: js.fit_glm(np.arange(4.0)[:, None], y, "gaussian", l1=100).intercept)
     assert_close(slopes(np.array([1.0, -1, 1, -1])), np.full(4, 0.25), 1e-8)
@@ -96,12 +101,13 @@ def test_an_aligned_array_is_copied():
 
 
 @pytest.mark.parametrize("loss", [js.losses.huber(1.35), optax.losses.huber_loss])
-@pytest.mark.sampled
+@pytest.mark.slow
 def test_a_robust_loss_on_an_exact_line(loss):
     t = np.arange(20.0)
     assert_close(js.minimize(js.linear_loss(loss, np.c_[t, t * 0 + 1], 2 * t + 1), np.zeros(2)).x, [2, 1], 1e-9)
 
 
+@pytest.mark.slow
 def test_wide_non_negative_least_squares():
     for _ in range(24):
         A, b = rng.standard_normal((40, 60)), rng.standard_normal(40)
@@ -109,6 +115,7 @@ def test_wide_non_negative_least_squares():
         assert solution.value == pytest.approx(scipy.optimize.nnls(A, b)[1] ** 2 / 2, abs=1e-10)
 
 
+@pytest.mark.slow
 def test_odd_containers_give_the_same_fit():
     clean = js.fit_glm(X, y, "logistic")
     for table in (X.astype(">f8"), pd.DataFrame(X, columns=["nse", "tocsr", "todense", "isna", "dtype"])):

@@ -89,6 +89,7 @@ def test_a_wide_block_is_held_sparse():
     assert_close(fit.coef, np.full(50_000, 0.5), 1e-6)
 
 
+@pytest.mark.slow
 def test_proportions_need_precision_weights():
     X, y, weights = np.arange(4.0)[:, None], np.array([0.1, 0.4, 0.5, 0.9]), np.full(4, 100)
     fit = js.fit_glm(X, y, "logistic", weights=weights)

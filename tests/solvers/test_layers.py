@@ -29,7 +29,7 @@ def projection(point):
 
 
 @both_precisions
-@pytest.mark.sampled
+@pytest.mark.slow
 def test_projecting_onto_a_cone_its_tip_included(x64, tolerance):
     points = np.r_[[[0, 0.5, -1.1], [-2, 0.3, 0.1], [2, 0.3, 0.1]], np.random.default_rng(0).standard_normal((200, 3))]
     with jax.enable_x64(x64):
@@ -41,6 +41,7 @@ def test_projecting_onto_a_cone_its_tip_included(x64, tolerance):
 
 
 @pytest.mark.parametrize(("x64", "offset", "tolerance"), [(False, 5, 1e-4), (False, 50, 1e-4), (True, 5, 1e-6)])
+@pytest.mark.sampled
 def test_the_smallest_ball_around_many_points(x64, offset, tolerance):
     points, center, radius = (
         offset + np.random.default_rng(0).standard_normal((2000, 4)),
@@ -67,6 +68,7 @@ def control_problem(seed, shift):
 solve_each = jax.jit(jax.vmap(lambda problem, earlier: js.quadprog(**problem, warm_start=earlier)))
 
 
+@pytest.mark.slow
 def test_a_warm_start_halves_the_steps_and_a_bad_one_does_no_harm():
     before, after = (
         jax.tree.map(lambda *a: np.stack(a), *(control_problem(s, shift) for s in range(32))) for shift in (0, 0.01)
@@ -122,7 +124,7 @@ def test_smoothing_gives_the_central_points_derivative(x64, tolerance):
 
 
 @pytest.mark.parametrize("as_rows", [False, True])
-@pytest.mark.sampled
+@pytest.mark.slow
 def test_smoothing_treats_a_fixed_variable_as_if_it_were_removed(as_rows, float32):
     def slopes(c, total, **limits):
         solve = partial(js.linprog, A_eq=np.ones((1, len(c))), b_eq=[total], smoothing=0.1, **limits)

@@ -37,6 +37,7 @@ def test_forward_and_second_order_match_the_closed_form():
         assert_close(jax.jit(transform(solved))(30.0), transform(closed)(30.0), 1e-8)
 
 
+@pytest.mark.slow
 def test_vmap_of_grad_does_not_depend_on_the_key():
     def solve(strength, key):
         return outcome(js.minimize(logistic_objective(A, y, strength), zeros, sketch=js.sketches.sparse(24), key=key))
@@ -92,7 +93,7 @@ def test_through_a_set(name):
 
 
 @pytest.mark.parametrize("rows", [300, 5])
-@pytest.mark.sampled
+@pytest.mark.slow
 def test_through_the_lasso(rows):
     def solve(A, y, strength):
         return outcome(js.lasso(A, y, rows * strength))
@@ -129,7 +130,7 @@ def test_through_sdp():
 
 
 @pytest.mark.parametrize("x64", [True, False])
-@pytest.mark.sampled
+@pytest.mark.slow
 def test_predictions_from_dependent_columns_for_any_key(x64):
     """For a linear model the derivative is a row of the hat matrix."""
     rng = np.random.default_rng(0)

@@ -73,6 +73,7 @@ def test_a_bare_function_takes_the_steps_of_its_residuals_and_may_return_more():
     assert_close(*updates, 1e-8)
 
 
+@pytest.mark.slow
 def test_a_bare_network_beats_lbfgs_in_a_fortieth_of_the_steps(float32):
     loss, params = networks.surface(1024)
     points, heights = loss.terms[0].inputs, loss.terms[0].examples.targets

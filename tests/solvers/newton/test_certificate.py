@@ -36,6 +36,7 @@ def test_the_gap_is_read_from_the_data_at_the_point_that_is_returned():
 
 
 @pytest.mark.parametrize("over", [None, js.sets.box(-1e12, 1e12)], ids=["free", "in a box"])
+@pytest.mark.sampled
 def test_a_plateau_is_no_minimum(over, float32):
     """On each of these the gradient is zero to rounding."""
     plateaus = np.array(
@@ -56,6 +57,7 @@ def test_a_peak_far_above_its_start_is_never_a_flat_line(float32):
     assert fit.converged and abs(fit.params[1] - 4.2) < 0.05
 
 
+@pytest.mark.slow
 def test_a_product_of_parameters_and_a_dead_unit_are_no_plateau():
     def model(p, x):
         return p[0] * p[1] * x + p[2] * jax.nn.relu(p[3] * x + p[4])
@@ -65,6 +67,7 @@ def test_a_product_of_parameters_and_a_dead_unit_are_no_plateau():
     assert_close(solution.x[0] * solution.x[1], 2 + x @ noise / (x @ x), 1e-8)
 
 
+@pytest.mark.slow
 def test_a_parameter_that_has_run_off_earns_no_wider_tolerance(float32):
     """Rounding a phase of 1e8 could explain any residual."""
     wave = js.model_loss(js.losses.squared, lambda p, x: p[0] * jnp.cos(x + p[1]), x, y)
@@ -77,6 +80,7 @@ def test_an_exact_fit_needs_no_curvature_even_if_only_ratios_matter():
     assert solution.converged and solution.value < 1e-28
 
 
+@pytest.mark.slow
 def test_a_ray_shows_a_model_unbounded_only_if_it_leads_to_a_loss_of_zero():
     saturation = js.model_loss(js.losses.squared, lambda p, x: p[0] * x / (p[1] + x), x, 2 * x / (20 + x))
     separable = js.model_loss(js.losses.logistic, lambda p, x: p[0] * x + p[1], x, x > 5)

@@ -90,6 +90,7 @@ def test_objective_with_a_domain(accelerate):
     assert (outside.status, outside.num_steps) == (js.Status.NON_FINITE, 0)
 
 
+@pytest.mark.slow
 def test_huber_loss_with_residuals_far_beyond_delta():
     rng = np.random.default_rng(0)
     A, y = rng.standard_normal((2000, 10)) * np.geomspace(1, 1e4, 10), 1e4 * rng.standard_normal(2000)
@@ -97,6 +98,7 @@ def test_huber_loss_with_residuals_far_beyond_delta():
     assert np.abs(np.clip(A @ np.asarray(solution.x) - y, -1, 1) @ A / A.std(0)).max() < 1e-4
 
 
+@pytest.mark.slow
 def test_objective_that_is_zero_at_the_start():
     P, c = A.T @ A, np.arange(5.0)
     assert_close(js.minimize(js.quadratic_cost(P) + js.linear_cost(c), zeros).x, -np.linalg.solve(P, c), 1e-8)
@@ -179,6 +181,7 @@ def test_bare_function_of_many_parameters():
     assert_close(solution.x, target, 1e-5)
 
 
+@pytest.mark.slow
 def test_workspace_is_a_fraction_of_the_data():
     n, d = 1_000_003, 200
     solve = jax.jit(lambda A, y: js.minimize(logistic_objective(A, y), jnp.zeros(d)))

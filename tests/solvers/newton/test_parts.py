@@ -114,6 +114,7 @@ def test_the_paper_sketches_at_each_step_and_the_default_reuses(accelerate):
     assert len(spy.steps) < solution.num_steps if accelerate else len(spy.steps) > solution.num_steps
 
 
+@pytest.mark.slow
 def test_a_large_problem_takes_its_first_step_on_the_diagonal_unless_it_starts_warm():
     rng = np.random.default_rng(0)
     A, y = logistic_data(9000, 256, correlation=0.5)
@@ -191,6 +192,7 @@ def test_geodesic_steps_follow_a_curved_valley(monkeypatch):
     ("part", "plainer", "dtype", "steps"),
     [(QuasiNewton, Corrected, "float32", 80), (Corrected, Parabolic, "float64", 40)],
 )
+@pytest.mark.slow
 def test_quasi_newton_moves_and_corrections_gain_more_from_each_sketch(monkeypatch, part, plainer, dtype, steps):
     monkeypatch.setattr(methods, "QuasiNewton", part)
     rng = np.random.default_rng(0)

@@ -76,6 +76,7 @@ def in_units(unit, layers, x):
     return networks.network(jax.tree.map(lambda leaf: leaf * unit, layers), x)
 
 
+@pytest.mark.slow
 def test_a_step_on_a_million_parameters_holds_some_dozens_of_vectors(float32):
     loss, params = networks.surface(512, width=1000)
     state = DEFAULT.init(params)
@@ -84,6 +85,7 @@ def test_a_step_on_a_million_parameters_holds_some_dozens_of_vectors(float32):
     assert loss(compiled(loss, params, state)[0]) < loss(params)
 
 
+@pytest.mark.slow
 def test_minibatches_reach_adams_accuracy(float32):
     images, labels = load_digits(return_X_y=True)
     images, labels = (array[np.random.default_rng(0).permutation(len(labels))] for array in (images / 16, labels))
@@ -108,6 +110,7 @@ class Convolutional(nn.Module):
         return nn.Dense(10)(features.reshape(len(images), -1))
 
 
+@pytest.mark.slow
 def test_a_flax_convolutional_network_with_probabilities_and_a_frozen_layer(float32):
     images, labels = load_digits(return_X_y=True)
     images, chances = images[:300].reshape(-1, 8, 8, 1) / 16, optax.smooth_labels(np.eye(10)[labels[:300]], 0.01)
@@ -152,7 +155,7 @@ def decay(rate, time):
 
 
 @pytest.mark.parametrize("form", ["model", "bare", "residuals"])
-@pytest.mark.sampled
+@pytest.mark.slow
 def test_a_model_with_only_reverse_derivatives(form):
     times = np.linspace(0.1, 2, 8)
     loss = js.model_loss(js.losses.squared, decay, times, np.exp(-0.7 * times))
@@ -198,6 +201,7 @@ def chain(x, a):
     return {"links": 10 * (x[1:] - x[:-1] ** 2), "ends": x[:-1] - a}
 
 
+@pytest.mark.slow
 def test_residuals_of_a_system_and_their_derivative():
     first = np.full(5, -1.2)
     expected = scipy.optimize.least_squares(lambda x: np.r_[*chain(x, 0.8).values()], -first, gtol=1e-15).x

@@ -70,7 +70,7 @@ def test_random_programs_in_any_units(kind, quadratic, x64):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@pytest.mark.sampled
+@pytest.mark.slow
 def test_barrier_method_on_random_programs(kind):
     """A degenerate program may have no strict interior. It then stalls, and says why."""
     for seed in range(5):
@@ -146,6 +146,7 @@ def test_a_batch_gets_a_status_each():
     assert solution.status.tolist() == [reference(None, **program)[0] for program in programs]
 
 
+@pytest.mark.slow
 def test_more_variables_than_rows_reach_the_tight_tolerance():
     rng = np.random.default_rng(0)
     A = rng.standard_normal((30, 90)) * (rng.random((30, 90)) < 0.1) * 10 ** rng.uniform(-2, 2, (30, 90))
@@ -165,6 +166,7 @@ def test_bad_values_are_named():
         js.linprog(program["c"], program["A_ub"])
 
 
+@pytest.mark.slow
 def test_the_gap_covers_rows_whose_terms_cancel_in_float32(float32):
     rng = np.random.default_rng(0)
     year = rng.integers(2015, 2025, 5000)
