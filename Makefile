@@ -15,7 +15,7 @@ demo: $(ENV)/demo.installed
 	$(ENV)/bin/python examples/flights.py
 
 test: $(ENV)/test.installed
-	$(ENV)/bin/python -m pytest --numprocesses=auto --maxprocesses=8 --dist=worksteal $(ARGS)
+	$(ENV)/bin/python -m pytest --numprocesses=auto --maxprocesses=8 --dist=loadfile $(ARGS)
 
 sweep: $(ENV)/test.installed
 	$(ENV)/bin/python -m sweep $(ARGS)

@@ -51,7 +51,7 @@ def in_other_units(P, program, seed):
     return P if P is None else P * np.outer(s, s), {name: program[name] * factors[name] for name in program}
 
 
-@pytest.mark.parametrize("x64", [True, False])
+@pytest.mark.parametrize("x64", [pytest.param(True, marks=pytest.mark.slow), False])
 @pytest.mark.parametrize("quadratic", [False, True])
 @pytest.mark.parametrize("kind", KINDS)
 def test_random_programs_in_any_units(kind, quadratic, x64):
