@@ -12,6 +12,7 @@ from jaxsketch.base import (
     as_floats,
     as_scalar,
     at_full_precision,
+    by_precision,
     clear_of_rounding,
     finite,
     non_negative,
@@ -43,6 +44,9 @@ from jaxsketch.solvers.common.settings import Options, Settings, make_settings
 from jaxsketch.solvers.common.solution import History, Solution, converted
 from jaxsketch.solvers.newton.minimize import answer_of, solution_of
 from jaxsketch.solvers.newton.subsampling import strides
+
+# A solve to rounding takes the steps of this many typical ones, in float64 and float32, and so repays a better factor.
+_SOLVES_TO_ROUNDING = (5, 2)
 
 
 def lstsq(A: Any, y: Any, *, l2: Any = 0, **options: Unpack[Options]) -> Solution:
@@ -140,7 +144,9 @@ def _preconditioner(matrix: Matrix, l2: Array, settings: Settings) -> Factor:
     """A factor of the sketched Hessian, or of the exact Hessian if the sketch has lost some of its rank."""
     rows, width = matrix.shape
     curvature = Curvature.of(Root(matrix, Weighting(jnp.ones((rows, 1), l2.dtype)), width)).shifted(l2)
-    plan = make_plan(curvature, Policy(settings.sketch, careful=settings.rescue))
+    # The careful method keeps a small sketch, since it may have to factor those rows by QR.
+    solves = by_precision(l2, *_SOLVES_TO_ROUNDING) if settings.tol is None and not settings.rescue else 1
+    plan = make_plan(curvature, Policy(settings.sketch, solves=solves, careful=settings.rescue))
     factor = sketch_and_factor(curvature, plan, settings.key, jnp.int32(0)).factor
     if plan.is_exact or not isinstance(factor, RankRevealingFactor):
         return factor
