@@ -19,7 +19,7 @@ HERE = Path(__file__).parent
 pytestmark = pytest.mark.usefixtures("float32", "lenient")
 
 
-@pytest.mark.parametrize("release", ["513ec43", "c4613dd"])
+@pytest.mark.parametrize("release", ["513ec43", "c4613dd", "1847520"])
 def test_released_names_and_arguments_are_kept(release):
     now, released = describe(), json.loads((HERE / f"interface_{release}.json").read_text())
     assert not set(released) - set(now)
@@ -65,8 +65,9 @@ def test_a_stored_state_opens_whole_and_trains_on(format, name, fields, steps):
     np.testing.assert_allclose(params, [3, 0.5], rtol=1e-4 if steps == 10 else 1e-2)
 
 
-def test_pickled_fits_open_and_predict_as_they_did():
-    fits, expected = pickle.loads((HERE / "fits_c4613dd.pickle").read_bytes())
+@pytest.mark.parametrize("release", ["c4613dd", "1847520"])
+def test_pickled_fits_open_and_predict_as_they_did(release):
+    fits, expected = pickle.loads((HERE / f"fits_{release}.pickle").read_bytes())
     table = pd.DataFrame({"age": np.arange(12.0), "region": pd.Categorical(list("abc") * 4)})
     found = {
         "glm": fits["glm"].predict(table),
@@ -79,3 +80,11 @@ def test_pickled_fits_open_and_predict_as_they_did():
         np.testing.assert_allclose(values, expected[name], atol=1e-5)
     assert fits["classifier"].get_params()["rescue"] and fits["program"].dual.lower == pytest.approx(1, abs=1e-3)
     assert fits["summary"].names[-1] == "intercept"
+
+
+@pytest.mark.parametrize("name", ["curve", "batched curve"])
+def test_pickled_curves_open_with_their_bands(name):
+    fits, expected = pickle.loads((HERE / "fits_1847520.pickle").read_bytes())
+    times = np.arange(12)
+    np.testing.assert_allclose([fits[name].predict(times), *fits[name].interval(times)], expected[name], rtol=1e-5)
+    assert "CONVERGED" in repr(fits[name])
