@@ -22,6 +22,15 @@ ADAM_RATES = (3e-3, 1e-2, 3e-2)
 # optimistix's forward-mode Jacobian holds examples × parameters × width numbers for each layer.
 MOST_JACOBIAN_ENTRIES = 2e8
 MOST_DENSE_PARAMETERS = 5000  # Self-scaled Broyden holds several dense matrices of this order.
+TASKS = {
+    "Surface": (networks.surface, SECONDS),
+    "Poisson equation": (equations.poisson, SECONDS),
+    "Helmholtz equation": (equations.helmholtz, 2 * SECONDS),
+    "Burgers' equation": (equations.burgers, 2 * SECONDS),
+    "Diamonds": (networks.diamonds, SECONDS),
+    "Surface, wide": (partial(networks.surface, width=128), SECONDS),
+    "Digits classifier": (networks.digits, SECONDS),
+}
 
 
 def optax_run(optimizer, loss, steps_at_once=1):
@@ -145,15 +154,7 @@ def race(title, seconds, rates, loss, params, error=None):
 
 def training(quick):
     """Each optimizer's loss, and for an equation its error, when the time is up."""
-    tasks = {
-        "Surface": (networks.surface, SECONDS),
-        "Poisson equation": (equations.poisson, SECONDS),
-        "Helmholtz equation": (equations.helmholtz, 2 * SECONDS),
-        "Burgers' equation": (equations.burgers, 2 * SECONDS),
-        "Diamonds": (networks.diamonds, SECONDS),
-        "Surface, wide": (partial(networks.surface, width=128), SECONDS),
-        "Digits classifier": (networks.digits, SECONDS),
-    }
+    tasks = TASKS
     if quick:
         tasks = {name: (partial(tasks[name][0], n=256, width=8), 0.1) for name in ("Surface", "Digits classifier")}
     rows = [

@@ -1,6 +1,6 @@
 """The Newton Sketch of Pilanci and Wainwright, as a pure, differentiable JAX library."""
 
-from jaxsketch import sketches, theory
+from jaxsketch import sketches, stored, theory  # noqa: F401 (importing `stored` lets old pickles open)
 from jaxsketch.linalg.hadamard import fwht
 from jaxsketch.objectives import constraints, losses, penalties, sets
 from jaxsketch.objectives.constraints import exact
@@ -21,6 +21,7 @@ from jaxsketch.problems.sparse_regression import lasso
 from jaxsketch.problems.support_vectors import svm
 from jaxsketch.solvers.common.solution import ConvergenceWarning, Solution, Status
 from jaxsketch.solvers.interior_point import interior_point
+from jaxsketch.solvers.newton.explain import explain
 from jaxsketch.solvers.newton.minimize import minimize
 from jaxsketch.solvers.newton.optimizer import newton_sketch, scale_by_newton_sketch
 
@@ -33,6 +34,7 @@ __all__ = [
     "constraints",
     "curve_fit",
     "exact",
+    "explain",
     "families",
     "fit_glm",
     "fwht",

@@ -8,7 +8,7 @@ from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
 from sklearn.utils.multiclass import check_classification_targets
 from sklearn.utils.validation import check_array, check_consistent_length, check_is_fitted, column_or_1d, validate_data
 
-from jaxsketch.base import as_column, check_alignment, is_frame
+from jaxsketch.inputs import as_column, check_alignment, is_frame
 from jaxsketch.problems.glm.fit import fit_glm
 from jaxsketch.problems.glm.result import features_per_column, with_new_levels_ignored
 

@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import as_count, as_floats, as_key
+from jaxsketch.inputs import as_count, as_floats, as_key
 from jaxsketch.linalg import as_matrix
 
 __all__ = [

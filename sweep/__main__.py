@@ -5,14 +5,15 @@ import sys
 import jax
 import numpy as np
 
-from sweep import curves, fits, programs
+from sweep import curves, fits, likelihoods, programs
 from sweep.cases import outcomes
 
-FAMILIES = programs.FAMILIES | fits.FAMILIES | curves.FAMILIES
+MODELS = curves.FAMILIES | likelihoods.FAMILIES
+FAMILIES = programs.FAMILIES | fits.FAMILIES | MODELS
 KINDS = "solved", "unsolved", "false"
-# Each family's problems for each dtype: 100,000 convex ones in all, and 16,000 curves.
+# Each family's problems for each dtype: 100,000 convex ones in all, 20,000 curves and 1500 likelihoods.
 COUNTS = {"linprog": 12_000, "quadprog": 12_000, "sdp": 8000, "lstsq": 4000}
-COUNTS |= {name: 250 if name in curves.FAMILIES else 2000 for name in FAMILIES if name not in COUNTS}
+COUNTS |= {name: 250 if name in MODELS else 2000 for name in FAMILIES if name not in COUNTS}
 
 
 def count_outcomes(name, seeds):
@@ -45,7 +46,7 @@ def main():
         if name.startswith(tuple(arguments.names) or ""):
             show(name, counts := count_outcomes(name, arguments.seed + np.arange(arguments.count or count)))
             totals.update(counts)
-            convex.update({} if name in curves.FAMILIES else counts)
+            convex.update({} if name in MODELS else counts)
     show("All", totals)
     return int(
         totals[True, "false"] + totals[False, "false"] > 0 or convex[True, "unsolved"] > convex[True, "solved"] / 99

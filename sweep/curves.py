@@ -25,6 +25,14 @@ class Curve(NamedTuple):
     """Parameters for inputs from 0 to 10."""
     kinds: str
     """Each parameter's unit: a height, a width, a rate, or none."""
+    batched: bool = False
+    """Whether the formula is of a whole trajectory, in which each point depends on those before it."""
+
+
+def lagged(m, gain, rate, x):
+    """The response of a first-order lag to a wave, as the sum that its recurrence unrolls to."""
+    delays = x[:, None] - x[None, :]
+    return gain * rate * x[1] * m.where(delays >= 0, m.exp(-rate * m.abs(delays)), 0) @ (1 + m.sin(x / x[6]))
 
 
 CURVES = {
@@ -36,6 +44,8 @@ CURVES = {
     "dose response": Curve(lambda m, p, x: p[0] + (p[1] - p[0]) / (1 + (x / p[2]) ** p[3]), (1, 5, 3, 2), "hhwn"),
     "saturation": Curve(lambda m, p, x: p[0] * x / (p[1] + x), (5, 2), "hw"),
     "ring-down": Curve(lambda m, p, x: p[0] * m.exp(-p[1] * x) * m.cos(p[2] * x + p[3]), (5, 0.3, 1.5, 0.6), "hrrn"),
+    "lag": Curve(lambda m, p, x: lagged(m, p[0], p[1], x) + p[2], (3, 0.8, 1), "hrh", True),
+    "survival": Curve(lambda m, p, x: p[0] * m.cumprod(1 / (1 + p[1] * x / 60)), (5, 0.5), "hr", True),
 }
 
 
@@ -79,8 +89,8 @@ def draw(rng, dtype, curve, boxed):
 def solve(curve, boxed, through, x, y, start, lower, upper, **options):
     model, options = partial(curve.formula, jnp), options | {"over": js.sets.box(lower, upper) if boxed else None}
     if through == "curve_fit":
-        return js.curve_fit(model, x, y, start, **options).solution
-    return js.minimize(js.model_loss(js.losses.squared, model, x, y), start, **options)
+        return js.curve_fit(model, x, y, start, batched=curve.batched, **options).solution
+    return js.minimize(js.model_loss(js.losses.squared, model, x, y, batched=curve.batched), start, **options)
 
 
 FAMILIES = {

@@ -12,7 +12,11 @@ from sweep.__main__ import FAMILIES
 from sweep.cases import outcomes
 
 QUICK = {"linprog", "poisson", "peak, curve_fit"}
-NAMES = [name for name in FAMILIES if name not in curves.FAMILIES or name.startswith(("peak", "saturation, min"))]
+NAMES = [
+    name
+    for name in FAMILIES
+    if name not in curves.FAMILIES or name.startswith(("peak", "saturation, min", "lag, curve"))
+]
 
 
 @pytest.mark.parametrize(

@@ -5,16 +5,10 @@ import sys
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "jaxsketch"
-LAYERS = ["base", "linalg", "sketches", "objectives", "sketching", "solvers", "problems", "theory", "sklearn"]
+LAYERS = ["base", "tracing", "inputs", "linalg", "sketches", "objectives", "sketching", "solvers", "problems"]
+LAYERS += ["theory", "stored", "sklearn"]
 # Reading what users pass is the one job that needs NumPy.
-MAY_USE_NUMPY = [
-    PACKAGE / "base" / "inputs.py",
-    PACKAGE / "base" / "padding.py",
-    PACKAGE / "base" / "cells.py",
-    PACKAGE / "base" / "frames.py",
-    PACKAGE / "sklearn.py",
-    PACKAGE / "linalg" / "conversion.py",
-]
+MAY_USE_NUMPY = [*(PACKAGE / "inputs").iterdir(), PACKAGE / "tracing" / "computation.py", PACKAGE / "sklearn.py"]
 
 
 def imported_modules(path):

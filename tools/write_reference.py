@@ -10,13 +10,14 @@ from jaxsketch.problems.curve_result import CurveFit
 from jaxsketch.problems.glm.path import GLMPath
 from jaxsketch.problems.glm.result import GLMFit
 from jaxsketch.problems.support_vectors import SVMFit
+from jaxsketch.solvers.common.method import Method
 from jaxsketch.solvers.state import MinibatchState, NewtonSketchState
 
 PATH = Path(__file__).parents[1] / "docs" / "reference.md"
 MODULES = [js.families, js.losses, js.penalties, js.sketches, js.sets, js.constraints, js.theory]
 TOP_LEVEL = {
     "Ready-made problems": "fit_glm glm_path curve_fit lstsq linprog quadprog sdp lasso portfolio svm metric_learning",
-    "Solvers": "minimize interior_point newton_sketch scale_by_newton_sketch",
+    "Solvers": "minimize interior_point newton_sketch scale_by_newton_sketch explain",
     "Objectives": (
         "linear_loss model_loss likelihood_loss residual_loss linear_cost quadratic_cost smooth exact hessian_sqrt"
     ),
@@ -63,7 +64,7 @@ def sections():
         yield f"## {title}"
         for name in names.split():
             yield from entry(f"js.{name}", getattr(js, name))
-    for returned in (GLMFit, GLMPath, CurveFit, SVMFit, NewtonSketchState, MinibatchState):
+    for returned in (Method, GLMFit, GLMPath, CurveFit, SVMFit, NewtonSketchState, MinibatchState):
         yield from entry(returned.__name__, returned)
     for module in [*MODULES, sklearn]:
         prefix = module.__name__ if module is sklearn else f"js.{module.__name__.split('.')[-1]}"

@@ -1,5 +1,6 @@
 """Every choice that depends on the kind of device."""
 
+from pathlib import Path
 from typing import NamedTuple
 
 import jax
@@ -24,28 +25,26 @@ class Tuning(NamedTuple):
     """Multiply-adds of a matrix product that take as long as reading one entry from memory."""
     strided_entries: int | None
     """The most entries that a product can read down the columns and still find in cache, or None for no limit."""
-    factored_in_blocks: range
-    """Matrix orders at which a Cholesky factorization runs in blocks, mostly as matrix products.
-
-    LAPACK needs less arithmetic, but its threads compete with XLA's for the cores, and go on spinning after it returns.
-    """
+    bfloat16_gain: float
+    """How many times faster a matrix product runs from rows in bfloat16."""
 
 
+def _cpu_has_bfloat16() -> bool:
+    """Whether Linux lists instructions for bfloat16. Without them, XLA converts such rows back, and gains nothing."""
+    listing = Path("/proc/cpuinfo")
+    return listing.exists() and "bf16" in listing.read_text()
+
+
+ACCELERATOR = Tuning(
+    block_entries=2**25, fused_gathers=16, radix=128, products_per_read=20.0, strided_entries=None, bfloat16_gain=3.5
+)
 CPU = Tuning(
     block_entries=2**20,
     fused_gathers=16,
     radix=16,
     products_per_read=8.0,
     strided_entries=2**17,
-    factored_in_blocks=range(32, 1025),
-)
-ACCELERATOR = Tuning(
-    block_entries=2**25,
-    fused_gathers=16,
-    radix=128,
-    products_per_read=20.0,
-    strided_entries=None,
-    factored_in_blocks=range(0),
+    bfloat16_gain=3.5 if _cpu_has_bfloat16() else 1.0,
 )
 
 

@@ -1,35 +1,45 @@
 """Attach derivatives to a result."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 from jax import Array, lax
+from jax.custom_derivatives import SymbolicZero
 
 from jaxsketch.base.trees import PyTree
 
 T = TypeVar("T")
 
 
+def of_perturbed(
+    function: Callable[..., T], arguments: tuple[PyTree, ...], tangents: tuple[PyTree, ...]
+) -> tuple[Callable[[dict[int, Array]], T], dict[int, Array], dict[int, Array]]:
+    """`function` of only the leaves whose tangents are not symbolic zeros, with those leaves and their tangents."""
+    leaves, structure = jax.tree.flatten(arguments)
+    perturbed = {i: t for i, t in enumerate(jax.tree.leaves(tangents)) if not isinstance(t, SymbolicZero)}
+
+    def restricted(values: dict[int, Array]) -> T:
+        return function(*jax.tree.unflatten(structure, [values.get(i, leaf) for i, leaf in enumerate(leaves)]))
+
+    return restricted, {i: leaves[i] for i in perturbed}, perturbed
+
+
 def with_lazy_derivative(differentiable: Callable[..., T], result: T, *arguments: PyTree) -> T:
     """`result`, with the derivatives of `differentiable(*arguments)`, whose value it must equal.
 
-    `differentiable` is traced only if a derivative is asked for.
+    `differentiable` is traced only if a derivative is asked for. `result` must have been computed from every argument
+    that `differentiable` reads, or `vmap` would batch the two differently.
     """
-    leaves, structure = jax.tree.flatten(arguments)
 
-    def derivative(primals: tuple[T, list[Array]], tangents: tuple[T, list[Any]]) -> tuple[T, T]:
-        perturbed = {i: t for i, t in enumerate(tangents[1]) if not isinstance(t, jax.custom_derivatives.SymbolicZero)}
-
-        def of_perturbed(values: dict[int, Array]) -> T:
-            return differentiable(*jax.tree.unflatten(structure, [values.get(i, p) for i, p in enumerate(primals[1])]))
-
+    def derivative(primals: tuple[T, PyTree], tangents: tuple[T, PyTree]) -> tuple[T, T]:
+        function, values, changes = of_perturbed(differentiable, primals[1], tangents[1])
         with jax.default_matmul_precision("highest"):
-            return jax.jvp(of_perturbed, ({i: primals[1][i] for i in perturbed},), (perturbed,))
+            return jax.jvp(function, (values,), (changes,))
 
     attach = jax.custom_jvp(lambda result, _: result)
     attach.defjvp(derivative, symbolic_zeros=True)
-    return attach(result, leaves)
+    return attach(result, arguments)
 
 
 def at_full_precision(function: Callable[..., T], *arguments: PyTree) -> T:

@@ -88,7 +88,7 @@ def abstract(tree: PyTree, dtype: DTypeLike | None = None, skip: int = 0) -> PyT
 
 def select(flag: Array, chosen: T, otherwise: T) -> T:
     """`jnp.where` on each pair of leaves of two pytrees."""
-    return jax.tree.map(lambda a, b: jnp.where(flag, a, b), chosen, otherwise)
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(flag, a, b), chosen, otherwise)
 
 
 def zeros_like_result(function: Callable[[], T]) -> T:

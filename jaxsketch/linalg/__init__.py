@@ -10,15 +10,15 @@ from jaxsketch.linalg.dense_factor import DenseFactor, RankRevealingFactor
 from jaxsketch.linalg.design import Design
 from jaxsketch.linalg.factor import Correction, Factor, row_space
 from jaxsketch.linalg.factorization import (
-    HALF_PRECISION_WORK,
     by_cholesky,
     check_dense_size,
     factorize,
+    half_precision_gain,
     roughly_condensed,
     suits_half_precision,
 )
 from jaxsketch.linalg.hadamard import hadamard_entries, hadamard_product
-from jaxsketch.linalg.jacobian import Jacobian, ResidualJacobian
+from jaxsketch.linalg.jacobian import Jacobian, WholeJacobian
 from jaxsketch.linalg.krylov import MOST_ITERATIONS, conjugate_gradients
 from jaxsketch.linalg.matrix import EntryMap, Matrix
 from jaxsketch.linalg.orthogonal import by_qr, by_qr_or_svd, matrix_root

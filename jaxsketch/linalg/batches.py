@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import PyTree, Traced, UserFunction, platform, with_derivative_of, with_lazy_derivative
+from jaxsketch.base import PyTree, platform, with_derivative_of, with_lazy_derivative
+from jaxsketch.tracing import Traced, UserFunction
 
 _PRODUCTS_AT_ONCE = 32
 """Hessian-vector products in one batch. More run faster, but each holds a copy of the function's workspace."""

@@ -61,6 +61,9 @@ class Columns(Design):
     def take(self, examples: Array, coefficients: Array) -> Array:
         return self.part.take(self.source.take(examples, coefficients))
 
+    def for_sketch(self) -> Self:
+        return replace(self, source=self.source.for_sketch())
+
     def second_derivative(self, vector: Array) -> Array | None:
         return self.source.second_derivative(self.part.place(vector))
 

@@ -4,11 +4,12 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.dtypes import canonicalize_dtype
 from jax.typing import DTypeLike
 
-from jaxsketch.base import Entries, as_floats, shards_of
+from jaxsketch.base import shards_of, working_dtype
+from jaxsketch.inputs import Entries, as_entries, as_floats
 from jaxsketch.linalg.dense import Dense
 from jaxsketch.linalg.matrix import Matrix
 from jaxsketch.linalg.sparse import Sparse
@@ -18,33 +19,22 @@ def as_matrix(value: Any, name: str, dtype: DTypeLike | None = None, *, may_be_e
     """A dense or sparse matrix, from anything that `as_array` takes, BCOO, BCSR or SciPy's sparse types."""
     if isinstance(value, Matrix):
         return value
-    if isinstance(value, Entries):
-        rows, columns = jax.device_put((value.rows, value.columns))
-        return Sparse(as_floats(value.values, name, dtype), rows, columns, value.shape)
     # The type is tested, not the value, because a frame exposes its columns as attributes of any name.
-    sparse = hasattr(type(value), "tocsr") or hasattr(type(value), "nse")
+    sparse = isinstance(value := as_entries(value), Entries) or hasattr(type(value), "nse")
     value = value if sparse else as_floats(value, name, dtype)
     if len(value.shape) != 2 or value.shape[1] == 0 or (value.shape[0] == 0 and not may_be_empty):
         raise ValueError(f"`{name}` must be a matrix with rows and columns, got shape {value.shape}.")
     if not sparse:
         return Dense(value, shards=shards_of(value))
-    if value.shape[0] == 0:
-        return Dense(as_floats(np.zeros(value.shape, value.dtype), name, dtype))
-    return _as_sparse(value, name, dtype)
-
-
-def _as_sparse(matrix: Any, name: str, dtype: DTypeLike | None) -> Sparse:
-    """A `Sparse` from a SciPy sparse matrix, a BCOO or a BCSR."""
-    shape = (int(matrix.shape[0]), int(matrix.shape[1]))
-    if hasattr(matrix, "tocsr"):
-        entries = matrix.tocsr().tocoo()
-        values, rows, columns = entries.data, entries.row.astype("int32"), entries.col.astype("int32")
-        if entries.nnz:
-            return Sparse(as_floats(values, name, dtype), jax.device_put(rows), jax.device_put(columns), shape)
-        return _from_entries(as_floats(values, name, dtype), jnp.zeros((0, 2), jnp.int32), shape)
-    if matrix.n_batch or matrix.n_dense:
+    shape = int(value.shape[0]), int(value.shape[1])
+    if shape[0] == 0:
+        return Dense(as_floats(jnp.zeros(shape), name, dtype or working_dtype(canonicalize_dtype(value.dtype))))
+    if isinstance(value, Entries):
+        values, (rows, columns) = as_floats(value.values, name, dtype), jax.device_put((value.rows, value.columns))
+        return Sparse(values, rows, columns, shape) if len(values) else _from_entries(values, rows[:, None], shape)
+    if value.n_batch or value.n_dense:
         raise ValueError(f"`{name}` must be sparse in both dimensions, with no batch or dense dimension.")
-    entries = matrix.to_bcoo() if hasattr(matrix, "indptr") else matrix
+    entries = value.to_bcoo() if hasattr(value, "indptr") else value
     return _from_entries(as_floats(entries.data, name, dtype), entries.indices, shape)
 
 

@@ -132,12 +132,15 @@ class Curvature:
             tuple(map(narrow, self.operators)),
         )
 
-    def strengths(self) -> tuple[Array, ...] | None:
-        """The diagonal and each root's row weights, whose changes between points bound the curvature's change.
+    @property
+    def has_strengths(self) -> bool:
+        """Whether the curvature depends on `x` only through its diagonal and its rows' weights.
 
-        `matrices` are taken to be constant. The result is None if there are operators or downdates, or if a root's
-        design is not a fixed, stored matrix.
+        `matrices` are taken to be constant.
         """
-        if self.operators or self.downdates or any(r.varies or not isinstance(r.design, Matrix) for r in self.roots):
-            return None
-        return (self.diagonal, *(root.weighting.strengths() for root in self.roots))
+        has_fixed_rows = all(isinstance(root.design, Matrix) and not root.varies for root in self.roots)
+        return has_fixed_rows and not self.operators and not self.downdates
+
+    def strengths(self) -> tuple[Array, ...] | None:
+        """The diagonal and each root's row weights, whose changes bound the curvature's; or None if they do not."""
+        return (self.diagonal, *(root.weighting.strengths() for root in self.roots)) if self.has_strengths else None

@@ -37,13 +37,6 @@ class DenseFactor(Factor):
         """Rows whose Gram matrix is `P⁻¹`, and which of them stand for null directions."""
         return self.whitener.T, jnp.zeros(len(self.scale), bool)
 
-    def diagonal(self, scale: Array, used: Array) -> Self:
-        """A factor of this type for `diag(scale²)`, whose solves leave alone the entries that are not `used`."""
-        blank, used = jax.tree.map(jnp.zeros_like, self), used.astype(scale.dtype)
-        return replace(
-            blank, scale=scale, amplification=used.sum(), accurate=jnp.array(True), whitener=jnp.diag(used / scale)
-        )
-
 
 @record
 class RankRevealingFactor(DenseFactor):
@@ -53,6 +46,11 @@ class RankRevealingFactor(DenseFactor):
     """Which columns of `W` stand for directions in which `P` was singular."""
     dependent: Array
     """Whether any null direction comes from dependent columns. A column of zeros is null too, but has no rounding."""
+
+    @classmethod
+    def of(cls, factor: DenseFactor, empty: Array) -> "RankRevealingFactor":
+        """`factor`, for a curvature whose only null directions are these `empty` columns."""
+        return cls(**vars(factor), null=empty, dependent=jnp.array(False))
 
     @property
     def _unit_whitener(self) -> Array:

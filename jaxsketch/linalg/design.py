@@ -43,6 +43,10 @@ class Design(abc.ABC):
         """
         return self.combine(examples[None], coefficients[None])
 
+    def for_sketch(self) -> "Design":
+        """A design that is quicker to sketch, and is believed to be equal. Nothing but a sketch may rely on it."""
+        return self
+
     def second_derivative(self, vector: Array) -> Array | None:
         """The second derivative of the `(n, k)` outputs along `vector`, or None if the design is not a Jacobian."""
         return None

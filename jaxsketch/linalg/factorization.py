@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxsketch.base import diagonal_of, epsilon, when
+from jaxsketch.base import diagonal_of, epsilon, platform, when
 from jaxsketch.linalg.cholesky import inverse_cholesky
 from jaxsketch.linalg.curvature import Curvature
 from jaxsketch.linalg.dense_factor import DenseFactor, RankRevealingFactor
@@ -23,7 +23,7 @@ DENSE_LIMIT = 2**15
 
 # Multiply-adds above which a Gram matrix is first tried from rows in bfloat16. Below it the saving is a few
 # milliseconds, which does not repay compiling a second factorization.
-HALF_PRECISION_WORK = 2**29
+_HALF_PRECISION_WORK = 2**29
 # The factor by which averaging over many rows shrinks their squared rounding error. Measured, with a margin.
 _ROW_ROUNDING = 400
 # The largest error that rounding may put into the whitened curvature of an `accurate` factor. A larger value would cost
@@ -40,9 +40,13 @@ def check_dense_size(width: int) -> None:
         )
 
 
+def half_precision_gain(work: int) -> float:
+    """How many times faster a Gram matrix of this many multiply-adds is formed, by trying rows in bfloat16 first."""
+    return platform.tuning().bfloat16_gain if work > _HALF_PRECISION_WORK else 1.0
+
+
 def suits_half_precision(curvature: Curvature) -> bool:
-    """Whether the roots' Gram matrices take enough work to be worth trying from rows in bfloat16."""
-    return sum(root.gram_work for root in curvature.roots) > HALF_PRECISION_WORK
+    return half_precision_gain(sum(root.gram_work for root in curvature.roots)) > 1
 
 
 def factorize(
@@ -124,7 +128,7 @@ def _with_empty_columns(curvature: Curvature, fill: Array | float, row_dtype: DT
     # In an indefinite matrix, a zero on the diagonal need not mean a column of zeros.
     empty &= ~gram.any(0)
     factor = by_cholesky(gram + jnp.diag(jnp.where(empty, fill, 0.0).astype(gram.dtype)), row_dtype, working)
-    return RankRevealingFactor(**vars(factor), null=empty, dependent=jnp.array(False))
+    return RankRevealingFactor.of(factor, empty)
 
 
 def _underflowed(curvature: Curvature, empty: Array) -> Array:

@@ -9,22 +9,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import (
-    Layout,
-    PyTree,
-    Shards,
-    Traced,
-    UserFunction,
-    clear_of_rounding,
-    is_reverse_only,
-    platform,
-    ravel,
-    real_parts,
-    record,
-    static,
-)
+from jaxsketch.base import Layout, PyTree, Shards, clear_of_rounding, platform, ravel, real_parts, record, static
 from jaxsketch.linalg.batches import apply_to_rows
 from jaxsketch.linalg.design import Design
+from jaxsketch.tracing import Traced, UserFunction, is_reverse_only
 
 # The fraction of a step over which second derivatives are differenced. A smaller one magnifies rounding.
 _DIFFERENCE_STEP = 0.1
@@ -121,38 +109,50 @@ class Jacobian(Linearization):
 
 
 @record
-class ResidualJacobian(Linearization):
-    """The Jacobian of `model(params)`, which gives every residual at once. Each residual counts as an example."""
+class WholeJacobian(Linearization):
+    """The Jacobian of `model(params, *inputs)`, which gives every output at once.
+
+    With no `inputs`, each entry of the result counts as an example. Otherwise the result has a row for each example.
+    """
 
     model: UserFunction
     params: PyTree
+    inputs: tuple[PyTree, ...] = ()
+    by_example: Jacobian | None = None
+    """What seems to be the same Jacobian, with the examples run one at a time."""
+
+    def for_sketch(self) -> Design:
+        return self.by_example or self
 
     def outputs(self, vector: Array) -> Array:
-        results = jax.tree.leaves(self.model(Layout.of(self.params).unravel(vector)))
-        return ravel([real_parts(result).astype(vector.dtype) for result in results])[:, None]
+        results = jax.tree.leaves(self.model(Layout.of(self.params).unravel(vector), *self.inputs))
+        entries = ravel([real_parts(result).astype(vector.dtype) for result in results])
+        return entries.reshape(len(results[0]) if self.inputs else len(entries), -1)
 
     def matvec_in_reverse(self, vector: Array) -> Array:
-        rows = jnp.arange(len(self.outputs(ravel(self.params))), dtype=jnp.int32)[:, None]
-        return self._map_rows(lambda row: row @ vector, rows, jnp.ones(rows.shape, vector.dtype))[:, None]
+        count, width = jax.eval_shape(self.outputs, vector).shape
+        examples = jnp.repeat(jnp.arange(count, dtype=jnp.int32), width)[:, None]
+        picks = jnp.tile(jnp.eye(width, dtype=vector.dtype), (count, 1))[:, None]
+        return self._map_rows(lambda row: row @ vector, examples, picks).reshape(count, width)
 
     def combine(self, examples: Array, coefficients: Array) -> Array:
         vector = ravel(self.params)
         if vector.size <= examples.shape[1] and not is_reverse_only(self.model):
-            columns = apply_to_rows(lambda unit: self.matvec(unit)[:, 0], jnp.eye(vector.size, dtype=vector.dtype))
-            return (columns.T[examples] * coefficients).sum(0)
-        return self._map_rows(lambda row: row, examples.T, coefficients[..., 0].T)
+            columns = apply_to_rows(self.matvec, jnp.eye(vector.size, dtype=vector.dtype))
+            return (jnp.moveaxis(columns, 0, -1)[examples] * coefficients[..., None]).sum((0, 2))
+        return self._map_rows(lambda row: row, examples.T, coefficients.swapaxes(0, 1))
 
     def _map_rows(self, function: Callable[[Array], Array], examples: Array, coefficients: Array) -> Array:
-        """`function` of each of `m` weighted sums of the Jacobian's rows, given `(m, g)` indices and coefficients.
+        """`function` of each of `m` weighted sums of rows, given `(m, g)` examples and `(m, g, k)` coefficients.
 
-        No residual has an input of its own, so each sum takes a whole backward pass.
+        No example can be run alone, so each sum takes a whole backward pass.
         """
         outputs, pull = jax.vjp(self.outputs, ravel(self.params))
 
         def row(picks: tuple[Array, Array]) -> Array:
-            return function(pull(jnp.zeros_like(outputs).at[picks[0], 0].add(picks[1]))[0])
+            return function(pull(jnp.zeros_like(outputs).at[picks[0]].add(picks[1]))[0])
 
         return apply_to_rows(row, (examples, coefficients), _PASSES_AT_ONCE)
 
     def sketch_passes(self, size: int) -> int:
-        return size
+        return 1 if self.by_example else size

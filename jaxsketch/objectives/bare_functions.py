@@ -8,22 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import (
-    Computation,
-    Dependence,
-    Layout,
-    PyTree,
-    SumOfSquares,
-    Traced,
-    is_traced,
-    ravel,
-    record,
-    safe_sqrt,
-    static,
-)
-from jaxsketch.linalg import Curvature, ResidualJacobian, Root, Weighting
+from jaxsketch.base import Layout, PyTree, is_traced, ravel, record, safe_sqrt, static
+from jaxsketch.linalg import Curvature, Root, Weighting, WholeJacobian
 from jaxsketch.objectives.function_terms import Smooth
 from jaxsketch.objectives.objective import Term
+from jaxsketch.tracing import Computation, Dependence, SumOfSquares, Traced
 
 FEW_PARAMETERS = 64
 """Up to this many parameters, a function that is not a sum of squares is treated as convex, even if it is not."""
@@ -78,14 +67,20 @@ class FoundSquares(Term):
         return self.smooth.reverse_only
 
     @property
+    def finding(self) -> str:
+        sizes = [square.residual.aval.size for square in self._analysis.squares(of_parameters=False)]
+        rest = " Whatever else it adds gives no curvature." if self._analysis.found.left_over else ""
+        return f"A bare function sums the squares of {' and '.join(map(str, sizes))} residuals.{rest}"
+
+    @property
     def sums_squares(self) -> bool:
         return not self._analysis.found.left_over and not self._analysis.squares(of_parameters=True)
 
     def value(self, image: PyTree) -> Array:
         return self.smooth.value(image)
 
-    def _jacobian(self, image: PyTree, residuals: Computation) -> ResidualJacobian:
-        return ResidualJacobian(replace(self._function, computation=residuals), image)
+    def _jacobian(self, image: PyTree, residuals: Computation) -> WholeJacobian:
+        return WholeJacobian(replace(self._function, computation=residuals), image)
 
     def residuals(self, image: PyTree) -> Array:
         return self._jacobian(image, self._analysis.model_residuals).outputs(ravel(image))

@@ -6,11 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Layout, PyTree, UserFunction, divide, practical_infinity, ravel, record, safe_sqrt
+from jaxsketch.base import Layout, PyTree, divide, practical_infinity, ravel, record, safe_sqrt
 from jaxsketch.linalg import Curvature, Root, inverse_cholesky
 from jaxsketch.objectives.function_terms import hessian_operator
 from jaxsketch.objectives.losses import Entrywise
 from jaxsketch.objectives.objective import Term
+from jaxsketch.tracing import UserFunction
 
 
 @record

@@ -13,12 +13,9 @@ from jax.typing import DTypeLike
 
 from jaxsketch.base import (
     Flaws,
-    Function,
     Handle,
     Layout,
     PyTree,
-    UserFunction,
-    as_vector,
     every,
     finite,
     is_traced,
@@ -28,6 +25,7 @@ from jaxsketch.base import (
     static,
     unwrap,
 )
+from jaxsketch.inputs import as_vector
 from jaxsketch.linalg import Matrix, as_matrix, inverse_cholesky
 from jaxsketch.objectives.barriers import (
     BoundsTerm,
@@ -43,6 +41,7 @@ from jaxsketch.objectives.function_terms import as_objective
 from jaxsketch.objectives.objective import Term
 from jaxsketch.objectives.second_order import ConePoint, ConeTerm, cone_point, determinant, eigenvalues
 from jaxsketch.objectives.shapes import as_limits, spread
+from jaxsketch.tracing import Function, UserFunction
 
 __all__ = ["bounds", "convex", "equality", "linear", "psd", "second_order_cone"]
 

@@ -10,22 +10,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxsketch.base import (
-    Flaws,
-    PyTree,
-    abstract,
-    as_array,
-    as_floats,
-    as_vector,
-    cast,
-    divide,
-    every,
-    finite,
-    non_negative,
-    record,
-    safe_sqrt,
-    static,
-)
+from jaxsketch.base import Flaws, PyTree, abstract, cast, divide, every, finite, non_negative, record, safe_sqrt, static
+from jaxsketch.inputs import as_array, as_floats, as_vector, check_data
 from jaxsketch.linalg import Curvature, Design, Matrix, Root, as_matrix
 from jaxsketch.objectives.losses import Loss, Shape, as_loss
 from jaxsketch.objectives.objective import Objective, Term
@@ -206,6 +192,11 @@ class LinearLoss(DataTerm):
 
     def flaws(self, image: Array | None) -> Flaws:
         flaws = {**self.examples.flaws("y", None if image is None else image.shape[1:]), **finite(offset=self.offset)}
+        if self.examples.loss.is_of_residual:
+            largest, info = jnp.abs(self.examples.targets.astype(self.dtype)).max(), jnp.finfo(self.dtype)
+            flaws["`y` is so small that its squares underflow. Rescale it."] = (largest > 0) & (
+                largest < (info.tiny / info.eps) ** 0.5
+            )
         # A solver, which passes an image, sees any NaN in the matrix in its first gradient, so it skips this check.
         return {**flaws, **finite(A=self.matrix)} if image is None else flaws
 
@@ -266,4 +257,5 @@ def linear_loss(loss: Callable[..., Any], A: Any, y: Any, *, weights: Any = None
     >>> float(objective(jnp.zeros(2)))
     2.5
     """
+    check_data(A=A, y=y)
     return Objective.checked(linear_term(loss, as_matrix(A, "A"), y, weights, offset))

@@ -6,7 +6,8 @@ from typing import Any, Self
 import jax
 from jax import Array
 
-from jaxsketch.base import Flaws, Layout, PyTree, abstract, as_mask, is_traced, ravel, record, unmasked_runs
+from jaxsketch.base import Flaws, Layout, PyTree, abstract, is_traced, ravel, record
+from jaxsketch.inputs import as_mask, unmasked_runs
 from jaxsketch.linalg import Curvature, Selection
 from jaxsketch.objectives.objective import Term
 
@@ -64,13 +65,11 @@ class PartlyFrozen(Term):
     term: Term
     frozen: Frozen
 
-    convex, damped, has_root, dtype = map(_inherited, ("convex", "damped", "has_root", "dtype"))
-    has_linear_tails, bounded_below, reverse_only = map(
-        _inherited, ("has_linear_tails", "bounded_below", "reverse_only")
+    convex, damped, has_root, has_linear_tails, bounded_below, non_negative = map(
+        _inherited, ("convex", "damped", "has_root", "has_linear_tails", "bounded_below", "non_negative")
     )
-
-    non_negative, sums_squares, flaws_if_not_finite = map(
-        _inherited, ("non_negative", "sums_squares", "flaws_if_not_finite")
+    dtype, reverse_only, sums_squares, has_stand_in, flaws_if_not_finite = map(
+        _inherited, ("dtype", "reverse_only", "sums_squares", "has_stand_in", "flaws_if_not_finite")
     )
 
     def _image(self, vector: Array) -> PyTree:
@@ -82,6 +81,9 @@ class PartlyFrozen(Term):
 
     def curvature(self, image: Array) -> Curvature:
         return self.term.curvature(self._image(image)).restricted(self.frozen.part)
+
+    def hessian(self, image: Array) -> Curvature:
+        return self.term.hessian(self._image(image)).restricted(self.frozen.part)
 
     def residuals(self, image: Array) -> Array:
         return self.term.residuals(self._image(image))

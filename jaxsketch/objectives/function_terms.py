@@ -9,23 +9,11 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from jaxsketch.base import (
-    Flaws,
-    Function,
-    Layout,
-    PyTree,
-    UserFunction,
-    as_floats,
-    divide,
-    epsilon,
-    finite,
-    is_reverse_only,
-    ravel,
-    record,
-    static,
-)
+from jaxsketch.base import Flaws, Layout, PyTree, divide, epsilon, finite, ravel, record, static
+from jaxsketch.inputs import as_floats
 from jaxsketch.linalg import Curvature, Root
 from jaxsketch.objectives.objective import Objective, Term
+from jaxsketch.tracing import Function, UserFunction, is_reverse_only
 
 # A negative eigenvalue of `P` counts as rounding error up to `‖P‖` times machine epsilon to this power. A larger power
 # refuses more matrices that were meant to be semidefinite, and a smaller one accepts more indefinite ones.
@@ -110,6 +98,11 @@ def _differenced_hessian(function: Callable[[PyTree], Array], x: PyTree) -> Curv
     return Curvature(jnp.zeros_like(vector), operators=(product,))
 
 
+def hessian_of(function: Callable[[PyTree], Array], x: PyTree, reverse_only: bool) -> Curvature:
+    """The Hessian of a scalar `function` at `x`, as a product, by differences if the function is `reverse_only`."""
+    return (_differenced_hessian if reverse_only else hessian_operator)(function, x)
+
+
 @record
 class Smooth(Term):
     """A user's smooth scalar function of the parameters."""
@@ -124,6 +117,11 @@ class Smooth(Term):
     @property
     def has_root(self) -> bool:
         return self.root is not None
+
+    @property
+    def finding(self) -> str | None:
+        kind = "is taken to be convex" if self.convex else "has the layers of a network and no squares"
+        return None if self.root else f"A bare function {kind}, and gives its curvature by Hessian-vector products."
 
     @property
     def reverse_only(self) -> bool:
@@ -141,7 +139,7 @@ class Smooth(Term):
 
     def curvature(self, image: PyTree) -> Curvature:
         if self.root is None:
-            return (_differenced_hessian if self.reverse_only else hessian_operator)(self.value, image)
+            return hessian_of(self.value, image, self.reverse_only)
         vector, rows = ravel(image), jnp.asarray(self.root(image))
         if rows.ndim != 2 or rows.shape[1] != vector.size:
             raise ValueError(f"`hessian_sqrt` must return shape (n, {vector.size}), got {rows.shape}.")

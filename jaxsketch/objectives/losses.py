@@ -15,11 +15,8 @@ from jax.typing import DTypeLike
 
 from jaxsketch.base import (
     Flaws,
-    Function,
     Handle,
     PyTree,
-    UserFunction,
-    as_scalar,
     divide,
     every,
     finite,
@@ -29,7 +26,9 @@ from jaxsketch.base import (
     unwrap,
     with_derivative_of,
 )
+from jaxsketch.inputs import as_scalar
 from jaxsketch.linalg import Weighting
+from jaxsketch.tracing import Function, UserFunction
 
 __all__ = ["gamma", "huber", "logistic", "poisson", "softmax", "squared", "squared_hinge"]
 # How far from 1 a row of probabilities may sum: enough for bfloat16, or for a table with three digits.

@@ -9,35 +9,40 @@ from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 from jaxsketch.base import (
     Flaws,
-    Function,
     Layout,
     PyTree,
     Shards,
-    Traced,
-    UserFunction,
     abstract,
-    as_array,
-    as_floats,
     finite,
-    is_reverse_only,
     ravel,
     real_parts,
     record,
     shards_of,
     static,
-    without_wrapping,
+    when,
     working_dtype,
 )
-from jaxsketch.linalg import Curvature, Design, Jacobian, ResidualJacobian, on_examples
+from jaxsketch.inputs import as_array, as_flag, as_floats
+from jaxsketch.linalg import Curvature, Design, Jacobian, WholeJacobian, on_examples
 from jaxsketch.objectives.data_terms import DataTerm, Examples, per_example, with_rows_replaced
+from jaxsketch.objectives.function_terms import hessian_of
 from jaxsketch.objectives.losses import Loss, NegatedDensity, Squared, UserLoss, as_loss, squared
+from jaxsketch.objectives.models import (
+    InRealParts,
+    InUnits,
+    ModelUnits,
+    OfComplex,
+    as_model,
+    for_one_example,
+    on_all_examples,
+)
 from jaxsketch.objectives.objective import Objective
-from jaxsketch.objectives.wrapped_models import InRealParts, InUnits, ModelUnits, OfComplex, as_model
+from jaxsketch.tracing import Function, Traced, UserFunction, is_reverse_only
 
 # The most outputs of one example for which a user's loss gets its dense Hessian. With more outputs that Hessian would
 # cost far more than the model, so `UserLoss.isotropic` approximates it.
@@ -125,19 +130,44 @@ class ModelLoss(GaussNewton):
     shards: Shards | None = static(default=None)
     """How the examples are split across devices, or None if they are not split."""
     convex: bool = static(default=False)
+    batched: bool = static(default=False)
+    """Whether `model` takes all the inputs at once."""
+    for_one: Traced | None = None
+    """For a batched model whose examples seem independent, the model of one example, which serves only a sketch."""
+    has_safe_inputs: bool = static(default=False)
+    """Whether `with_row_sizes` has already replaced every example of weight zero."""
+
+    @property
+    def has_stand_in(self) -> bool:
+        return isinstance(self.examples.loss, NegatedDensity)
+
+    @property
+    def _output_shape(self) -> tuple[int, ...] | None:
+        """The shape of one example's prediction, once the model is traced."""
+        return self.model.computation.results.shape[self.batched :] if isinstance(self.model, Traced) else None
 
     def traced(self, x: PyTree, dtype: DTypeLike | None) -> Self:
-        model = self.model.traced(x, abstract(self.inputs, dtype, skip=1), dtype=dtype)
+        model = self.model.traced(x, abstract(self.inputs, dtype, skip=not self.batched), dtype=dtype)
         if not isinstance(result := model.computation.results, jax.ShapeDtypeStruct):
             raise TypeError(f"`model` must return one array, got {type(result).__name__}.")
         if result.dtype.kind == "c" or (self.sums_squares and jnp.iscomplexobj(self.examples.targets)):
             return self._in_real_parts().traced(x, dtype)
-        examples, weights = self.examples, self.examples.weights
+        examples, weights, count = self.examples, self.examples.weights, len(jax.tree.leaves(self.inputs)[0])
+        if self.batched and result.shape[:1] != (count,):
+            raise ValueError(
+                f"With `batched=True`, `model` must return a row for each of the {count} examples, got {result.shape}."
+            )
+        if self.batched and dtype and isinstance(self.model, Function):
+            self = replace(self, for_one=for_one_example(self.model, x, abstract(self.inputs, dtype, skip=1), dtype))
+        shape = result.shape[self.batched :]
         if isinstance(examples.loss, UserLoss) and not self.convex:
-            outputs = result.size if weights is None else result.size * len(weights) // weights.size
+            outputs = math.prod(shape[0 if weights is None else weights.ndim - 1 :])
             examples = replace(examples, loss=replace(examples.loss, isotropic=outputs > _MOST_DENSE_OUTPUTS))
+        return replace(self, model=model, examples=examples.traced(shape, dtype or _at_least_float32(result.dtype)))
+
+    def in_units(self, units: ModelUnits) -> Self:
         return replace(
-            self, model=model, examples=examples.traced(result.shape, dtype or _at_least_float32(result.dtype))
+            GaussNewton.in_units(self, units), for_one=self.for_one and InUnits(**vars(self.for_one), units=units)
         )
 
     def _in_real_parts(self) -> Self:
@@ -151,28 +181,60 @@ class ModelLoss(GaussNewton):
             raise TypeError("For complex predictions or targets, `loss` must be `losses.squared` or your own function.")
         return replace(self, model=Function.of(InRealParts(self.model), "model"), examples=examples)
 
-    @property
-    def _safe_inputs(self) -> PyTree:
-        """The inputs, with each example whose weights are all zero replaced by the first example that has weight."""
-        if self.examples.weights is None:
+    def _is_ignored(self) -> Array:
+        """For each example, whether all its weights are zero."""
+        assert self.examples.weights is not None
+        return jnp.all(self.examples.weights.reshape(len(self.examples.weights), -1) == 0, axis=1)
+
+    def _replacing(self, flags: Array) -> PyTree:
+        """The inputs, with the first example that has weight in place of each flagged one."""
+        return jax.tree.map(partial(with_rows_replaced, flags, jnp.argmin(self._is_ignored())), self.inputs)
+
+    def _safe_inputs(self, params: PyTree) -> PyTree:
+        """The inputs, less any example of weight zero whose outputs or slopes would put NaN into the gradient.
+
+        Every other example stays, since its weight has a derivative, and a batched model may carry it into later rows.
+        """
+        if self.examples.weights is None or self.has_safe_inputs:
             return self.inputs
-        has_weight = jnp.any(self.examples.weights.reshape(len(self.examples.weights), -1) != 0, axis=1)
-        return jax.tree.map(partial(with_rows_replaced, ~has_weight, jnp.argmax(has_weight)), self.inputs)
+        ignored, (model, params, inputs) = self._is_ignored(), lax.stop_gradient((self.model, params, self.inputs))
+
+        def find_broken() -> Array:
+            outputs = partial(on_all_examples, model, self.batched, inputs=inputs)
+            ones = jax.tree.map(jnp.ones_like, params)
+            found = outputs(params) if self.reverse_only else jnp.add(*jax.jvp(outputs, (params,), (ones,)))
+            broken = ~jnp.isfinite(found).reshape(len(found), -1).all(1)
+            return broken & jnp.all(ignored | ~broken) if self.batched else broken & ignored
+
+        return self._replacing(when(ignored.any(), find_broken, ignored))
+
+    def with_row_sizes(self) -> Self:
+        if self.batched or self.examples.weights is None:
+            return self
+        return replace(self, inputs=self._replacing(self._is_ignored()), has_safe_inputs=True)
 
     def _predictions(self, params: PyTree) -> Array:
-        predictions = on_examples(self.model, params, self._safe_inputs, self.shards is not None)
+        inputs, sharded = self._safe_inputs(params), self.shards is not None
+        predictions = self.model(params, inputs) if self.batched else on_examples(self.model, params, inputs, sharded)
         return predictions.astype(_at_least_float32(predictions.dtype))
 
     def jacobian(self, params: PyTree) -> Design:
-        return Jacobian(self.model, params, self._safe_inputs, self.shards)
+        inputs = self._safe_inputs(params)
+        if not self.batched:
+            return Jacobian(self.model, params, inputs, self.shards)
+        return WholeJacobian(
+            self.model, params, (inputs,), self.for_one and Jacobian(self.for_one, params, inputs, self.shards)
+        )
+
+    def hessian(self, image: PyTree) -> Curvature:
+        return hessian_of(self.value, image, self.reverse_only) if self.has_stand_in else self.curvature(image)
 
     def flaws(self, image: PyTree | None) -> Flaws:
-        shape = self.model.computation.results.shape if isinstance(self.model, Traced) else None
-        return self.examples.flaws("targets", shape)
+        return self.examples.flaws("targets", self._output_shape)
 
     def flaws_if_not_finite(self) -> Flaws:
-        name = "examples" if isinstance(self.examples.loss, NegatedDensity) else "inputs"
-        return finite(**{name: self._safe_inputs})
+        inputs = self.inputs if self.examples.weights is None else self._replacing(self._is_ignored())
+        return finite(**{"examples" if self.has_stand_in else "inputs": inputs})
 
 
 @record
@@ -200,7 +262,7 @@ class ResidualLoss(GaussNewton):
         return ravel([result.astype(working_dtype(*(part.dtype for part in results))) for result in results])
 
     def jacobian(self, params: PyTree) -> Design:
-        return ResidualJacobian(self.model, params)
+        return WholeJacobian(self.model, params)
 
     def _examples(self, predictions: Array) -> Examples:
         return replace(self.examples, targets=jnp.zeros_like(predictions))
@@ -225,7 +287,9 @@ def as_inputs(inputs: Any, name: str = "inputs") -> PyTree:
     return inputs
 
 
-def _model_objective(model: Function, inputs: PyTree, loss: Loss, targets: PyTree, weights: Any) -> Objective:
+def _model_objective(
+    model: Function, inputs: PyTree, loss: Loss, targets: PyTree, weights: Any, batched: Any
+) -> Objective:
     """The objective of one `ModelLoss`, once the targets and weights are checked against the number of inputs."""
     first = jax.tree.leaves(inputs)[0]
     per_row = partial(per_example, name="targets", count=len(first), may_be_complex=True)
@@ -235,7 +299,7 @@ def _model_objective(model: Function, inputs: PyTree, loss: Loss, targets: PyTre
         leaf.shape[: weights.ndim] != weights.shape for leaf in jax.tree.leaves(examples.targets)
     ):
         raise ValueError(f"`weights` has shape {weights.shape}, so the shape of `targets` must begin with that.")
-    return Objective.checked(ModelLoss(model, inputs, examples, shards_of(first)))
+    return Objective.checked(ModelLoss(model, inputs, examples, shards_of(first), batched=as_flag(batched, "batched")))
 
 
 def model_loss(
@@ -257,8 +321,8 @@ def model_loss(
         targets: The targets, with one row for each example, in the form that `loss` takes.
         weights: A weight for each example; or for each position of each example, such as a padding mask of shape
             `(n, time)`, in which case `loss` is applied to each position. Whatever has weight zero is ignored.
-        batched: Whether `model` takes and returns a batch of any size, as Flax's `apply` does. The examples in a
-            batch must not affect each other, which rules out batch norm in training mode.
+        batched: Whether `model` takes all the inputs at once, and returns a row for each, as Flax's `apply` does. The
+            examples may then affect each other, as in a filter or under batch norm, which makes a sketch dearer.
 
     Returns:
         An objective: a function of the parameters that can be added to others and scaled.
@@ -270,7 +334,7 @@ def model_loss(
     0.5
     """
     inputs, targets = as_inputs(inputs), as_tree(targets, "targets")
-    return _model_objective(as_model(model, batched), inputs, as_loss(loss), targets, weights)
+    return _model_objective(as_model(model), inputs, as_loss(loss), targets, weights, batched)
 
 
 def likelihood_loss(
@@ -278,15 +342,16 @@ def likelihood_loss(
 ) -> Objective:
     """`−Σ wᵢ log_density(params, exampleᵢ)`, for a density that has no targets, such as a flow or a mixture.
 
-    The curvature is the sum of the outer products of the scores, the gradients of the examples' log densities (Berndt,
-    Hall, Hall and Hausman, 1974). One backward pass sketches that sum.
+    With many parameters, steps use the sum of the outer products of the scores, the gradients of the examples' log
+    densities (Berndt, Hall, Hall and Hausman, 1974), which one backward pass sketches. With few parameters, and for any
+    claim of convergence, the true Hessian is used.
 
     Args:
         log_density: A function of any pytree of parameters and one example that returns a scalar. If it returns an
             array, the entries count as independent observations.
         examples: An array, or a tuple or dict of arrays, with one row for each example.
         weights: A weight for each example. An example of weight zero is ignored.
-        batched: Whether `log_density` takes and returns a batch of any size.
+        batched: Whether `log_density` takes all the examples at once, and returns a row for each.
 
     Returns:
         An objective: a function of the parameters that can be added to others and scaled.
@@ -295,19 +360,19 @@ def likelihood_loss(
     >>> round(float(js.minimize(js.likelihood_loss(normal, [1.0, 2, 4, 5, 8]), jnp.zeros(2)).x[0]), 2)
     4.0
     """
-    model = as_model(log_density, batched, "log_density")
-    return _model_objective(model, as_inputs(examples, "examples"), NegatedDensity(), None, weights)
+    model = as_model(log_density, "log_density")
+    return _model_objective(model, as_inputs(examples, "examples"), NegatedDensity(), None, weights, batched)
 
 
 @record
 class _WithArguments:
-    """`function(params, *arguments)` as a function of `params`. Arithmetic on integer arguments does not wrap."""
+    """`function(params, *arguments)` as a function of `params`."""
 
     function: Function
     arguments: tuple[Any, ...]
 
     def __call__(self, params: PyTree) -> PyTree:
-        return without_wrapping(lambda: self.function(params, *self.arguments), self.arguments)
+        return self.function(params, *self.arguments)
 
 
 def residual_loss(fn: Callable[..., Any], *args: Any, loss: Callable[..., Any] = squared) -> Objective:

@@ -11,21 +11,10 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch.base import (
-    Flaws,
-    PyTree,
-    abstract,
-    as_scalar,
-    compiled,
-    is_traced,
-    raise_flaws,
-    ravel,
-    record,
-    static,
-    without_functions,
-    working_dtype,
-)
+from jaxsketch.base import Flaws, PyTree, abstract, is_traced, raise_flaws, ravel, record, static, working_dtype
+from jaxsketch.inputs import as_scalar
 from jaxsketch.linalg import Curvature
+from jaxsketch.tracing import compiled, without_functions
 
 
 class Term(abc.ABC):
@@ -94,6 +83,15 @@ class Term(abc.ABC):
         """The Hessian with respect to the flat parameters, or an approximation such as the Gauss-Newton matrix."""
 
     @property
+    def has_stand_in(self) -> bool:
+        """Whether `curvature` may exceed the Hessian by any factor, as a likelihood's outer products of scores may."""
+        return False
+
+    def hessian(self, image: PyTree) -> Curvature:
+        """The curvature on which a claim may rest: the true Hessian if `curvature` is a stand-in, and else the same."""
+        return self.curvature(image)
+
+    @property
     def dtype(self) -> jnp.dtype | None:
         """The dtype of the term's data, or None if the term should not set the solver's dtype."""
         return None
@@ -102,6 +100,11 @@ class Term(abc.ABC):
     def has_root(self) -> bool:
         """Whether the curvature has a tall square root to sketch."""
         return False
+
+    @property
+    def finding(self) -> str | None:
+        """For a bare function, a sentence on what was found in it."""
+        return None
 
     def flaws(self, image: PyTree | None) -> Flaws:
         """The checks of the values in the term's arguments. With no image, checks that need `x`'s shape are skipped."""
@@ -211,11 +214,14 @@ def term_values(objective: Objective, images: tuple[PyTree, ...]) -> Array:
     return jnp.stack([jnp.asarray(scale, v.dtype) * v for scale, v in zip(objective.scales, values, strict=True)])
 
 
-def total_curvature(objective: Objective, images: tuple[PyTree, ...]) -> Curvature:
-    """The sum of the terms' scaled curvatures, with the roots of `exact` terms marked as never to be sketched."""
+def total_curvature(objective: Objective, images: tuple[PyTree, ...], stand_ins: bool = True) -> Curvature:
+    """The sum of the terms' scaled curvatures, with the roots of `exact` terms marked as never to be sketched.
+
+    Without `stand_ins`, each term gives its `hessian`.
+    """
     parts = []
     for term, scale, exact, image in zip(objective.terms, objective.scales, objective.exact, images, strict=True):
-        part = term.curvature(image)
+        part = term.curvature(image) if stand_ins else term.hessian(image)
         part = part.scaled(jnp.asarray(scale, part.diagonal.dtype))
         parts.append(part.exact() if exact else part)
     return functools.reduce(operator.add, parts)

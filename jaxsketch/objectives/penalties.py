@@ -5,7 +5,8 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import Flaws, PyTree, as_array, as_floats, as_scalar, divide, epsilon, non_negative, ravel, record
+from jaxsketch.base import Flaws, PyTree, divide, epsilon, non_negative, ravel, record
+from jaxsketch.inputs import as_array, as_floats, as_scalar
 from jaxsketch.linalg import Curvature, Root, Sparse, Weighting
 from jaxsketch.objectives.objective import KinkedTerm, Objective, Term
 from jaxsketch.objectives.shapes import as_pattern, spread

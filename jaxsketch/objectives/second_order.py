@@ -6,10 +6,11 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Layout, PyTree, UserFunction, divide, ravel, record, safe_sqrt, with_derivative_of
+from jaxsketch.base import Layout, PyTree, divide, ravel, record, safe_sqrt, with_derivative_of
 from jaxsketch.linalg import Curvature, Root
 from jaxsketch.objectives.barriers import SlackPenalty
 from jaxsketch.objectives.objective import Term
+from jaxsketch.tracing import UserFunction
 
 
 class ConePoint(NamedTuple):

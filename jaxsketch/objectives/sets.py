@@ -12,12 +12,9 @@ from jax.typing import DTypeLike
 
 from jaxsketch.base import (
     Flaws,
-    Function,
     Handle,
     Layout,
     PyTree,
-    UserFunction,
-    as_scalar,
     at_full_precision,
     cast,
     divide,
@@ -28,6 +25,7 @@ from jaxsketch.base import (
     static,
     unwrap,
 )
+from jaxsketch.inputs import as_scalar
 from jaxsketch.linalg import Curvature, Root, Selection
 from jaxsketch.objectives.projections import (
     ball_multiplier,
@@ -39,6 +37,7 @@ from jaxsketch.objectives.projections import (
 )
 from jaxsketch.objectives.proximal import Prox, Proximal
 from jaxsketch.objectives.shapes import as_limits, as_pattern, in_dtype, spread
+from jaxsketch.tracing import Function, UserFunction
 
 __all__ = ["box", "from_projection", "l1_ball", "l2_ball", "nonnegative", "nuclear_ball", "simplex", "tv_ball"]
 

@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch.base import Layout, PyTree, abstract, as_array, as_floats, ravel
+from jaxsketch.base import Layout, PyTree, abstract, ravel
+from jaxsketch.inputs import as_array, as_floats
 
 
 def _holds_plain_numbers(node: Any, *containers: type) -> bool:

@@ -1,7 +1,6 @@
 """The result of `curve_fit`: its predictions, its confidence limits and its printed report."""
 
 import itertools
-from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -9,11 +8,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import (
-    Function,
     Layout,
     PyTree,
-    as_column,
-    as_scalar,
+    abstract,
     cast,
     divide,
     is_traced,
@@ -21,20 +18,17 @@ from jaxsketch.base import (
     real_parts,
     record,
     safe_sqrt,
-    with_finite_slopes,
+    static,
 )
-from jaxsketch.objectives.model_terms import as_inputs
+from jaxsketch.inputs import as_scalar
+from jaxsketch.objectives.models import on_all_examples
 from jaxsketch.problems.covariance import is_undetermined
+from jaxsketch.problems.curve_inputs import curve_inputs
 from jaxsketch.problems.student import two_sided_quantile
 from jaxsketch.solvers.common.solution import Solution, Status
+from jaxsketch.tracing import Function, is_reverse_only, with_finite_slopes
 
 _MOST_PARAMETERS_SHOWN = 40  # The most parameters that a printed `CurveFit` lists.
-
-
-def curve_inputs(inputs: Any) -> PyTree:
-    """A curve's inputs as arrays. Small unsigned integers get a sign, or `abs` of a difference would do nothing."""
-    inputs = as_inputs(as_column(inputs, "inputs", may_be_nan=True))
-    return jax.tree.map(lambda leaf: leaf.astype(jnp.int32) if leaf.dtype in (jnp.uint8, jnp.uint16) else leaf, inputs)
 
 
 class Uncertainty(NamedTuple):
@@ -82,6 +76,7 @@ class CurveFit:
     degrees_of_freedom: Any = None
     reduced_chi_square: Any = None
     _uncertainty: Any = None
+    _batched: bool = static(default=False)
 
     @property
     def converged(self) -> Array:
@@ -99,7 +94,7 @@ class CurveFit:
         """
         inputs = self._checked_inputs(inputs, "predict")
         with jax.default_matmul_precision("highest"):
-            return jax.vmap(partial(self._model, jax.tree.map(jnp.asarray, self.params)))(inputs)
+            return on_all_examples(self._model, self._batched, jax.tree.map(jnp.asarray, self.params), inputs)
 
     def interval(self, inputs: Any, level: Any = 0.95) -> tuple[Array, Array]:
         """Confidence limits for the curve at each point, by the delta method.
@@ -119,12 +114,18 @@ class CurveFit:
             raise ValueError(f"`level` must be between 0 and 1, got {level}.")
         layout, inputs = Layout.of(self.params), self._checked_inputs(inputs, "interval")
 
-        def real_output(vector: Array, example: PyTree) -> tuple[Array, Array]:
-            output = with_finite_slopes(lambda: jnp.asarray(self._model(layout.unravel(vector), example)))
+        model = self._model.traced(abstract(self.params), abstract(inputs, skip=not self._batched))
+
+        def real_output(vector: Array, inputs: PyTree) -> tuple[Array, Array]:
+            output = with_finite_slopes(lambda: jnp.asarray(model(layout.unravel(vector), inputs)))
             return real_parts(output), output
 
+        # In reverse, a batched model takes a pass over all the points for each one.
+        jacobian = (jax.jacfwd if self._batched and not is_reverse_only(model) else jax.jacrev)(
+            real_output, has_aux=True
+        )
         with jax.default_matmul_precision("highest"):
-            slopes, curve = jax.vmap(jax.jacrev(real_output, has_aux=True), (None, 0))(ravel(self.params), inputs)
+            slopes, curve = on_all_examples(jacobian, self._batched, ravel(self.params), inputs)
             errors = self._uncertainty.deviations(slopes.reshape(-1, layout.size)).reshape(slopes.shape[:-1])
         half_width = (_quantile(level, self._uncertainty.freedom) * errors).astype(curve.real.dtype)
         half_width = lax.complex(half_width[..., 0], half_width[..., 1]) if jnp.iscomplexobj(curve) else half_width
@@ -136,7 +137,7 @@ class CurveFit:
             raise ValueError(
                 f"This is a batch of fits. Map over it: `jax.vmap(lambda fit: fit.{method}(inputs))(fits)`."
             )
-        return cast(curve_inputs(inputs), self.covariance.dtype)
+        return cast(curve_inputs(inputs, self._model, self._batched, self.params)[0], self.covariance.dtype)
 
     def __repr__(self) -> str:
         status = self.solution.status

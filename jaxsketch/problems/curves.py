@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import Any, NamedTuple, Unpack
 
 import jax
@@ -11,33 +10,31 @@ from jax import Array
 
 from jaxsketch.base import (
     Flaws,
-    Function,
     Layout,
     PyTree,
-    as_column,
-    as_flag,
-    as_floats,
     cast,
     clear_of_rounding,
     finite,
+    half_the_digits,
     inner,
-    is_outermost,
     raise_flaws,
     ravel,
     safe_sqrt,
 )
+from jaxsketch.inputs import as_column, as_flag, as_floats, check_totals, rounding_flaws
 from jaxsketch.linalg import Selection
 from jaxsketch.objectives.data_terms import per_example
 from jaxsketch.objectives.frozen import free_entries
 from jaxsketch.objectives.losses import squared
 from jaxsketch.objectives.model_terms import GaussNewton, model_loss, residual_loss
+from jaxsketch.objectives.models import as_model, on_all_examples
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.proximal import Proximal
 from jaxsketch.objectives.sets import ConvexSet, as_proximal
 from jaxsketch.objectives.shapes import as_parameters
-from jaxsketch.objectives.wrapped_models import as_model
 from jaxsketch.problems.covariance import inverse_root
-from jaxsketch.problems.curve_result import CurveFit, Uncertainty, curve_inputs
+from jaxsketch.problems.curve_inputs import curve_inputs
+from jaxsketch.problems.curve_result import CurveFit, Uncertainty
 from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.rescue import Report, raise_or_warn, solver
@@ -46,9 +43,10 @@ from jaxsketch.solvers.common.solution import Solution, with_stall_advice
 from jaxsketch.solvers.common.verdict import Finding, has_answer
 from jaxsketch.solvers.newton.curve_units import restated
 from jaxsketch.solvers.newton.minimize import prepare, solve_smooth
+from jaxsketch.solvers.newton.preconditioner import Preconditioner
 from jaxsketch.solvers.newton.records import Quadratic
-from jaxsketch.solvers.newton.sketcher import Preconditioner
-from jaxsketch.solvers.newton.tolerances import squared_size
+from jaxsketch.solvers.newton.stopping import squared_size
+from jaxsketch.tracing import Function, is_outermost
 
 # Parameters up to which a fit's steps use the exact Gauss-Newton matrix by default. The covariance needs that matrix
 # anyway, but with more parameters it is too costly to form at every step.
@@ -86,7 +84,8 @@ def curve_fit(
             outliers.
         over: Bounds, as `js.sets.box(lower, upper)`, or any other set. The covariance ignores them.
         frozen: A pytree prefix of booleans, which marks the parameters that stay as they are.
-        batched: Whether `model` takes and returns all the rows at once.
+        batched: Whether `model` takes and returns all the rows at once, as a filter, a convolution or a differential
+            equation does.
         **options: `sketch`, `accelerate`, `tol`, `rescue`, `key`, `max_steps`, `progress`, `record_iterates`,
             `sufficient_decrease` and `backtrack`, as in `minimize`.
 
@@ -98,18 +97,22 @@ def curve_fit(
     >>> [round(float(p), 3) for p in fit.params]
     [3.0, 0.5]
     """
-    settings, start, function = make_settings(options), as_parameters(start, "start"), as_model(model, batched)
-    inputs = curve_inputs(inputs)
+    settings, start, function = make_settings(options), as_parameters(start, "start"), as_model(model)
+    check_totals(inputs=inputs, targets=targets)
+    inputs, of_inputs = curve_inputs(inputs, function, batched := as_flag(batched, "batched"), start)
     count = len(jax.tree.leaves(inputs)[0])
     targets = as_column(targets, "targets", may_be_nan=not is_outermost())
+    raise_flaws(rounding_flaws(targets, "targets"))
     targets = per_example(targets, "targets", count, may_be_complex=True)
     targets = targets if jnp.iscomplexobj(targets) else as_floats(targets, "targets")
     sigma = None if sigma is None else as_floats(as_column(sigma, "sigma", may_be_nan=True), "sigma")
-    objective, counted, flaws = _objective(function, inputs, targets, sigma, loss)
+    objective, counted, flaws = _objective(function, batched, inputs, targets, sigma, loss)
     if settings.sketch is None and Layout.of(start).size <= _MOST_EXACT_PARAMETERS:
         settings = replace(settings, sketch=Identity())
     objective, proximal = prepare(objective, start, as_proximal(over), settings)
     free, absolute = free_entries(frozen, start), as_flag(absolute_sigma, "absolute_sigma")
+    flaws |= of_inputs | _too_few_points(targets, counted, Layout.of(start).size if free is None else free.size)
+    raise_flaws(flaws)
     (solution, statistics), report = _fit(settings, objective, start, proximal, free, counted, flaws, absolute=absolute)
     solution = raise_or_warn(solution, report)
     return CurveFit(
@@ -121,27 +124,37 @@ def curve_fit(
         statistics.freedom,
         statistics.chi_square,
         statistics.uncertainty,
+        batched,
     )
 
 
-def _prediction_over_sigma(model: Function, params: PyTree, example: tuple[PyTree, Array]) -> Array:
-    prediction, sigma = model(params, example[0]), example[1]
-    return _divided(prediction, sigma.reshape(jnp.shape(prediction)) if sigma.ndim else sigma)
+def _too_few_points(targets: Array, counted: Array | None, num_free: int) -> Flaws:
+    """The flaw that fewer real numbers are fitted than there are free parameters."""
+    numbers = targets.size * (1 + jnp.iscomplexobj(targets))
+    is_few = numbers < num_free if counted is None else counted.sum() * (numbers // counted.size) < num_free
+    return {f"`targets` has fewer points that count than the {num_free} free parameters in `start`.": is_few}  # type: ignore[dict-item]
+
+
+def _prediction_over_sigma(model: Function, params: PyTree, inputs: tuple[PyTree, Array]) -> Array:
+    return _divided(jnp.asarray(model(params, inputs[0])), inputs[1])
 
 
 def _divided(values: Array, sigma: Array) -> Array:
     """`values / sigma`, as a product: a complex quotient would square `sigma`, and be NaN for an infinite `sigma`."""
-    return values * (1 / sigma).astype(values.dtype)
+    sigma = sigma.reshape(values.shape) if sigma.size == values.size else sigma
+    return values * jnp.expand_dims(1 / sigma, range(sigma.ndim, values.ndim)).astype(values.dtype)
 
 
-def _whitened_residuals(params: PyTree, model: Function, inputs: PyTree, targets: Array, lower: Array) -> Array:
+def _whitened_residuals(
+    params: PyTree, model: Function, batched: bool, inputs: PyTree, targets: Array, lower: Array
+) -> Array:
     """The residuals made independent, given the `lower` Cholesky factor of the targets' covariance."""
-    residuals = jax.vmap(partial(model, params))(inputs).reshape(targets.shape) - targets
+    residuals = on_all_examples(model, batched, params, inputs).reshape(targets.shape) - targets
     return jax.scipy.linalg.solve_triangular(lower.astype(residuals.dtype), residuals, lower=True)
 
 
 def _objective(
-    model: Function, inputs: PyTree, targets: Array, sigma: Array | None, loss: Callable[..., Any]
+    model: Function, batched: bool, inputs: PyTree, targets: Array, sigma: Array | None, loss: Callable[..., Any]
 ) -> tuple[Objective, Array | None, Flaws]:
     """The objective of a fit, a mask of the residuals that count, and the flaws of `sigma`.
 
@@ -149,24 +162,22 @@ def _objective(
     is None if `sigma` is absent or is a covariance matrix, since every residual then counts.
     """
     if sigma is None:
-        return model_loss(loss, model, inputs, targets), None, {}
+        return model_loss(loss, model, inputs, targets, batched=batched), None, {}
     count, sigma = len(targets), sigma.astype(jnp.finfo(targets.dtype).dtype)
     if targets.ndim == 1 and sigma.shape == (count, count):
         lower = jnp.linalg.cholesky(sigma)
-        flaws = {"`sigma` must be positive definite.": ~jnp.isfinite(lower).all()}
+        is_skew = jnp.abs(sigma - sigma.T) > half_the_digits(sigma) * jnp.outer(*2 * [jnp.sqrt(jnp.diag(sigma))])
+        flaws = {"`sigma` must be symmetric: pass the whole covariance, not a triangle or a factor.": is_skew.any()}
+        flaws["`sigma` must be positive definite."] = ~jnp.isfinite(lower).all()
         flaws |= finite(inputs=inputs, targets=targets)
-        return residual_loss(_whitened_residuals, model, inputs, targets, lower, loss=loss), None, flaws
+        return residual_loss(_whitened_residuals, model, batched, inputs, targets, lower, loss=loss), None, flaws
     sigma = per_example(sigma, "sigma", count) if sigma.ndim else jnp.full(count, sigma)
     if sigma.shape not in ((count,), targets.shape):
         raise ValueError(f"`sigma` must have shape ({count},) or {targets.shape}, got {sigma.shape}.")
     counted = sigma < jnp.inf
     raise_flaws(flaws := {"`sigma` must be positive, and finite somewhere.": ~(jnp.all(sigma > 0) & counted.any())})
-    targets = _divided(targets, jnp.expand_dims(sigma, range(sigma.ndim, targets.ndim)))
-    return (
-        model_loss(loss, jax.tree_util.Partial(_prediction_over_sigma, model), (inputs, sigma), targets),
-        counted,
-        flaws,
-    )
+    scaled = jax.tree_util.Partial(_prediction_over_sigma, model)
+    return model_loss(loss, scaled, (inputs, sigma), _divided(targets, sigma), batched=batched), counted, flaws
 
 
 def _has_influence(quadratic: Quadratic, sketch: Preconditioner) -> Finding:

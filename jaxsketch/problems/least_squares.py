@@ -5,21 +5,24 @@ from typing import Any, Unpack
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch.base import (
     Flaws,
-    as_floats,
-    as_scalar,
-    at_full_precision,
     by_precision,
     clear_of_rounding,
-    finite,
+    divide,
+    epsilon,
+    half_the_digits,
+    inner,
     non_negative,
+    rank_cutoff,
     safe_sqrt,
     when,
-    with_zero_rows,
+    with_derivative_of,
+    with_lazy_derivative,
 )
+from jaxsketch.inputs import as_floats, as_scalar, check_data, with_zero_rows
 from jaxsketch.linalg import (
     Curvature,
     Dense,
@@ -30,20 +33,24 @@ from jaxsketch.linalg import (
     Weighting,
     as_matrix,
     by_qr_or_svd,
+    factorize,
+    inverse_cholesky,
 )
 from jaxsketch.objectives.data_terms import Examples, LinearLoss
 from jaxsketch.objectives.losses import Squared
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.penalties import Ridge
-from jaxsketch.sketching.approximate import sketch_and_factor
-from jaxsketch.sketching.plan import Policy, make_plan
+from jaxsketch.sketching.approximate import sketch_of
 from jaxsketch.solvers.common.derivatives import on_constants
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.rescue import Report, raise_or_warn, solver
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
 from jaxsketch.solvers.common.solution import History, Solution, converted
+from jaxsketch.solvers.newton.choice import choose
 from jaxsketch.solvers.newton.minimize import answer_of, solution_of
-from jaxsketch.solvers.newton.subsampling import strides
+from jaxsketch.solvers.newton.recipe import Recipe
+from jaxsketch.solvers.newton.recipes.conjugate import OnOneFactor
+from jaxsketch.solvers.newton.recipes.subsampled import Subsampled
 
 # A solve to rounding takes the steps of this many typical ones, in float64 and float32, and so repays a better factor.
 _SOLVES_TO_ROUNDING = (5, 2)
@@ -71,55 +78,105 @@ def lstsq(A: Any, y: Any, *, l2: Any = 0, **options: Unpack[Options]) -> Solutio
     Array([1., 2.], dtype=float32)
     """
     settings = make_settings(options)
+    check_data(A=A, y=y)
     A, y = with_zero_rows(A, y, "y", 0.0)
     matrix = as_matrix(A, "A")
     y = as_floats(y, "y", matrix.dtype)
     if y.ndim not in (1, 2) or len(y) != matrix.shape[0] or not y.size:
         raise ValueError(f"`y` must have shape ({matrix.shape[0]},) or ({matrix.shape[0]}, k), got {y.shape}.")
-    l2 = as_scalar(l2, "l2", matrix.dtype)
-    return raise_or_warn(*_lstsq(replace(settings, to_rounding=True), matrix, y, l2), A=matrix)
+    l2, solves = as_scalar(l2, "l2", matrix.dtype), by_precision(y, *_SOLVES_TO_ROUNDING) if settings.tol is None else 1
+    return raise_or_warn(*_lstsq(replace(settings, to_rounding=True, solves=solves), matrix, y, l2), A=matrix)
 
 
 @solver
 def _lstsq(settings: Settings, matrix: Matrix, y: Array, l2: Array) -> tuple[Solution, Report]:
-    flaws = {**finite(y=y), **non_negative(l2=l2)}
     rows, width = matrix.shape
     if rows >= width or not isinstance(matrix, Dense):
-        solution, needs_rescue = _solve_tall(settings, matrix, y, l2, flaws)
-        return solution, Report(flaws, needs_rescue)
+        return _solve_tall(settings, matrix, y, l2, non_negative(l2=l2))
     # With a ridge, `x` and the scaled residual are the least-norm solution of `[A, √l2 I] z = y`. That solution
     # lies in the row space, and in a basis of the row space the problem is square.
-    identity = jnp.eye(rows, dtype=y.dtype)
-    basis, triangle = at_full_precision(jnp.linalg.qr, jnp.concatenate([matrix.values.T, safe_sqrt(l2) * identity]))
+    stacked = jnp.concatenate([matrix.values.T, safe_sqrt(l2) * jnp.eye(rows, dtype=y.dtype)])
+    factors = _basis_and_coordinates(lax.stop_gradient(stacked))
+    basis, coordinates = with_lazy_derivative(_moving_factors, factors, stacked, *factors)
     # At `l2 = 0` the square root has no derivative, so the square problem's own ridge carries the derivative in `l2`.
-    square, needs_rescue = _solve_tall(settings, Dense(triangle.T), y, jnp.where(l2 > 0, 0.0, l2), flaws)
+    square, report = _solve_tall(settings, Dense(coordinates.T), y, jnp.where(l2 > 0, 0.0, l2), non_negative(l2=l2))
     solution = converted(square, lambda z: (basis @ z)[:width])
     residual = matrix.matvec(solution.x).reshape(y.shape) - y
-    value = (jnp.sum(residual**2) + l2 * jnp.sum(solution.x**2)) / 2
-    return replace(solution, value=value), Report(flaws, needs_rescue)
+    return replace(solution, value=(jnp.sum(residual**2) + l2 * jnp.sum(solution.x**2)) / 2), report
 
 
-def _solve_tall(settings: Settings, matrix: Matrix, y: Array, l2: Array, flaws: Flaws) -> tuple[Solution, Array]:
-    """The solution for a tall, square or sparse matrix, and whether the careful method might prove more.
+def _basis_and_coordinates(columns: Array) -> tuple[Array, Array]:
+    """An orthonormal basis, and the `columns` in it, with exact zeros along directions that only rounding fills."""
+    basis, triangle = jnp.linalg.qr(columns)
+    norms = jnp.abs(triangle).max(0, keepdims=True)
+    unit = divide(triangle, norms)
 
-    Where the factor reveals a null space, the steps stay out of it, so that the solution has the least norm.
+    def truncated() -> tuple[Array, Array]:
+        left, values, right = jnp.linalg.svd(unit)
+        return basis @ left, jnp.where(values > rank_cutoff(values) * values[0], values, 0.0)[:, None] * right * norms
+
+    return when(jnp.abs(jnp.diag(unit)).min() < half_the_digits(unit), truncated, (basis, triangle))
+
+
+def _moving_factors(stacked: Array, basis: Array, coordinates: Array) -> tuple[Array, Array]:
+    """`_basis_and_coordinates(stacked)`, with derivatives that keep the columns in the span, whatever their rank."""
+    norms = jnp.abs(coordinates).max(0)
+    inverse = divide(jnp.linalg.pinv(divide(coordinates, norms[None, :]), epsilon(norms)), norms[:, None])
+    moved = basis + (stacked - lax.stop_gradient(stacked)) @ inverse
+    moved = moved @ inverse_cholesky(inner(moved, moved)).T
+    return with_derivative_of((moved, inner(moved, stacked)), (basis, coordinates))
+
+
+def _solve_tall(settings: Settings, matrix: Matrix, y: Array, l2: Array, flaws: Flaws) -> tuple[Solution, Report]:
+    """The solution for a tall, square or sparse matrix, and the solver's report.
+
+    Where the factor reveals a null space, the solution has no part in it, and so has the least norm.
     """
-    if y.ndim == 1 and any(strides(*_problem_and_start(matrix, y, l2), settings)):
-        return _solve_from_a_subsample(settings, matrix, y, l2, flaws)
-    factor, subspace = on_constants(lambda: _preconditioner(matrix, l2, settings)), None
-    if isinstance(factor, RankRevealingFactor):
-        subspace = None if settings.accelerate else factor.null_projector()
-        factor = when(factor.singular, factor.pseudo_inverse, factor)
     if y.ndim == 2 and settings.tol is not None:
         settings = replace(settings, tol=settings.tol / y.shape[1])
+    recipe, subspace = choose(*_problem_and_start(matrix, y if y.ndim == 1 else y[:, 0], l2), settings), None
+    # A very tall matrix is factored only if the factor of a subsample will not do.
+    factor = (
+        None if isinstance(recipe, Subsampled) and y.ndim == 1 else on_constants(lambda: _factor(matrix, l2, recipe))
+    )
+    if factor is not None and settings.accelerate:
+        inverse = (
+            when(factor.singular, factor.pseudo_inverse, factor) if isinstance(factor, RankRevealingFactor) else factor
+        )
+        recipe = OnOneFactor(settings, recipe.plan, recipe.reason, factor=inverse)
+    elif isinstance(factor, RankRevealingFactor):
+        subspace = factor.null_projector()
 
-    def solve(column: Array) -> tuple[Solution, Array | bool]:
+    def solve(column: Array) -> tuple[Solution, Report]:
         problem, x = _problem_and_start(matrix, column, l2)
-        answer, _ = answer_of(settings, replace(problem, subspace=subspace), x, flaws, factor=factor)
-        return solution_of(answer, problem), answer.needs_rescue
+        answer, report = answer_of(recipe, replace(problem, subspace=subspace), x, flaws)
+        if not isinstance(revealing := factor or answer.sketch.factor, RankRevealingFactor):
+            return solution_of(answer, problem), report
+        if factor is None:
+            found = answer.x
+            answer = answer._replace(x=when(revealing.singular, lambda: revealing.null_projector().apply(found), found))
+        solution = solution_of(answer, problem)
+        x = with_lazy_derivative(_of_least_norm, solution.x, solution.x, matrix, revealing)
+        return replace(solution, x=x), report
 
-    solution, needs_rescue = solve(y) if y.ndim == 1 else jax.vmap(solve, 1, -1)(y)
-    return solution if y.ndim == 1 else _merge_columns(solution), jnp.any(needs_rescue)
+    if y.ndim == 1:
+        return solve(y)
+    columns, reports = jax.vmap(solve, 1, -1)(y)
+    return _merge_columns(columns), jax.tree.map(jnp.any, reports)
+
+
+def _of_least_norm(x: Array, matrix: Matrix, factor: RankRevealingFactor) -> Array:
+    """`x`, with derivatives that keep it out of the null space, which turns as `matrix` changes."""
+
+    @jax.checkpoint
+    def projected(x: Array, matrix: Matrix) -> Array:
+        projector, others = factor.null_projector(), jnp.where(factor.null[None, :], 0.0, factor.whitener)
+        null, image = (projector.core @ projector.basis).T, matrix.matvec(others)
+        gram = inner(image, image) + jnp.diag(factor.null.astype(x.dtype))
+        null -= others @ jnp.linalg.solve(gram, inner(image, matrix.matvec(null)))
+        return x - null @ jnp.linalg.solve(inner(null, null) + jnp.diag(1 + jnp.diag(projector.core)), x @ null)
+
+    return with_derivative_of(when(factor.singular, lambda: projected(x, matrix), x), x)
 
 
 def _problem_and_start(matrix: Matrix, y: Array, l2: Array) -> tuple[Problem, Array]:
@@ -128,27 +185,13 @@ def _problem_and_start(matrix: Matrix, y: Array, l2: Array) -> tuple[Problem, Ar
     return Problem.of(objective, jnp.zeros(matrix.shape[1], y.dtype))
 
 
-def _solve_from_a_subsample(
-    settings: Settings, matrix: Matrix, y: Array, l2: Array, flaws: Flaws
-) -> tuple[Solution, Array]:
-    """`_solve_tall` for a very tall matrix, which is factored only if the factor of a subsample will not do."""
-    problem, x = _problem_and_start(matrix, y, l2)
-    answer, _ = answer_of(settings, problem, x, flaws)
-    if isinstance(factor := answer.sketch.factor, RankRevealingFactor):
-        found = answer.x
-        answer = answer._replace(x=when(factor.singular, lambda: factor.null_projector().apply(found), found))
-    return solution_of(answer, problem), jnp.asarray(answer.needs_rescue)
-
-
-def _preconditioner(matrix: Matrix, l2: Array, settings: Settings) -> Factor:
+def _factor(matrix: Matrix, l2: Array, recipe: Recipe) -> Factor:
     """A factor of the sketched Hessian, or of the exact Hessian if the sketch has lost some of its rank."""
     rows, width = matrix.shape
     curvature = Curvature.of(Root(matrix, Weighting(jnp.ones((rows, 1), l2.dtype)), width)).shifted(l2)
-    # The careful method keeps a small sketch, since it may have to factor those rows by QR.
-    solves = by_precision(l2, *_SOLVES_TO_ROUNDING) if settings.tol is None and not settings.rescue else 1
-    plan = make_plan(curvature, Policy(settings.sketch, solves=solves, careful=settings.rescue))
-    factor = sketch_and_factor(curvature, plan, settings.key, jnp.int32(0)).factor
-    if plan.is_exact or not isinstance(factor, RankRevealingFactor):
+    sketched, tail = sketch_of(curvature, recipe.plan, recipe.settings.key, jnp.int32(0))
+    factor = factorize(sketched.shifted(tail), careful=recipe.settings.rescue, rough=True)
+    if recipe.plan.is_exact or not isinstance(factor, RankRevealingFactor):
         return factor
 
     # Only a product with `A` can tell a null direction of `A` from a direction that the sketch has missed.
@@ -177,4 +220,6 @@ def _merge_columns(columns: Solution) -> Solution:
     history = History(
         summed(detached.history.value, detached.value), summed(detached.history.gap, detached.gap), step_size, iterates
     )
-    return Solution(columns.x, columns.value.sum(), detached.gap.sum(), columns.status.max(), last, history)
+    return Solution(
+        columns.x, columns.value.sum(), detached.gap.sum(), columns.status.max(), last, history, method=columns.method
+    )

@@ -13,8 +13,8 @@ from jaxsketch.objectives.losses import Squared
 from jaxsketch.solvers.common.solution import Solution
 from jaxsketch.solvers.common.verdict import Finding
 from jaxsketch.solvers.newton.certificate import Test
+from jaxsketch.solvers.newton.preconditioner import Preconditioner
 from jaxsketch.solvers.newton.records import Quadratic
-from jaxsketch.solvers.newton.sketcher import Preconditioner
 
 
 def with_intercept(X: Matrix, intercept: bool, weights: Array | None = None) -> Matrix:
@@ -27,35 +27,41 @@ def with_intercept(X: Matrix, intercept: bool, weights: Array | None = None) -> 
     return replace(X.centered(weights) if isinstance(X, Dense) else X, intercept=True)  # type: ignore[type-var]
 
 
-def recenter(matrix: Matrix, x: Array, sign: int) -> Array:
+def _center(matrix: Matrix, origin: Array | None) -> tuple[list[Array], Array | bool | None]:
+    """The rows that have been subtracted from the user's columns, and whether they are large enough to cost digits."""
+    center = matrix.center if isinstance(matrix, Dense) else None
+    rows = [row for row in (center and center.row, origin) if row is not None]
+    return rows, (center and center.cancels) if origin is None else True
+
+
+def recenter(matrix: Matrix, x: Array, sign: int, origin: Array | None = None) -> Array:
     """Convert the intercept, the last row of `x`, between the user's columns and the matrix's centred columns.
 
-    `sign=+1` converts to the centred columns, and `sign=−1` converts back.
+    `sign=+1` converts to the centred columns, and `sign=−1` converts back. `origin` is any row that was subtracted
+    before the matrix was made.
     """
-    if not isinstance(matrix, Dense) or matrix.center is None:
-        return x
-    product = inner if matrix.center.cancels is None else accurate_inner
-    return x.at[-1].set(product(jnp.pad(sign * matrix.center.row, (0, 1), constant_values=1), x))
+    rows, cancels = _center(matrix, origin)
+    product = inner if cancels is None else accurate_inner
+    for row in rows:
+        x = x.at[-1].set(product(jnp.pad(sign * row, (0, 1), constant_values=1), x))
+    return x
 
 
-def intercept_tests(matrix: Matrix) -> list[Test]:
+def intercept_tests(matrix: Matrix, origin: Array | None = None) -> list[Test]:
     """Tests that add to the certificate's gap the rounding error that `recenter` will put into the intercept.
 
     That error matters only in float32, for columns whose means are far larger than their spreads.
     """
-    center = matrix.center if isinstance(matrix, Dense) else None
-    if center is None or center.cancels is None:
-        return []
-    row, cancels = center.row, center.cancels
+    rows, cancels = _center(matrix, origin)
 
     def rounded_intercept(quadratic: Quadratic, _: Preconditioner) -> Finding:
-        shift = inner(row, quadratic.problem.parameters(quadratic.point.x)[:-1])
+        shift = inner(sum(rows[1:], rows[0]), quadratic.problem.parameters(quadratic.point.x)[:-1])
         # Half a unit in the last place for `recenter`, and half for balancing the classes.
         error = epsilon(shift) * jnp.maximum(jnp.abs(shift), jnp.abs(shift - shift.mean()))
         strengths = quadratic.curvature.roots[0].weighting.strengths()
-        return Finding(jnp.where(cancels, jnp.sum(strengths * error.reshape(1, -1) ** 2) / 2, 0.0))
+        return Finding(jnp.where(jnp.asarray(cancels), jnp.sum(strengths * error.reshape(1, -1) ** 2) / 2, 0.0))
 
-    return [rounded_intercept]
+    return [] if cancels is None else [rounded_intercept]
 
 
 def per_coefficient(strength: Array, shape: tuple[int, ...], intercept: bool) -> Array:

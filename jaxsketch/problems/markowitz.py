@@ -7,7 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import as_flag, as_floats, as_scalar, as_vector, non_negative
+from jaxsketch.base import non_negative
+from jaxsketch.inputs import as_flag, as_floats, as_scalar, as_vector
 from jaxsketch.linalg import Dense, as_matrix
 from jaxsketch.objectives.constraints import Bounds, Equality, Linear, TwoSided
 from jaxsketch.objectives.data_terms import Examples, LinearLoss

@@ -8,16 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import (
-    Function,
-    as_array,
-    as_floats,
-    as_scalar,
-    as_vector,
-    divide,
-    finite,
-    non_negative,
-)
+from jaxsketch.base import divide, finite, non_negative
+from jaxsketch.inputs import as_array, as_floats, as_scalar, as_vector
 from jaxsketch.objectives.constraints import Semidefinite
 from jaxsketch.objectives.data_terms import Examples
 from jaxsketch.objectives.function_terms import LinearCost
@@ -28,6 +20,7 @@ from jaxsketch.solvers.common.rescue import Report, raise_or_warn, solver
 from jaxsketch.solvers.common.settings import BarrierOptions, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, converted
 from jaxsketch.solvers.interior_point import solve_constrained
+from jaxsketch.tracing import Function
 
 
 def metric_learning(

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 from jax import Array
 
-from jaxsketch.base import no_entries
+from jaxsketch.inputs import no_entries
 
 
 class Multipliers(NamedTuple):

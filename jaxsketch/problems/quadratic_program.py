@@ -8,15 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import (
-    as_array,
-    as_floats,
-    as_vector,
-    cast,
-    is_traced,
-    with_zero_rows,
-    working_dtype,
-)
+from jaxsketch.base import cast, is_traced, working_dtype
+from jaxsketch.inputs import as_array, as_floats, as_vector, with_zero_rows
 from jaxsketch.linalg import Dense, Matrix, as_matrix
 from jaxsketch.objectives.constraints import Bounds, Constraint, Equality, Linear, TwoSided
 from jaxsketch.objectives.function_terms import LinearCost, QuadraticCost, as_square

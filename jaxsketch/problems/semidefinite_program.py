@@ -6,7 +6,8 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import as_floats, as_vector, finite, half_the_digits
+from jaxsketch.base import finite, half_the_digits
+from jaxsketch.inputs import as_floats, as_vector
 from jaxsketch.objectives.constraints import Pencil
 from jaxsketch.objectives.function_terms import LinearCost
 from jaxsketch.objectives.objective import Objective

@@ -6,7 +6,8 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import as_scalar, as_vector, divide, finite, non_negative
+from jaxsketch.base import divide, finite, non_negative
+from jaxsketch.inputs import as_scalar, as_vector, check_data
 from jaxsketch.linalg import Matrix, as_matrix
 from jaxsketch.objectives.constraints import Linear
 from jaxsketch.objectives.data_terms import Examples, LinearLoss
@@ -46,6 +47,7 @@ def lasso(A: Any, y: Any, strength: Any, **options: Unpack[BarrierOptions]) -> S
     [2.0, 0.0, -1.0]
     """
     settings = make_settings(options, BarrierOptions)
+    check_data(A=A, y=y)
     matrix = as_matrix(A, "A")
     settings.warn_of_unused_options(needs_no_constraints=matrix.shape[0] >= matrix.shape[1])
     y = as_vector(y, "y", matrix.shape[0], matrix.dtype)

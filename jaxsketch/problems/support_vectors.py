@@ -6,7 +6,8 @@ from typing import Any, Unpack
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Flaws, as_array, as_flag, as_scalar, as_vector, record
+from jaxsketch.base import Flaws, record
+from jaxsketch.inputs import as_array, as_flag, as_scalar, as_vector, check_data
 from jaxsketch.linalg import Dense, Matrix, as_matrix
 from jaxsketch.objectives.constraints import Bounds, Constraint, Equality
 from jaxsketch.objectives.data_terms import Examples, LinearLoss
@@ -95,6 +96,7 @@ def svm(X: Any, y: Any, C: Any = 1.0, *, intercept: bool = True, **options: Unpa
     [0, 0, 1, 1]
     """
     settings = make_settings(options, BarrierOptions)
+    check_data(X=X, y=y)
     matrix, y = as_matrix(X, "X"), as_array(y, "y")
     settings.warn_of_unused_options(needs_no_constraints=matrix.shape[0] >= matrix.shape[1])
     as_vector(y, "y", matrix.shape[0])  # Only a check: `y` keeps its own dtype, for the predicted labels.

@@ -8,9 +8,10 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import as_count, as_key, compiled
+from jaxsketch.inputs import as_count, as_key
 from jaxsketch.linalg import Root, Weighting, as_matrix
 from jaxsketch.sketches.embedding import DEFAULT_OVERSAMPLING, UNKNOWN_DISTORTION, Embedding
+from jaxsketch.tracing import compiled
 
 
 class Sketch:
@@ -96,6 +97,10 @@ class UserEmbedding(Embedding):
     """The embedding that calls `apply_block` on a user's subclass of `Sketch`."""
 
     sketch: Any = None
+
+    @property
+    def name(self) -> str:
+        return type(self.sketch).__name__
 
     def distortion(self, num_rows: int, width: int) -> float:
         return UNKNOWN_DISTORTION

@@ -8,7 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import as_count, platform
+from jaxsketch.base import platform
+from jaxsketch.inputs import as_count
 from jaxsketch.linalg import Root
 
 UNKNOWN_DISTORTION = 1e10
@@ -27,6 +28,11 @@ class Embedding:
     def __post_init__(self) -> None:
         if self.size is not None:
             object.__setattr__(self, "size", as_count(self.size, "size"))
+
+    @property
+    def name(self) -> str:
+        """What users call this kind of sketch."""
+        return type(self).__name__.lower()
 
     @property
     def rows(self) -> int:

@@ -65,6 +65,8 @@ class Importance(Sampler, abc.ABC):
 class RowNorm(Importance):
     """A sampler whose scores are the rows' squared norms."""
 
+    name = "row_norm"
+
     def _scores(self, key: Array, root: Root) -> Array:
         return _squared_norms(root, lambda rows: rows)
 

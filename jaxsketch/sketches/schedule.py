@@ -8,7 +8,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import as_count
+from jaxsketch.inputs import as_count
 from jaxsketch.linalg import Root
 from jaxsketch.sketches.base import BuiltIn, Sketch, embedding_of
 from jaxsketch.sketches.embedding import Embedding

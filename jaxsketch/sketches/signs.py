@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import as_count
+from jaxsketch.inputs import as_count
 from jaxsketch.linalg import Root
 from jaxsketch.sketches.base import BuiltIn, Sketch
 from jaxsketch.sketches.embedding import Embedding
@@ -21,6 +21,8 @@ class SparseSigns(Embedding):
     """The sum of `nonzeros` independent sketches of the CountSketch kind, divided by `√nonzeros`."""
 
     nonzeros: int = 1
+
+    name = "sparse"
 
     def sketch_root(self, key: Array, root: Root, step: Array) -> Root:
         if self.nonzeros == 1 and root.num_shards == 1 and self.rows >= root.width:

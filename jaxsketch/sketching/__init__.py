@@ -1,1 +1,1 @@
-"""The plan for sketching a curvature, its costs, and the one function that sketches and factors."""
+"""The plan for sketching a curvature, its costs, and the one function that sketches."""

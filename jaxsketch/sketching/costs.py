@@ -3,7 +3,7 @@
 import math
 
 from jaxsketch.base import platform
-from jaxsketch.linalg import HALF_PRECISION_WORK, Root, Sparse
+from jaxsketch.linalg import Root, Sparse, half_precision_gain
 
 # The candidates for a default sketch's size, in rows for each column.
 _OVERSAMPLING = (6, 8, 12, 16, 24, 32, 64)
@@ -11,8 +11,6 @@ _OVERSAMPLING = (6, 8, 12, 16, 24, 32, 64)
 _PROGRESS = 16.0
 # The logarithm of the factor by which a sketch typically cuts the gap if the curvature changes too fast to reuse it.
 _TRANSIENT_PROGRESS = 3.0
-# How much faster a product runs in bfloat16: a compromise between CPUs with and without instructions for it.
-_HALF_PRECISION_GAIN = 3.5
 # These costs are rough, and exact Newton has no bad luck, so a sketch must promise to be this many times faster.
 _MARGIN = 1.2
 # The cost that a sketch must save in a solve, a few milliseconds, to repay the second that it takes to compile.
@@ -50,8 +48,7 @@ def draw_cost(root: Root, size: int | None) -> float:
     """The cost of sketching `root` to `size` rows, or with None of its exact Hessian, and of factoring the result."""
     width, read, speed = root.width, entries_read(root), platform.tuning().products_per_read
     factor = _FACTOR_WORK * width**3 / speed
-    if (size or root.num_rows) * width**2 > HALF_PRECISION_WORK:
-        speed *= _HALF_PRECISION_GAIN
+    speed *= half_precision_gain((size or root.num_rows) * width**2)
     if size is not None:
         return step_cost(root) + size * (width**2 / speed + _PER_SKETCHED_ENTRY * width) + factor + _PER_SKETCH
     if isinstance(root.design, Sparse) and root.num_outputs == 1:
@@ -68,17 +65,17 @@ def contraction(root: Root, size: int | None) -> float:
     )
 
 
-def cheapest_size(root: Root, transient: bool, solves: int = 1) -> int | None:
+def cheapest_size(root: Root, solves: int) -> int | None:
     """The sketch size that should finish `solves` typical solves soonest, or None for the exact Hessian.
 
-    `transient` says that the curvature changes too fast for a sketch to be reused.
+    If `solves` is zero, the curvature changes too fast for a sketch to be reused.
     """
-    progress = _TRANSIENT_PROGRESS if transient else solves * _PROGRESS
+    progress = solves * _PROGRESS or _TRANSIENT_PROGRESS
 
     def solve_cost(size: int | None) -> float:
         steps = progress / -math.log(contraction(root, size))
         cost = draw_cost(root, size) + steps * step_cost(root)
-        return cost if size is None else _MARGIN * cost + (0 if transient else _LEAST_SAVING)
+        return cost if size is None else _MARGIN * cost + (_LEAST_SAVING if solves else 0)
 
     sizes = [ratio * max(root.width, _NARROWEST) for ratio in _OVERSAMPLING]
     return min([None, *(size for size in sizes if 2 * size <= root.num_examples)], key=solve_cost)

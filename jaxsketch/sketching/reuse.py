@@ -28,8 +28,9 @@ class Reuse(NamedTuple):
 
 def reuse_limits(curvature: Curvature, plan: Plan) -> Reuse | None:
     """The limits for reusing a sketch, or None if its factor is not worth keeping or its drift cannot be measured."""
-    unsuitable = isinstance(plan.policy.sketch, Growing) or (plan.rough and plan.policy.constrained)
-    if unsuitable or not curvature.roots or curvature.strengths() is None:
+    if any(isinstance(sketch, Growing) for sketch in plan.sketches) or not (
+        curvature.roots and curvature.has_strengths
+    ):
         return None
     root, sketch = max(zip(curvature.roots, plan.sketches, strict=True), key=lambda pair: step_cost(pair[0]))
     size = sketch.rows if sketch else None

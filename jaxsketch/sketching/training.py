@@ -5,6 +5,10 @@ from collections.abc import Sequence
 
 from jaxsketch.base import by_precision
 from jaxsketch.linalg import Curvature, Root
+from jaxsketch.sketches.embedding import Embedding
+from jaxsketch.sketches.signs import SparseSigns
+from jaxsketch.sketches.unsketched import Identity
+from jaxsketch.sketching.plan import Plan
 
 # The work that the sketch's Gram matrix may take, in forward passes over the data, for float64 and for float32. More
 # rows allow a lower damping, which float32's rounding rules out.
@@ -16,6 +20,7 @@ _ROW_MULTIPLE = 16  # A sketch's number of rows is rounded to a multiple of this
 # dozens of vectors.
 _MOST_ENTRIES = 2**25
 _ROWS_BY_PASSES = 64  # The rows for a root whose sketch takes a backward pass for each row.
+_NYSTROM_RANK = 16  # The Nyström rank for a network, whose quasi-Newton steps learn the rest of the curvature.
 _GRADIENT_PASSES = 3  # A gradient's work, in forward passes.
 # The cost charged for a Hessian-vector product, in gradients. Its work is only two gradients, but a sketch from a few
 # products knows less than the quasi-Newton pairs that the sketch replaces.
@@ -23,9 +28,6 @@ _PRODUCT_GRADIENTS = 10
 _MOST_ROWS_PER_COLUMN = 2  # More rows for each column would add little but the cost of their Gram matrix.
 _ENTRY_WORK = 100  # Writing, scaling and reading an entry of the sketch take as long as this many multiply-adds.
 _GRAM_SPEED = 2  # How many times faster a multiply-add runs in one large product than in a model's many small ones.
-# The exact Gauss-Newton matrix converges in far fewer steps than a sketch, so it is used within either of these limits.
-_FEW_PARAMETERS = 64  # The limit on the number of parameters.
-_LITTLE_WORK = 2**26  # The limit on the multiply-adds that form the matrix.
 
 
 def _work(root: Root) -> int:
@@ -33,13 +35,7 @@ def _work(root: Root) -> int:
     return max(root.design.work(root.num_examples * root.width), 1)
 
 
-def has_few_parameters(curvature: Curvature) -> bool:
-    """Whether a model is small enough for its exact Gauss-Newton matrix to beat a sketch."""
-    rows = sum(root.num_rows for root in curvature.roots)
-    return curvature.width <= _FEW_PARAMETERS or 0 < rows * curvature.width**2 <= _LITTLE_WORK
-
-
-def training_sizes(curvature: Curvature) -> list[int]:
+def _sizes(curvature: Curvature) -> list[int]:
     """For each root, the number of rows in its sketch.
 
     The roots share one Gram matrix, so their work together sets its size. A term with few examples, such as a
@@ -60,6 +56,17 @@ def training_sizes(curvature: Curvature) -> list[int]:
         return max(round(rows / _ROW_MULTIPLE) * _ROW_MULTIPLE, _FEWEST_ROWS)
 
     return list(map(size, curvature.roots))
+
+
+def damped_plan(curvature: Curvature, named: Embedding | None) -> Plan:
+    """The plan for a curvature whose rank damping will make up, with the sketch that the user has `named`, if any."""
+
+    def choose(root: Root, size: int) -> Embedding | None:
+        whole = root.exact or isinstance(named, Identity) or (named is None and root.num_rows <= size)
+        return None if whole else (named or SparseSigns()).sized(size)
+
+    sketches = list(map(choose, curvature.roots, _sizes(curvature)))
+    return Plan.of(curvature, sketches, 0 if isinstance(named, Identity) else _NYSTROM_RANK)
 
 
 def sketch_cost(curvature: Curvature, sizes: Sequence[int], products: int) -> float:

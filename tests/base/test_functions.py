@@ -10,6 +10,7 @@ import pytest
 from helpers import assert_close, compilations
 
 import jaxsketch as js
+from jaxsketch.tracing import internals
 
 target = None
 zeros = np.zeros(2)
@@ -72,3 +73,10 @@ def test_a_changed_derivative_rule_is_noticed():
         return jax.grad(js.smooth(lambda x: identity(x).sum()))(zeros)
 
     assert_close([slope(2.0), slope(3.0)], [2, 2, 3, 3], 0)
+
+
+def test_a_solve_does_not_need_jaxs_unpublished_names(monkeypatch):
+    for name in ("_HELD_PRIMITIVE", "_AXIS_TYPE"):
+        monkeypatch.setattr(internals, name, "renamed")
+    assert js.lstsq(np.eye(7, 6), np.ones(7)).converged
+    assert js.minimize(lambda x: jnp.sum(jax.nn.softplus(x) - x / 2), np.ones(7)).converged

@@ -8,8 +8,8 @@ import scipy.linalg
 from helpers import assert_close
 
 import jaxsketch as js
+from jaxsketch.base import platform
 from jaxsketch.base.platform import equal_batches
-from jaxsketch.linalg.cholesky import inverse_cholesky
 from jaxsketch.linalg.curvature import Curvature
 from jaxsketch.linalg.dense import Dense
 from jaxsketch.linalg.factorization import factorize, roughly_condensed, suits_half_precision
@@ -22,21 +22,14 @@ def conditioned(rng, n, d, condition):
     return left * np.geomspace(1, 1 / condition, d) @ right
 
 
-@pytest.mark.parametrize("order", [5, 32, 62, 150])
-def test_inverse_cholesky_is_as_accurate_as_lapack(order):
-    rng, invert = np.random.default_rng(order), jax.jit(inverse_cholesky)
-    for condition in (10.0, 1e6):
-        root = conditioned(rng, order, order, condition)
-        matrix = root.T @ root
-        ours, lapack = np.asarray(invert(matrix)), np.linalg.inv(np.linalg.cholesky(matrix))
-        errors = [np.abs(inverse @ matrix @ inverse.T - np.eye(order)).max() for inverse in (ours, lapack)]
-        assert errors[0] < 10 * errors[1] and not np.triu(ours, 1).any()
-    assert np.isnan(invert(matrix - 1e-3 * np.eye(order))).any()
+@pytest.fixture
+def bfloat16_pays(monkeypatch):
+    monkeypatch.setattr(platform, "CPU", platform.CPU._replace(bfloat16_gain=3.5))
 
 
 @pytest.mark.slow
 def test_a_large_semidefinite_dual_differentiates_in_reverse():
-    """At order 40 the barrier is factored in blocks. The dual is the top eigenvector's projector."""
+    """The dual is the top eigenvector's projector."""
     M, E = (half + half.T for half in np.random.default_rng(0).standard_normal((2, 40, 40)))
 
     def measure(t):
@@ -50,7 +43,7 @@ def test_a_large_semidefinite_dual_differentiates_in_reverse():
     assert_close(jax.jit(jax.grad(measure))(0.0), (reference(1e-6) - reference(-1e-6)) / 2e-6, 1e-3)
 
 
-def test_a_rough_factor_falls_back_as_far_as_the_conditioning_needs():
+def test_a_rough_factor_falls_back_as_far_as_the_conditioning_needs(bfloat16_pays):
     """These conditions end in bfloat16, in float64 and in QR. In one batch, each lane must still be served."""
     rng = np.random.default_rng(0)
     roots = np.stack([conditioned(rng, 9000, 256, condition) for condition in (10.0, 1e5, 1e10)])
@@ -64,7 +57,7 @@ def test_a_rough_factor_falls_back_as_far_as_the_conditioning_needs():
 
 
 @pytest.mark.parametrize("condition", [10.0, 1e5])
-def test_a_rough_model_is_right_to_a_few_percent_in_every_direction(condition):
+def test_a_rough_model_is_right_to_a_few_percent_in_every_direction(condition, bfloat16_pays):
     rows = conditioned(np.random.default_rng(0), 9000, 256, condition)
     gram = jax.jit(lambda rows: roughly_condensed(Curvature.of(Root.of(rows))).to_matrix())(rows)
     np.testing.assert_allclose(scipy.linalg.eigvalsh(gram, rows.T @ rows), 1, atol=0.04)

@@ -1,4 +1,4 @@
-"""Sequences, masks, complex numbers and densities; and batched models that cannot be taken one example at a time."""
+"""Sequences, masks, complex numbers and densities; and batched models whose examples affect each other."""
 
 import flax.linen as nn
 import jax
@@ -12,9 +12,9 @@ from helpers import assert_close, train
 import jaxsketch as js
 
 pytestmark = pytest.mark.usefixtures("lenient")
-rng = np.random.default_rng(0)
-features, labels, W = rng.standard_normal((6, 5, 3)), rng.integers(0, 4, (6, 5)), rng.standard_normal((3, 4))
-mask = rng.random((6, 5)) < 0.7
+source = np.random.default_rng(0)
+features, labels, W = source.standard_normal((6, 5, 3)), source.integers(0, 4, (6, 5)), source.standard_normal((3, 4))
+mask = source.random((6, 5)) < 0.7
 cross_entropy = optax.softmax_cross_entropy_with_integer_labels
 
 
@@ -49,6 +49,8 @@ def test_an_example_of_weight_zero_is_not_read():
 
 @pytest.mark.slow
 def test_inputs_are_judged_by_the_loss():
+    rng = np.random.default_rng(1)
+
     def attention(W, example):
         return jax.nn.softmax(example[0] @ W[:, 0] + example[1]) @ example[0] @ W[:, 1]
 
@@ -60,6 +62,7 @@ def test_inputs_are_judged_by_the_loss():
 
 
 def test_a_users_loss_of_many_outputs_gets_no_dense_hessian(float32):
+    rng = np.random.default_rng(1)
     inputs, optimizer = rng.standard_normal((64, 64, 64)), js.newton_sketch()
     loss = js.model_loss(cross_entropy, logits, inputs, inputs.argmax(-1))
 
@@ -91,13 +94,25 @@ def batched_loss(network):
     return jax.jit(lambda params: loss(params))(variables["params"]), apply(variables["params"], features[:, 0])
 
 
-def test_batch_norm_and_dropout_are_refused_only_where_they_tie_examples_together():
-    value, outputs = batched_loss(Layered(training=False))
+@pytest.mark.parametrize(
+    "network", [Layered(False), Layered(True), Layered(False, 0.5)], ids=["plain", "norm", "dropout"]
+)
+def test_a_batched_models_value_is_its_own(network):
+    value, outputs = batched_loss(network)
     assert_close(value, np.sum(outputs**2) / 2, 1e-6)
-    with pytest.raises(ValueError, match=r"batch norm[\s\S]*bare function"):
-        batched_loss(Layered(training=True))
-    with pytest.raises(ValueError, match="a key of its own"):
-        batched_loss(Layered(training=False, dropout=0.5))
+
+
+@pytest.mark.parametrize("batched", [False, True])
+def test_a_weight_of_zero_has_its_derivative_and_hides_an_infinite_slope(batched):
+    inputs, weights = np.array([0.0, 1, 2, 3]), np.array([0.0, 1, 0, 2])
+
+    def loss(p, weights):
+        return js.model_loss(
+            js.losses.squared, lambda p, x: jnp.sqrt(p * x), inputs, 0 * inputs, weights=weights, batched=batched
+        )(p)
+
+    in_p, in_weights = jax.grad(loss, (0, 1))(4.0, weights)
+    assert_close([in_p, in_weights[1:]], [weights @ inputs / 2, 2 * inputs[1:]], 1e-12)
 
 
 def test_a_reduction_over_the_batch_that_changes_nothing_is_allowed():
@@ -124,6 +139,8 @@ def test_complex_residuals_and_predictions():
 
 
 def test_a_likelihood_has_the_outer_products_of_its_scores_and_reaches_its_maximum():
+    rng = np.random.default_rng(1)
+
     def log_density(p, x):
         return jax.scipy.stats.gamma.logpdf(x, jnp.exp(p[0]), scale=jnp.exp(p[1]))
 

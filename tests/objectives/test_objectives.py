@@ -10,11 +10,11 @@ from scipy.special import expit, logsumexp
 
 import jaxsketch as js
 
-rng = np.random.default_rng(0)
-A, x, X = rng.standard_normal((30, 4)), rng.standard_normal(4) / 2, rng.standard_normal((4, 3))
-weights, offset = rng.random(30) * (rng.random(30) > 0.2), rng.standard_normal(30)
-real, binary, classes = rng.standard_normal(30), rng.integers(0, 2, 30), rng.integers(0, 3, 30)
-u, positive = A @ x + offset, rng.random(30) + 0.1
+source = np.random.default_rng(0)
+A, x, X = source.standard_normal((30, 4)), source.standard_normal(4) / 2, source.standard_normal((4, 3))
+weights, offset = source.random(30) * (source.random(30) > 0.2), source.standard_normal(30)
+real, binary, classes = source.standard_normal(30), source.integers(0, 2, 30), source.integers(0, 3, 30)
+u, positive = A @ x + offset, source.random(30) + 0.1
 
 LOSSES = {
     "squared": (js.losses.squared, real, (u - real) ** 2 / 2),
@@ -48,6 +48,7 @@ def test_vector_predictions(loss):
 
 
 def test_softmax_takes_probabilities():
+    rng = np.random.default_rng(1)
     chances = np.r_[rng.dirichlet(np.ones(3), 20), np.eye(3)[classes[20:]]]
     objective = js.linear_loss(js.losses.softmax, A, chances)
     assert_close(objective(X), np.sum(logsumexp(A @ X, axis=1)) - np.sum(chances * (A @ X)), 1e-13)

@@ -7,9 +7,9 @@ from helpers import assert_close, correlated, labels
 
 import jaxsketch as js
 
-rng = np.random.default_rng(0)
-A = correlated(rng, 400, 12) * np.geomspace(0.1, 10, 12)
-y, edges = labels(rng, A), np.c_[np.arange(11), np.arange(1, 12)]
+source = np.random.default_rng(0)
+A = correlated(source, 400, 12) * np.geomspace(0.1, 10, 12)
+y, edges = labels(source, A), np.c_[np.arange(11), np.arange(1, 12)]
 
 SETS = {
     "box": (lambda: js.sets.box(-0.05, np.linspace(0, 0.2, 12)), lambda x: [x >= -0.05, x <= np.linspace(0, 0.2, 12)]),

@@ -9,9 +9,9 @@ from helpers import assert_close, assert_gradient_matches_differences
 
 import jaxsketch as js
 
-rng = np.random.default_rng(0)
+source = np.random.default_rng(0)
 t = np.linspace(0, 4, 40)
-y, sigma = 2.5e6 * np.exp(-1.3 * t) + 5e5 + 5e4 * rng.standard_normal(40), 1e4 * (1 + 9 * rng.random(40))
+y, sigma = 2.5e6 * np.exp(-1.3 * t) + 5e5 + 5e4 * source.standard_normal(40), 1e4 * (1 + 9 * source.random(40))
 start, TIGHT = np.array([1e5, 5.0, 0.0]), {"xtol": 1e-15, "ftol": 1e-15, "gtol": 1e-15}
 
 
@@ -137,4 +137,18 @@ def test_derivatives_and_a_batch():
 )
 def test_bad_arguments_are_named(options):
     with pytest.raises(ValueError, match=f"`{next(iter(options))}`"):
+        js.curve_fit(**{"model": decay, "inputs": t, "targets": y, "start": start, **options})
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"sigma": np.tril(np.eye(40) + 0.5)}, "`sigma` must be symmetric"),
+        ({"inputs": t[:2], "targets": y[:2]}, "fewer points"),
+        ({"sigma": np.where(t < 0.2, 1.0, np.inf)}, "fewer points"),
+        ({"model": lambda x, a, b, c: a * x}, "SciPy's order"),
+    ],
+)
+def test_common_mistakes_are_named_by_their_cause(options, message):
+    with pytest.raises((TypeError, ValueError), match=message):
         js.curve_fit(**{"model": decay, "inputs": t, "targets": y, "start": start, **options})

@@ -102,28 +102,50 @@ def test_an_infinite_slope_is_not_taken_for_a_flat_one():
     assert solution.x == pytest.approx(9, rel=1e-3)
 
 
-def test_integers_do_not_wrap_and_still_index(lenient):
-    kelvin = np.arange(300, 900, 10)
-    power = 5.67e-8 * kelvin.astype(float) ** 4 + np.array([100, 300])[kelvin // 10 % 2] + 10 * noise
-    fit = js.curve_fit(lambda p, t: p[0] * t**4 + p[1 + t // 10 % 2], kelvin, power, np.array([1e-7, 0, 0]))
-    design = np.c_[(kelvin / 100) ** 4, np.eye(2)[kelvin // 10 % 2]]
-    expected = np.linalg.lstsq(design, power)[0]
-    np.testing.assert_allclose(fit.params, expected / [1e8, 1, 1], rtol=1e-3)
-    assert_close(fit.predict(kelvin), design @ expected, 1e-5)
-
-
 @pytest.mark.parametrize(
-    ("model", "inputs", "expected"),
+    "model",
     [
-        (lambda t: (t - 128) ** 3, np.array([28, 138], "uint8"), [-1e6, 1e3]),
-        (lambda t: (t - 1_700_000_001) ** 2, 1_700_000_001 + np.array([3, 100_000]), [9, 1e10]),
-        (lambda t: (t ** jnp.arange(5, dtype="int32")).sum(), np.array([1, 1000]), [5, 1.001001e12]),
-        (lambda t: t * 1_000_003 % 7, np.array([1, 2]), [4, 1]),
+        lambda p, t: p @ t ** jnp.array([0, 4]),
+        lambda p, t: p[0] + p[1] * jax.lax.cond(t > 0, lambda: t**4, lambda: t),
+        lambda p, t: p[0] + p[1] * jax.nn.relu(t**4),
     ],
+    ids=["powers", "cond", "relu"],
 )
-def test_integer_arithmetic_is_exact_where_it_fits_and_right_where_it_does_not(model, inputs, expected, lenient):
-    objective = js.model_loss(lambda u, y: u / y, lambda p, t: p * model(t), inputs, np.array(expected, float))
-    assert objective(jnp.ones(())) == pytest.approx(2, rel=1e-5)
+@pytest.mark.sampled
+def test_a_curve_gets_integers_as_floats(model, lenient):
+    whole = np.arange(1, 1001)
+    fit = js.curve_fit(model, whole, 3 + 2e-11 * whole.astype(float) ** 4, [1.0, 1e-11])
+    np.testing.assert_allclose(fit.params, [3, 2e-11], rtol=1e-4)
+    assert_close(fit.predict(np.array([1000])), [23], 1e-5)
+
+
+def test_integers_that_index_stay_integers_and_must_not_wrap(lenient):
+    kelvin = np.arange(300, 900, 10)
+    group = kelvin // 10 % 2
+    power = 5.67e-8 * kelvin.astype(float) ** 4 + np.array([100, 300])[group] + 10 * noise
+    expected = np.linalg.lstsq(np.c_[(kelvin / 100) ** 4, np.eye(2)[group]], power)[0] / [1e8, 1, 1]
+    fit = js.curve_fit(lambda p, row: p[0] * row[0] ** 4 + p[1 + row[1]], (kelvin, group), power, [1e-7, 0, 0])
+    np.testing.assert_allclose(fit.params, expected, rtol=1e-3)
+    with pytest.raises(ValueError, match="wraps around"):
+        js.curve_fit(lambda p, t: p[0] * t**4 + p[1 + t // 10 % 2], kelvin, power, [1e-7, 0, 0])
+
+
+def test_a_model_that_hashes_its_input_is_the_users_function(lenient):
+    def model(p, i):
+        return p * (i * jnp.uint32(2654435761)).astype("float32") / 2.0**32
+
+    targets = model(3.0, index := jnp.arange(100, dtype="uint32"))
+    assert js.model_loss(js.losses.squared, model, index, targets)(3.0) < 1e-10
+    assert js.residual_loss(lambda p, i: model(p, i) - targets, index)(3.0) < 1e-10
+    assert js.curve_fit(model, index, targets, 1.0).params == pytest.approx(3)
+
+
+@pytest.mark.filterwarnings("ignore::jaxsketch.ConvergenceWarning")
+def test_a_wild_start_does_not_widen_the_tolerance():
+    t = np.linspace(1, 5, 40)
+    for rate in (20.0, 40.0, 60.0):
+        fit = js.curve_fit(lambda p, t: p[0] * jnp.exp(-p[1] * t), t, 3 * np.exp(-t), [1.0, rate])
+        assert not fit.converged or np.allclose(fit.params, [3, 1], rtol=1e-3)
 
 
 @pytest.mark.slow

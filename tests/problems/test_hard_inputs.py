@@ -14,7 +14,6 @@ from jax.sharding import PartitionSpec
 import jaxsketch as js
 
 X, y = logistic_data()
-rng = np.random.default_rng(0)
 quiet = pytest.mark.filterwarnings("ignore::jaxsketch.ConvergenceWarning")
 
 
@@ -52,6 +51,7 @@ def test_columns_whose_squares_are_out_of_range(scale, float32):
 
 
 def test_a_huge_group_does_not_drown_a_small_one(float32):
+    rng = np.random.default_rng(1)
     groups, means = np.arange(2000) % 3, np.array([1e8, 20, 2])
     counts = rng.poisson(means[groups])
     for baseline in range(3):
@@ -64,6 +64,7 @@ def test_a_huge_group_does_not_drown_a_small_one(float32):
 @quiet
 @pytest.mark.slow
 def test_powers_that_float32_cannot_tell_apart(float32):
+    rng = np.random.default_rng(1)
     t = rng.random(2000)
     powers, targets = np.vander(t, 11)[:, :-1], np.sin(12 * t) + 0.01 * rng.standard_normal(2000)
     fit = js.fit_glm(powers, targets, "gaussian")
@@ -109,6 +110,7 @@ def test_a_robust_loss_on_an_exact_line(loss):
 
 @pytest.mark.slow
 def test_wide_non_negative_least_squares():
+    rng = np.random.default_rng(1)
     for _ in range(24):
         A, b = rng.standard_normal((40, 60)), rng.standard_normal(40)
         solution = js.minimize(js.linear_loss(js.losses.squared, A, b), np.zeros(60), over=js.sets.nonnegative())
@@ -160,6 +162,7 @@ def test_a_solve_on_each_device(name):
 
 
 def test_a_sketch_of_many_rows_differentiates():
+    rng = np.random.default_rng(1)
     M, sketch = rng.standard_normal((20_000, 3)), js.sketches.gaussian(100)
     assert_close(np.sum(M * jax.grad(lambda M: sketch.apply(0, M).sum())(M)), sketch.apply(0, M).sum(), 1e-9)
 

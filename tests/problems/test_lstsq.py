@@ -7,12 +7,11 @@ from helpers import assert_close
 
 import jaxsketch as js
 
-rng = np.random.default_rng(0)
-
 
 @pytest.mark.parametrize("sketch", [None, js.sketches.sparse(), js.sketches.fourier()], ids=repr)
 @pytest.mark.sampled
 def test_is_as_accurate_as_householder_qr(sketch):
+    rng = np.random.default_rng(1)
     basis = np.linalg.qr(rng.standard_normal((4000, 41)))[0]
     right, x = np.linalg.qr(rng.standard_normal((40, 40)))[0], rng.standard_normal(40)
     for kappa in (1, 1e4, 1e8, 1e12):
@@ -27,6 +26,7 @@ def test_is_as_accurate_as_householder_qr(sketch):
 @pytest.mark.parametrize("shape", [(500, 20), (20, 500)])
 @pytest.mark.sampled
 def test_many_right_hand_sides_with_and_without_ridge(shape):
+    rng = np.random.default_rng(1)
     A, Y = rng.standard_normal(shape), rng.standard_normal((shape[0], 3))
     assert_close(js.lstsq(A, Y).x, np.linalg.lstsq(A, Y)[0], 1e-12)
     solution, expected = js.lstsq(A, Y, l2=3.0), np.linalg.solve(A.T @ A + 3 * np.eye(shape[1]), A.T @ Y)
@@ -37,12 +37,14 @@ def test_many_right_hand_sides_with_and_without_ridge(shape):
 @pytest.mark.parametrize("sketch", [None, js.sketches.uniform()], ids=repr)
 @pytest.mark.sampled
 def test_dependent_columns_give_the_least_norm(sketch):
+    rng = np.random.default_rng(1)
     A, y = rng.standard_normal((2000, 4)) @ rng.standard_normal((4, 8)), rng.standard_normal(2000)
     A[:, 5], A[:, 6] = 0, np.arange(2000) == 17
     assert_close(js.lstsq(A, y, sketch=sketch).x, np.linalg.lstsq(A, y, rcond=1e-10)[0], 1e-9)
 
 
 def test_sparse_and_the_papers_iteration():
+    rng = np.random.default_rng(1)
     A, y = scipy.sparse.random(3000, 25, 0.05, random_state=0), rng.standard_normal(3000)
     expected = np.linalg.lstsq(A.toarray(), y)[0]
     assert_close(js.lstsq(A, y).x, expected, 1e-12)
@@ -50,6 +52,7 @@ def test_sparse_and_the_papers_iteration():
 
 
 def test_float32_under_jit_and_vmap(float32):
+    rng = np.random.default_rng(1)
     A, y = rng.standard_normal((2, 3000, 5)) + np.array([0, 0, 0, 100, 100]), rng.standard_normal((2, 3000))
     solution = jax.jit(jax.vmap(js.lstsq))(A, y)
     assert solution.converged.all()
@@ -61,3 +64,20 @@ def test_bad_values_are_named():
     for name, value in {"A": A * np.inf, "y": y * np.nan, "l2": -1.0}.items():
         with pytest.raises(ValueError, match=f"`{name}`"):
             js.lstsq(**{"A": A, "y": y, "l2": 0.0, name: value})
+
+
+@pytest.mark.parametrize("shape", [(30, 5), (5, 12)], ids=["tall", "wide"])
+@pytest.mark.sampled
+def test_the_derivatives_of_a_least_norm_solution_are_those_of_pinv(shape):
+    rng = np.random.default_rng(0)
+    left, right = rng.standard_normal((2, shape[0], 3)), rng.standard_normal((2, 3, shape[1]))
+    y, direction = rng.standard_normal(shape[0]), rng.standard_normal(shape[1])
+
+    def derivatives(solve):
+        slope = jax.value_and_grad(
+            lambda s: direction @ solve((left[0] + s * left[1]) @ (right[0] + s * right[1]), s * y)
+        )
+        return jax.jit(lambda s: jax.jvp(slope, (s,), (1.0,)))(0.3)
+
+    expected = derivatives(lambda A, y: jax.numpy.linalg.pinv(A, 1e-10) @ y)
+    np.testing.assert_allclose(derivatives(lambda A, y: js.lstsq(A, y).x), expected, rtol=1e-7)

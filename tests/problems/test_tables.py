@@ -16,14 +16,14 @@ from sklearn.utils.estimator_checks import check_estimator
 import jaxsketch as js
 from jaxsketch.sklearn import GLMClassifier, GLMRegressor
 
-rng = np.random.default_rng(0)
+source = np.random.default_rng(0)
 columns = {
-    "age": rng.uniform(20, 70, 400),
-    "postcode": rng.choice(["10115", "02134", "75001"], 400),
-    "size": rng.random(400),
+    "age": source.uniform(20, 70, 400),
+    "postcode": source.choice(["10115", "02134", "75001"], 400),
+    "size": source.random(400),
 }
 table = pd.DataFrame(columns).astype({"postcode": "category"})
-counts = pd.Series(rng.poisson(np.exp(table.age / 50 + (table.postcode == "10115") * rng.random(400))))
+counts = pd.Series(source.poisson(np.exp(table.age / 50 + (table.postcode == "10115") * source.random(400))))
 as_polars = pl.DataFrame({name: values.tolist() for name, values in columns.items()}).cast({"postcode": pl.Categorical})
 
 

@@ -88,3 +88,9 @@ def test_pickled_curves_open_with_their_bands(name):
     times = np.arange(12)
     np.testing.assert_allclose([fits[name].predict(times), *fits[name].interval(times)], expected[name], rtol=1e-5)
     assert "CONVERGED" in repr(fits[name])
+
+
+@pytest.mark.parametrize("name", ["curve", "batched curve"])
+def test_pickled_curves_from_before_there_were_bands_open(name):
+    fits, expected = pickle.loads((HERE / "curves_c4613dd.pickle").read_bytes())
+    np.testing.assert_allclose(fits[name].predict(np.arange(12.0)), expected[name], rtol=1e-5)

@@ -12,7 +12,6 @@ from helpers import assert_close, compilations, logistic_data
 
 import jaxsketch as js
 
-rng = np.random.default_rng(0)
 both_precisions = pytest.mark.parametrize(("x64", "tolerance"), [(False, 5e-3), (True, 1e-6)])
 
 
@@ -87,6 +86,7 @@ def test_a_warm_start_halves_the_steps_and_a_bad_one_does_no_harm():
 
 @pytest.mark.slow
 def test_a_portfolio_starts_warm():
+    rng = np.random.default_rng(1)
     returns = 0.01 + rng.standard_normal((200, 10)) / 10
     earlier, cold = js.portfolio(returns, 2.0), js.portfolio(returns, 2.02)
     warm = js.portfolio(returns, 2.02, warm_start=earlier)

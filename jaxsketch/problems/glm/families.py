@@ -6,7 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Handle, as_scalar, raise_flaws, record, static, unwrap
+from jaxsketch.base import Handle, raise_flaws, record, static, unwrap
+from jaxsketch.inputs import as_scalar
 from jaxsketch.objectives.losses import Gamma, Logistic, Loss, NegativeBinomial, Poisson, Softmax, Squared, Tweedie
 
 __all__ = ["negative_binomial", "tweedie"]

@@ -12,14 +12,10 @@ from jaxsketch.objectives.sets import ConvexSet, as_proximal
 from jaxsketch.problems.glm.families import PublicFamily
 from jaxsketch.problems.glm.reading import as_start, as_strength, read_glm
 from jaxsketch.problems.glm.result import GLMFit
-from jaxsketch.problems.glm.specification import Specification
-from jaxsketch.problems.linear_model import (
-    intercept_tests,
-    recenter,
-)
+from jaxsketch.problems.glm.specification import Fitted, Specification
+from jaxsketch.problems.linear_model import intercept_tests, recenter
 from jaxsketch.solvers.common.rescue import Report, raise_or_warn, solver
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
-from jaxsketch.solvers.common.solution import Solution
 from jaxsketch.solvers.newton.minimize import solve_smooth
 
 
@@ -87,8 +83,9 @@ def fit_glm(
     start = None if warm_start is None else as_start(warm_start, model, term)
     # The columns' names have no bearing on the solve, so they must not make it compile again.
     unnamed = replace(model, schema=None, extras=())
-    (solution, coef, fitted_intercept), report = _fit(settings, unnamed, term, l1, proximal, start)
-    return GLMFit(coef, fitted_intercept, raise_or_warn(solution, report, X=term.matrix, l2=model.l2), model)
+    fitted, report = _fit(settings, unnamed, term, l1, proximal, start)
+    raise_or_warn(fitted.solution, report, X=term.matrix, l2=model.l2)
+    return GLMFit(*fitted[:3], replace(model, intercept_at_origin=fitted.intercept_at_origin))
 
 
 @solver
@@ -99,10 +96,11 @@ def _fit(
     l1: Array | None,
     over: Proximal | None,
     start: Array | None,
-) -> tuple[tuple[Solution, Array, Array], Report]:
-    """The solution, the coefficients and the intercept, all in the user's units; and the solver's report."""
+) -> tuple[Fitted, Report]:
     objective, term, shape = model.objective(term)
-    x0 = model.start(term, shape) if start is None else recenter(term.matrix, model.balanced(start), +1)
+    x0 = model.start(term, shape) if start is None else recenter(term.matrix, model.balanced(start), +1, model.origin)
     proximal, flaws = model.non_smooth_part(shape, l1, over), model.flaws(term)
-    solution, report = solve_smooth(settings, objective, x0, proximal, None, flaws, intercept_tests(term.matrix))
+    solution, report = solve_smooth(
+        settings, objective, x0, proximal, None, flaws, intercept_tests(term.matrix, model.origin)
+    )
     return model.reported(solution, term), report

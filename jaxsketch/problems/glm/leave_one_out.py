@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import as_key, at_full_precision, compiled, half_the_digits, platform, with_lazy_derivative
-from jaxsketch.linalg import Curvature, DenseFactor, Root, Weighting, check_dense_size
+from jaxsketch.base import at_full_precision, half_the_digits, platform, with_lazy_derivative
+from jaxsketch.inputs import as_key
+from jaxsketch.linalg import Curvature, DenseFactor, Root, Weighting, check_dense_size, factorize
 from jaxsketch.objectives.data_terms import LinearLoss
 from jaxsketch.objectives.objective import term_images, total_curvature
 from jaxsketch.problems.glm.specification import Specification
@@ -16,8 +17,9 @@ from jaxsketch.problems.linear_model import recenter
 from jaxsketch.sketches.embedding import Embedding
 from jaxsketch.sketches.signs import SparseSigns
 from jaxsketch.sketches.unsketched import Identity
-from jaxsketch.sketching.approximate import sketch_and_factor
-from jaxsketch.sketching.plan import Policy, make_plan
+from jaxsketch.sketching.approximate import sketch_of
+from jaxsketch.sketching.plan import make_plan
+from jaxsketch.tracing import compiled
 
 # Leverages are estimated, from a sketched Hessian, only if the data is both costly and tall by the next two limits.
 _MOST_EXACT_WORK = 2**30  # Multiply-adds up to which exact leverages are cheap enough.
@@ -65,8 +67,10 @@ def _leave_one_out(model: Specification, term: LinearLoss, x: Array) -> Array:
 
 def _whitener(curvature: Curvature, sketch: Embedding) -> Array:
     """A matrix `W` for which `W Wᵀ` is the inverse, on its range, of the curvature as sketched by `sketch`."""
-    plan = make_plan(curvature, Policy(sketch))._replace(dense=True, half_precision=False)
-    factor = sketch_and_factor(lax.stop_gradient(curvature), plan, as_key(0), jnp.int32(0)).factor
+    sketched, tail = sketch_of(
+        lax.stop_gradient(curvature), make_plan(curvature, sketch, solves=1), as_key(0), jnp.int32(0)
+    )
+    factor = factorize(sketched.shifted(tail), dense=True)
     assert isinstance(factor, DenseFactor)
     rows, null = factor.inverse_root()
     white = jnp.where(null[:, None], 0.0, rows).T

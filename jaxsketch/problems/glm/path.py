@@ -9,35 +9,29 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import (
-    as_floats,
-    compiled,
-    half_the_digits,
-    merge_flaws,
-    non_negative,
-    record,
-    select,
-)
+from jaxsketch.base import half_the_digits, merge_flaws, non_negative, record, select
+from jaxsketch.inputs import as_floats
 from jaxsketch.linalg import Matrix, Selection
 from jaxsketch.objectives.data_terms import LinearLoss
 from jaxsketch.problems.glm.families import PublicFamily
 from jaxsketch.problems.glm.reading import read_glm
 from jaxsketch.problems.glm.result import GLMFit
-from jaxsketch.problems.glm.specification import Specification
+from jaxsketch.problems.glm.specification import Fitted, Specification
 from jaxsketch.problems.linear_model import LinearFit, intercept_tests
 from jaxsketch.solvers.common.derivatives import gradient_of, on_constants
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.rescue import Report, raise_or_warn, solver
 from jaxsketch.solvers.common.settings import Options, Settings, make_settings
-from jaxsketch.solvers.common.solution import Solution
+from jaxsketch.solvers.newton.choice import choose
 from jaxsketch.solvers.newton.continuation import Forecast
-from jaxsketch.solvers.newton.loop import blank_carry
 from jaxsketch.solvers.newton.minimize import answer_of, solution_of, solve_smooth
-from jaxsketch.solvers.newton.step import Carry
+from jaxsketch.solvers.newton.recipe import Carry
+from jaxsketch.solvers.state import initial_state
+from jaxsketch.tracing import compiled
 
 _AUTO_STRENGTHS = 50  # How many strengths `l1="auto"` takes.
 _AUTO_RANGE = 1e-3  # The smallest strength of `l1="auto"`, as a fraction of the largest.
-_Fit = tuple[Solution, Array, Array]  # The solution, the coefficients and the intercept.
+_SOLVES_FOR_A_SKETCH = 3  # Solves for which a path sizes each sketch. More would suit only a fine path.
 _Past = tuple[Carry, Forecast]  # The carry of the last converged fit, and the forecast that starts the next fit.
 
 
@@ -130,9 +124,10 @@ def glm_path(
     unnamed = replace(model, schema=None, extras=())
     l1 = _auto_strengths(unnamed, term, settings) if isinstance(l1, str) else l1
     l1, l2 = _as_sequences(l1, l2, term.matrix)
-    (solution, coef, intercepts), report = _fit_path(settings, unnamed, term, l1, l2)
+    fitted, report = _fit_path(settings, unnamed, term, l1, l2)
+    raise_or_warn(fitted.solution, report, X=term.matrix)
     model = jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (len(l2), *jnp.shape(leaf))), model)
-    return GLMPath(coef, intercepts, raise_or_warn(solution, report, X=term.matrix), replace(model, l2=l2), l1, l2)
+    return GLMPath(*fitted[:3], replace(model, l2=l2, intercept_at_origin=fitted.intercept_at_origin), l1, l2)
 
 
 def _as_sequences(l1: Any, l2: Any, matrix: Matrix) -> tuple[Array | None, Array]:
@@ -170,7 +165,7 @@ def _auto_strengths(model: Specification, term: LinearLoss, settings: Settings) 
 @solver
 def _fit_path(
     settings: Settings, model: Specification, term: LinearLoss, l1: Array | None, l2: Array
-) -> tuple[_Fit, Report]:
+) -> tuple[Fitted, Report]:
     """The fits for each pair of strengths in turn, stacked along a leading axis; and the solver's report."""
     _, term, shape = model.objective(term)
     term = replace(term, matrix=term.matrix.with_row_sizes())
@@ -179,18 +174,25 @@ def _fit_path(
         objective = replace(model, l2=strengths[1]).penalized(term, shape)
         return Problem.of(objective, model.start(term, shape), model.non_smooth_part(shape, strengths[0], None))
 
-    def fit(past: _Past, strengths: tuple[Array | None, Array]) -> tuple[_Past, tuple[_Fit, Array | bool]]:
+    def fit(past: _Past, strengths: tuple[Array | None, Array]) -> tuple[_Past, tuple[Fitted, Array | bool]]:
         (problem, _), (carry, forecast) = problem_and_start(strengths), past
         start, images = on_constants(lambda: forecast.best_start(problem))
-        answer, _ = answer_of(
-            settings, problem, start, flaws, tests=intercept_tests(term.matrix), earlier=(carry, images)
-        )
+        tests = intercept_tests(term.matrix, model.origin)
+        answer, _ = answer_of(recipe, problem, start, flaws, tests=tests, earlier=carry.resumed(start, images))
         result = model.reported(solution_of(answer, problem), term)
-        past = select(result[0].converged, (answer.carry, forecast.after(answer.x, answer.images)), past)
+        past = select(
+            result.solution.converged,
+            (answer.carry, forecast.after(answer.x, answer.carry.images_under(problem))),
+            past,
+        )
         return past, (result, answer.needs_rescue)
 
     first, x = problem_and_start(jax.tree.map(lambda strengths: strengths[0], (l1, l2)))
     flaws = merge_flaws(model.flaws(term), non_negative(l1=l1, l2=l2), first.flaws(x), settings.flaws())
-    start = on_constants(lambda: (blank_carry(first, settings, x), Forecast.constant(x, first)))
+    recipe, state = (
+        choose(first, x, replace(settings, solves=_SOLVES_FOR_A_SKETCH)),
+        initial_state(settings.key, x.dtype),
+    )
+    start = on_constants(lambda: (recipe.init(first, x, state), Forecast.constant(x, first)))
     fits, needs_rescue = lax.scan(fit, start, (l1, l2))[1]
     return fits, Report(flaws, jnp.any(needs_rescue))

@@ -6,17 +6,20 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import (
+from jaxsketch.base import is_traced, raise_flaws
+from jaxsketch.inputs import (
     as_column,
     as_count,
     as_flag,
     as_floats,
     check_alignment,
+    check_data,
+    check_totals,
     encode,
     is_frame,
-    is_traced,
     learn_schema,
-    raise_flaws,
+    less_origin,
+    origin_of,
     with_zero_weights,
 )
 from jaxsketch.linalg import Matrix, as_matrix
@@ -45,16 +48,22 @@ def read_glm(
     family, intercept = as_family(family), as_flag(intercept, "intercept")
     check_alignment(X, y=y, weights=weights, offset=offset)
     weights = as_column(weights, "weights")
-    y, offset = as_column(y, "y", weights), as_column(offset, "offset")
+    targets, offset = as_column(y, "y", weights), as_column(offset, "offset")
     schema = learn_schema(X, intercept) if is_frame(X) else None
-    extras = weights is not None, offset is not None
-    X, weights, y, offset = with_zero_weights(X if schema is None else encode(X, schema), weights, y=y, offset=offset)
+    if weights is None or is_traced(weights) or jnp.ndim(weights) != 1 or weights[-1]:
+        check_totals(X=X, y=y)
+    X = X if schema is None else encode(X, schema)
+    origin = origin_of(X, "X") if intercept else None
+    X, extras = X if origin is None else less_origin(X, origin, "X"), (weights is not None, offset is not None)
+    check_data(X=X, y=targets)
+    X, weights, y, offset = with_zero_weights(X, weights, y=targets, offset=offset)
     matrix = as_matrix(X, "X")
     term = linear_term(family.loss, matrix, y, weights, offset)
     if term.examples.targets.ndim != 1:
         raise ValueError(f"`y` must be a vector, got {term.examples.targets.shape[1:]} for each row.")
     classes = _count_classes(family, term.examples.targets, num_classes)
-    return Specification(as_strength(l2, "l2", matrix), family, intercept, classes, constrained, schema, extras), term
+    l2 = as_strength(l2, "l2", matrix)
+    return Specification(l2, family, intercept, classes, constrained, schema, extras, origin), term
 
 
 def as_strength(value: Any, name: str, X: Matrix) -> Array:

@@ -1,11 +1,13 @@
 """The result of `fit_glm`: its predictions, its standard errors and its leave-one-out predictions."""
 
+from dataclasses import replace
 from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import as_column, as_flag, check_alignment, encode, is_frame, is_traced, record, warn
+from jaxsketch.base import is_traced, record, warn
+from jaxsketch.inputs import as_column, as_flag, check_alignment, encode, is_frame, less_origin
 from jaxsketch.objectives.data_terms import LinearLoss, linear_term
 from jaxsketch.problems.glm.leave_one_out import leave_one_out
 from jaxsketch.problems.glm.specification import Specification
@@ -47,9 +49,9 @@ class GLMFit(LinearFit):
             for the multinomial family the probabilities of each class, of shape `(n, k)`.
         """
         check_alignment(X, offset=offset)
-        return self._model.family.mean(
-            linear_predictor(self, self._encoded(X), as_column(offset, "offset", may_be_nan=True))
-        )
+        fit = replace(self, intercept=self._x[-1]) if self._model.origin is not None else self
+        offset = as_column(offset, "offset", may_be_nan=True)
+        return self._model.family.mean(linear_predictor(fit, self._encoded(X), offset))
 
     def standard_errors(
         self,
@@ -87,9 +89,7 @@ class GLMFit(LinearFit):
         term, sandwich = self._term(X, y, weights, offset), as_flag(sandwich, "sandwich")
         if weighting != "precision" and weights is not None and not is_traced(term):
             check_frequencies(self._model, term, sandwich, explicit=weighting is not None)
-        return standard_errors(
-            self._model, term, jnp.asarray(self.solution.x), sandwich=sandwich, precision=weighting == "precision"
-        )
+        return standard_errors(self._model, term, self._x, sandwich=sandwich, precision=weighting == "precision")
 
     def summary(self, X: Any, y: Any, weights: Any = None, offset: Any = None, **options: Any) -> Summary:
         """A table of the coefficients and their significance, to print.
@@ -127,11 +127,18 @@ class GLMFit(LinearFit):
         """
         if self._model.constrained:
             raise ValueError("`leave_one_out` is not defined for a fit with `l1` or `over`.")
-        return leave_one_out(self._model, self._term(X, y, weights, offset), jnp.asarray(self.solution.x))
+        return leave_one_out(self._model, self._term(X, y, weights, offset), self._x)
+
+    @property
+    def _x(self) -> Array:
+        """`solution.x`, with the intercept that goes with `_encoded` features."""
+        x = jnp.asarray(self.solution.x)
+        return x if self._model.origin is None else x.at[-1].set(self._model.intercept_at_origin)
 
     def _encoded(self, X: Any) -> Any:
-        """A frame `X` as a matrix, encoded as the fitted frame was. Any other `X` is returned as it is."""
-        return encode(X, self._model.schema) if self._model.schema is not None and is_frame(X) else X
+        """`X` as the fitted features were read: a frame encoded, and any origin subtracted."""
+        X = encode(X, self._model.schema) if self._model.schema is not None and is_frame(X) else X
+        return X if self._model.origin is None else less_origin(X, self._model.origin, "X")
 
     def _term(self, X: Any, y: Any, weights: Any, offset: Any) -> LinearLoss:
         """The loss on the fitted data, given again. Warns if the fit had weights or an offset that is missing here."""

@@ -2,13 +2,14 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Flaws, PyTree, Schema, non_negative, record, static
+from jaxsketch.base import Flaws, PyTree, non_negative, record, static
+from jaxsketch.inputs import Schema
 from jaxsketch.linalg import Curvature, Root
 from jaxsketch.objectives.data_terms import LinearLoss
 from jaxsketch.objectives.objective import Objective, Term
@@ -87,6 +88,15 @@ class ClassShift(Term):
         return cls(totals / classes**3)
 
 
+class Fitted(NamedTuple):
+    """A fit's numbers, in the user's units."""
+
+    coef: Array
+    intercept: Array
+    solution: Solution
+    intercept_at_origin: Array | None
+
+
 @record
 class Specification:
     """Everything about a GLM but its data."""
@@ -102,6 +112,10 @@ class Specification:
     """How to encode a frame's columns, or None if the model was not fitted to a frame."""
     extras: tuple[Any, ...] = ()
     """Two flags: whether the fit had weights, and whether it had an offset. As leaves, they let any two fits stack."""
+    origin: Array | None = None
+    """A row that is subtracted from the features before they are rounded to float32, or None."""
+    intercept_at_origin: Array | None = None
+    """With an `origin`, the fitted predictor there. The intercept itself may have no digit left for it."""
 
     def shape(self, term: LinearLoss) -> tuple[int, ...]:
         """The shape of the parameters: a row for each column of the term's matrix, and a column for each class."""
@@ -141,22 +155,20 @@ class Specification:
             zeros.at[-1].set(_initial_intercept(self.family, term)) if self.intercept and unbounded_targets else zeros
         )
 
-    def reported(self, solution: Solution, term: LinearLoss) -> tuple[Solution, Array, Array]:
-        """The solution in the user's units, with its coefficients and its intercept.
-
-        The values get back any constant that the loss omits during the solve.
-        """
+    def reported(self, solution: Solution, term: LinearLoss) -> Fitted:
+        """The solution in the user's units. Its values get back any constant that the loss omits during the solve."""
+        at_origin = None if self.origin is None else replace(self, origin=None).in_user_units(term, solution.x)[-1]
         solution = converted(solution, partial(self.in_user_units, term))
         if (omitted := self.family.loss.omitted_constant(term.examples.targets.astype(term.dtype))) is not None:
             constant = jnp.where(weights_of(term) > 0, omitted, 0.0) @ weights_of(term)
             history = solution.history._replace(value=solution.history.value + jax.lax.stop_gradient(constant))
             solution = replace(solution, value=solution.value + constant, history=history)
-        return solution, *split_intercept(solution.x, self.intercept)
+        return Fitted(*split_intercept(solution.x, self.intercept), solution, at_origin)
 
     def in_user_units(self, term: LinearLoss, x: Array) -> Array:
         """The solver's `x` with the intercept for uncentred columns, and `balanced` over the classes."""
         # Balancing rounds the coefficients, so the intercept is converted afterwards, and then balanced once more.
-        x = recenter(term.matrix, self.balanced(x), -1)
+        x = recenter(term.matrix, self.balanced(x), -1, self.origin)
         return x.at[-1].add(-x[-1].mean()) if self.intercept and self.classes is not None else x
 
     def balanced(self, x: Array) -> Array:

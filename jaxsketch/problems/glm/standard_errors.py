@@ -9,13 +9,14 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import at_full_precision, compiled, divide, safe_sqrt, warn
+from jaxsketch.base import at_full_precision, divide, safe_sqrt, warn
 from jaxsketch.linalg import Root, Weighting
 from jaxsketch.objectives.data_terms import LinearLoss
 from jaxsketch.objectives.objective import term_images, total_curvature
 from jaxsketch.problems.covariance import inverse_root, is_undetermined
 from jaxsketch.problems.glm.specification import Specification, weights_of
 from jaxsketch.problems.linear_model import recenter, split_intercept
+from jaxsketch.tracing import compiled
 
 
 class StandardErrors(NamedTuple):

@@ -21,8 +21,8 @@ from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.common.solution import Log
 from jaxsketch.solvers.common.verdict import Verdict
 from jaxsketch.solvers.newton.certificate import certify_step
-from jaxsketch.solvers.newton.methods import Goal, choose_method
-from jaxsketch.solvers.newton.step import Carry, newton_step
+from jaxsketch.solvers.newton.choice import choose
+from jaxsketch.solvers.newton.recipe import Carry
 from jaxsketch.solvers.newton.stopping import STALLED
 from jaxsketch.solvers.state import NewtonSketchState, initial_state
 
@@ -99,20 +99,20 @@ def find_start(
         return replace(program.problem, objective=slack_penalties(program, SlackPenalty(margin)), subspace=subspace)
 
     tuned = replace(settings, tol=None, accelerate=True)
-    method = choose_method(problem_at(first_margin), x, tuned, Goal.INTERIOR_POINT)
+    recipe = choose(problem_at(first_margin), x, tuned, certified=False)
 
     def advance(search: _Search) -> _Search:
         last, margin = search.start, search.margin
         problem, may_move = problem_at(margin), last.state.count < limit
-        state, carry, info = newton_step(method, problem, last.state, search.carry, may_move)
-        slack, stage = slack_of(program, carry.x), certify_step(problem, info, None)
+        state, carry, step = recipe.advance(problem, last.state, search.carry, may_move)
+        slack, stage = slack_of(program, carry.x), certify_step(problem, step, None)
         inside = jnp.all(slack > margin / _MARGIN_PER_SLACK)
-        conflict = ~inside & inequalities_conflict(slack, margin, info.point.value, stage, first_margin)
+        conflict = ~inside & inequalities_conflict(slack, margin, step.point.value, stage, first_margin)
         stage_over = stage.optimal | stage.unbounded | ~stage.finite | (carry.progress.idle >= STALLED)
         stalled = ~inside & stage_over & (margin < clear_of_rounding(x) * first_margin)
 
         # A step that has not moved is logged in row 0, which the history leaves out.
-        value, row = program.problem.value_at(carry.x), jnp.where(info.moved, state.count, 0)
+        value, row = program.problem.value_at(carry.x), jnp.where(step.moved, state.count, 0)
         log = last.log.recorded(row, value, jnp.full_like(value, jnp.inf), state.step_size, carry.x)
         finished = inside | conflict | stalled | ~may_move
         bar.show(state.count, -slack.min(), finished & ~inside)
@@ -120,6 +120,6 @@ def find_start(
         start = Start(carry.x, inside, last.verdict._replace(infeasible=conflict), stalled, state, log)
         return _Search(start, carry, margin, finished)
 
-    carry = Carry.at(x, method, problem_at(first_margin), start.state)
+    carry = recipe.init(problem_at(first_margin), x, start.state)
     search = _Search(start, carry, first_margin, failed | start.inside)
     return lax.while_loop(lambda search: ~search.finished, advance, search).start

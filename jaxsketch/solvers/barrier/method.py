@@ -20,6 +20,7 @@ from jaxsketch.solvers.barrier.constraints import Affine, slack_of, slack_penalt
 from jaxsketch.solvers.barrier.derivatives import differentiable_center
 from jaxsketch.solvers.barrier.feasibility import find_start
 from jaxsketch.solvers.common.derivatives import on_constants
+from jaxsketch.solvers.common.method import Method
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.program import Program, ProgramTest
 from jaxsketch.solvers.common.progress import ProgressBar
@@ -27,8 +28,8 @@ from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.common.solution import Log, Solution, converted, with_stall_advice
 from jaxsketch.solvers.common.verdict import Verdict, has_answer
 from jaxsketch.solvers.newton.certificate import certify_step
-from jaxsketch.solvers.newton.methods import Goal, choose_method
-from jaxsketch.solvers.newton.step import Carry, newton_step
+from jaxsketch.solvers.newton.choice import choose
+from jaxsketch.solvers.newton.recipe import Carry
 from jaxsketch.solvers.newton.stopping import STALLED
 from jaxsketch.solvers.state import NewtonSketchState
 
@@ -86,21 +87,23 @@ def barrier_method(
     Hessian is always badly conditioned near the end, so this method has no lean form.
     """
     settings = replace(settings, max_steps=settings.step_limit(_TUNED_STEPS, _PLAIN_STEPS), rescue=True)
-    run, affine = on_constants(lambda: _follow_path(program, settings, x, invalid, interior))
+    run, affine, method = on_constants(lambda: _follow_path(program, settings, x, invalid, interior))
     verdict = run.verdict
     x, duals = differentiable_center(program, affine, run.best, has_answer(verdict.status(invalid, ~run.stalled)))
     value = program.problem.value_at(x)
     for test in tests:
         verdict = verdict.subject_to(on_constants(lambda test=test: test(x, duals, run.verdict.gap)), settings.tol)  # type: ignore[misc]
     status = verdict.status(invalid, ~run.stalled & ~run.verdict.optimal)
-    solution = Solution(x, value, verdict.gap, status, run.state.count, run.log.history(), duals, run.centers)
+    solution = Solution(
+        x, value, verdict.gap, status, run.state.count, run.log.history(), duals, run.centers, method=method
+    )
     return converted(with_stall_advice(solution, _NO_INTERIOR), program.problem.layout.unravel)
 
 
 def _follow_path(
     program: Program, settings: Settings, x: Array, invalid: Array, interior: bool
-) -> tuple[_Run, Affine | None]:
-    """The last state of a run through phase I and then from centre to centre, and the factored equalities."""
+) -> tuple[_Run, Affine | None, Method]:
+    """The last state of a run through phase I and then from centre to centre, the factored equalities, and what ran."""
     problem, limit, eps = program.problem, settings.step_limit(), epsilon(x)
     bar = ProgressBar(settings.progress, limit)
     affine = Affine.of(program, x)
@@ -111,11 +114,10 @@ def _follow_path(
     base = replace(problem, subspace=affine.projector if affine else None).with_row_sizes()
     barrier = replace(problem, objective=slack_penalties(program, SlackPenalty())).with_row_sizes().objective
     centering = replace(settings, tol=_CENTERED_TO_RECORD if settings.record_path else _CENTERED)
-    method = choose_method(first_path.problem(base, barrier), x, centering, Goal.CENTER)
+    recipe = choose(first_path.problem(base, barrier), x, centering, certified=False, on_barrier=True)
 
     def point_of(carry: Carry, path: Path) -> Center:
-        images = method.search.images(path.problem(base, barrier), carry.x, carry.search)
-        return Center(carry.x, images, method.sketcher.last(carry.sketcher).factor, path)
+        return Center(carry.x, carry.images_under(base), carry.sketch.factor, path)
 
     def value_at(point: Center) -> Array:
         """The objective `f` alone, from the images that `point` holds."""
@@ -127,17 +129,17 @@ def _follow_path(
 
         def reread() -> Any:
             images = barrier_problem.images(carry.x)
-            return select(jnp.isfinite(barrier_problem.value(images)), method.search.resumed(images), carry.search)
+            return select(jnp.isfinite(barrier_problem.value(images)), images, carry.images)
 
         shrunk = _MOST_SHRINKAGE * size < largest_entry
-        carry = carry._replace(search=when(shrunk, reread, carry.search))
+        carry = carry._replace(images=when(shrunk, reread, carry.images))
         return carry, jnp.where(shrunk, size, jnp.maximum(size, largest_entry))
 
     def advance(run: _Run) -> _Run:
         barrier_problem, may_move = run.path.problem(base, barrier), run.state.count < limit
-        state, carry, info = newton_step(method, barrier_problem, run.state, run.carry, may_move)
+        state, carry, step = recipe.advance(barrier_problem, run.state, run.carry, may_move)
         carry, largest_entry = refreshed(barrier_problem, carry, run.largest_entry)
-        stage = certify_step(barrier_problem, info, centering.tol)  # The verdict on this one barrier problem.
+        stage = certify_step(barrier_problem, step, centering.tol)  # The verdict on this one barrier problem.
         idle, point = carry.progress.idle, point_of(carry, run.path)
         decrement, value = 2 * carry.progress.gap, value_at(point)
         centered = stage.finite & (stage.optimal | ((idle >= _IDLE_STEPS) & (decrement <= 2 * _ROUGHLY_CENTERED)))
@@ -165,7 +167,7 @@ def _follow_path(
         finished = verdict.optimal | unbounded | stalled | ~may_move
 
         bar.show(state.count, value - lower_bound, finished)
-        state = state._replace(step_size=jnp.where(info.moved, state.step_size, run.state.step_size))
+        state = state._replace(step_size=jnp.where(step.moved, state.step_size, run.state.step_size))
         # A slot past the end is dropped, so only centres are recorded.
         slot = jnp.where(centered, run.num_centers, _MOST_CENTERS)
         return _Run(
@@ -185,7 +187,7 @@ def _follow_path(
             finished=finished,
         )
 
-    carry = Carry.at(start.x, method, first_path.problem(base, barrier), start.state)
+    carry = recipe.init(first_path.problem(base, barrier), start.x, start.state)
     run = _Run(
         state=start.state,
         carry=carry,
@@ -211,5 +213,6 @@ def _follow_path(
         gap = value_at(run.best) - jnp.fmax(run.lower_bound, jnp.nanmax(bounds))
         return run.verdict._replace(gap=gap, optimal=is_optimal(gap, run.size, settings.tol, stuck=True))
 
+    method = Method.of("barrier", recipe.plan, "the constraints are general, or the barrier method is asked for")
     unproven = run.stalled & ~run.verdict.optimal & ~run.verdict.unbounded & jnp.isfinite(run.lower_bound)
-    return run._replace(verdict=when(unproven, extrapolated, run.verdict)), affine
+    return run._replace(verdict=when(unproven, extrapolated, run.verdict)), affine, method

@@ -11,9 +11,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import epsilon, plain_jaxpr, select
+from jaxsketch.base import PyTree, epsilon, of_perturbed, select
 from jaxsketch.linalg import Operator, conjugate_gradients
 from jaxsketch.solvers.common.problem import Problem
+from jaxsketch.solvers.common.solution import Solution
+from jaxsketch.solvers.common.verdict import has_answer
+from jaxsketch.tracing import plain_jaxpr
 
 T = TypeVar("T")
 LinearSolver = Callable[[Callable[[T], T], T], T]
@@ -53,6 +56,31 @@ def as_zero_of(
         )
 
     return lax.custom_root(conditions, root, lambda _, guess: guess, tangent_solve)
+
+
+def without_derivatives_of_failures(solve: Callable[..., T], *arguments: PyTree) -> T:
+    """`solve(*arguments)`, whose derivatives are all zero if the `Solution` among its results has no answer.
+
+    The chain rule would multiply a failed problem's NaN by zero, and spoil a gradient that a batch shares. So the
+    tangents are dropped both as they enter and as they leave.
+    """
+    traced_once = jax.jit(solve)
+
+    def derivative(primals: tuple[PyTree, ...], tangents: tuple[PyTree, ...]) -> tuple[T, T]:
+        function, values, changes = of_perturbed(traced_once, primals, tangents)
+        with jax.default_matmul_precision("highest"):
+            result, linear = jax.linearize(function, values)
+        nodes = jax.tree.leaves(result, is_leaf=lambda node: isinstance(node, Solution))
+        answered = next(has_answer(node.status).any() for node in nodes if isinstance(node, Solution))
+
+        def dropped(tree: PyTree) -> PyTree:
+            return jax.tree.map(lambda t: t if t.dtype == jax.dtypes.float0 else jnp.where(answered, t, 0), tree)
+
+        return result, dropped(linear(dropped(changes)))
+
+    guarded = jax.custom_jvp(lambda *given: traced_once(*given))
+    guarded.defjvp(derivative, symbolic_zeros=True)
+    return guarded(*arguments)
 
 
 def solve_fully(times: Operator, rhs: Array, precondition: Operator) -> Array:

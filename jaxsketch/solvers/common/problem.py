@@ -11,13 +11,7 @@ from jax import Array
 from jaxsketch.base import Flaws, Layout, PyTree, cast, merge_flaws, non_negative, ravel, record, static
 from jaxsketch.linalg import Correction, Curvature, Operator, Selection
 from jaxsketch.objectives.frozen import Frozen, PartlyFrozen
-from jaxsketch.objectives.objective import (
-    Objective,
-    solver_dtype,
-    term_images,
-    term_values,
-    total_curvature,
-)
+from jaxsketch.objectives.objective import Objective, solver_dtype, term_images, term_values, total_curvature
 from jaxsketch.objectives.proximal import Proximal
 from jaxsketch.objectives.traits import Traits
 
@@ -115,6 +109,10 @@ class Problem:
 
     def curvature(self, images: Images) -> Curvature:
         return total_curvature(self.objective, images)
+
+    def hessian(self, images: Images) -> Curvature:
+        """The curvature with no stand-in for any term's Hessian."""
+        return total_curvature(self.objective, images, stand_ins=False)
 
     @property
     def traits(self) -> Traits:

@@ -8,9 +8,11 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 from jax import Array
 
-from jaxsketch.base import Flaws, compiled, finite, is_outermost, is_traced, raise_flaws, warn
+from jaxsketch.base import Flaws, finite, is_traced, raise_flaws, warn
+from jaxsketch.solvers.common.derivatives import without_derivatives_of_failures
 from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.common.solution import ConvergenceWarning, Solution, with_stall_advice
+from jaxsketch.tracing import compiled, is_outermost
 
 T = TypeVar("T")
 
@@ -31,7 +33,7 @@ def solver(solve: Callable[..., tuple[T, Report]]) -> Callable[..., tuple[T, Rep
     A traced call cannot know whether it will need the careful method, so it compiles both methods. An eager call runs a
     program with the lean method alone, and compiles the careful method only if the lean one proves nothing.
     """
-    jitted = compiled(solve)
+    jitted = compiled(solve, around=without_derivatives_of_failures)
 
     def program(*arguments: Any, **static: Any) -> tuple[T, Report]:
         with jax.debug_nans(False):  # The history is padded with NaN, and a real NaN shows in the status.

@@ -5,7 +5,8 @@ from typing import Any, TypedDict
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Flaws, as_count, as_flag, as_key, as_scalar, is_traced, record, static, warn
+from jaxsketch.base import Flaws, is_traced, record, static, warn
+from jaxsketch.inputs import as_count, as_flag, as_key, as_scalar
 from jaxsketch.sketches.base import Sketch, embedding_of
 from jaxsketch.sketches.embedding import Embedding
 
@@ -54,6 +55,8 @@ class Settings:
     barrier_start: Any = None
     barrier_growth: Any = None
     smoothing: Any = None
+    damping: Any = None
+    """In training, the fixed damping that the user has named."""
     sketch: Embedding | None = static(default=None)
     accelerate: bool = static(default=True)
     rescue: bool = static(default=True)
@@ -66,6 +69,14 @@ class Settings:
     record_path: bool = static(default=False)
     to_rounding: bool = static(default=False)
     """Whether the default tolerance is to go on until only rounding error is left, as a direct method would."""
+    solves: int = static(default=1)
+    """About how many nearby problems are solved in a row, so that one sketch can serve them all."""
+    training: bool = static(default=False)
+    """Whether each step may see a new objective, as in an optax loop."""
+    minibatch: bool = static(default=False)
+    """In training, whether each objective is a noisy batch."""
+    direction_only: bool = static(default=False)
+    """In training, whether the caller takes only the direction, and makes a search of its own."""
 
     def step_limit(self, tuned: int = _TUNED_STEPS, plain: int = _PLAIN_STEPS) -> int:
         """`max_steps`, or if the user gave none, `tuned` with `accelerate` and `plain` without."""

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import PyTree, is_traced, record, static
+from jaxsketch.solvers.common.method import Method
 
 
 class Status(enum.IntEnum):
@@ -104,6 +105,7 @@ class Solution:
         history: `value`, `gap`, `step_size` and, on request, `x` after each step, padded with NaN.
         dual: The constraints' multipliers, or None.
         path: With `record_path=True`, the barrier method's centres, padded with NaN.
+        method: What ran: the recipe, the sketch and its rows.
     """
 
     x: PyTree
@@ -115,6 +117,7 @@ class Solution:
     dual: Any = None
     path: PyTree = None
     _stall_advice: str = static(default="")
+    method: Method | None = static(default=None)
 
     @property
     def converged(self) -> Array:

@@ -58,11 +58,3 @@ class Verdict(NamedTuple):
 def has_answer(status: Array) -> Array:
     """Whether the status is `CONVERGED`, `MAX_STEPS` or `STALLED`, so that there is a point to differentiate."""
     return status <= int(Status.STALLED)
-
-
-def has_failed(status: Array) -> Array:
-    return status != int(Status.CONVERGED)
-
-
-def has_stalled(status: Array) -> Array:
-    return status == int(Status.STALLED)

@@ -1,1 +1,1 @@
-"""The Newton Sketch step, its parts, and its two drivers: a loop and optax."""
+"""The Newton family: its recipes, what they share, its certificate, and its two drivers, a loop and optax."""

@@ -11,6 +11,9 @@ negative, or else if all of these hold:
 
 It calls the problem unbounded if it can follow a ray along which the value falls for ever.
 
+For a model's loss, `H` is the Gauss-Newton matrix, so the gap is that of the linearized model. For a likelihood it is
+the true Hessian, since the outer products of the scores can overstate that by any factor.
+
 The method lends a factored sketch, with a bound on that sketch's error, and perhaps a multiplier or a ray. None of
 these can make a false claim pass: a poor one only leaves the answer unproven.
 """
@@ -21,7 +24,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import half_the_digits
+from jaxsketch.base import clear_of_rounding, divide, epsilon, half_the_digits
 from jaxsketch.linalg import MOST_ITERATIONS, Factor
 from jaxsketch.objectives.proximal import Prox
 from jaxsketch.solvers.common.problem import Point, Problem
@@ -29,11 +32,11 @@ from jaxsketch.solvers.common.verdict import Finding, Verdict
 from jaxsketch.solvers.newton.damping import NEGLIGIBLE_REWEIGHTING
 from jaxsketch.solvers.newton.decrement import Decrement, Tangent, by_sketch, null_gain, refined
 from jaxsketch.solvers.newton.plateau import coordinate_gain, is_on_plateau, size_in_the_data
+from jaxsketch.solvers.newton.preconditioner import Preconditioner
+from jaxsketch.solvers.newton.recipe import Step
 from jaxsketch.solvers.newton.records import Quadratic, Tolerance
-from jaxsketch.solvers.newton.sketcher import Preconditioner
 from jaxsketch.solvers.newton.steering import steered
-from jaxsketch.solvers.newton.step import Info
-from jaxsketch.solvers.newton.tolerances import SURELY_REACHABLE, Accuracy, squared_size
+from jaxsketch.solvers.newton.stopping import SURELY_REACHABLE, Accuracy, squared_size
 from jaxsketch.solvers.newton.unbounded import falls_for_ever, rise_when_doubled
 
 Test = Callable[[Quadratic, Preconditioner], Finding]
@@ -58,7 +61,7 @@ def read(problem: Problem, x: Array) -> Quadratic:
     images, trace = lax.optimization_barrier(problem.images(x)), jnp.array(NEGLIGIBLE_REWEIGHTING / 2, x.dtype)
     point = steered(problem, problem.point(x, images))
     # Without a trace of reweighting, a loss with linear tails may have no curvature at all.
-    return Quadratic(problem, point, problem.reweighted(trace).curvature(point.images))
+    return Quadratic(problem, point, problem.reweighted(trace).hessian(point.images))
 
 
 class Evidence(NamedTuple):
@@ -86,7 +89,7 @@ def certify(
     rise, doubling_is_feasible = rise_when_doubled(problem, point)
     if not convex:
         size = size_in_the_data(size, point.value, rise)
-    aim = accuracy.aim(point.magnitude, size, sketch.scale, convex)
+    aim = accuracy.aim(point.magnitude, size, convex)
     acceptable = accuracy.acceptable(aim, point.magnitude, size, sketch.factor.amplification)
 
     # Optimality. The floor is the gap that rounding `x` leaves, which every figure includes.
@@ -102,11 +105,12 @@ def certify(
 
     finite = jnp.isfinite(point.value + (0 * point.gradient) @ point.x)
     gap = jnp.where(jnp.isnan(gap) | ~finite, jnp.inf, gap)
-    verdict = Verdict.unproven(gap)._replace(gap=gap, finite=finite, optimal=stationary | exact)
+    optimal = (stationary | exact) & ~_has_underflowed(point, sketch.scale)
+    verdict = Verdict.unproven(gap)._replace(gap=gap, finite=finite, optimal=optimal)
 
     # Unboundedness.
-    may_be_unbounded = not sketch.plan.policy.careful and (rise < 0) & doubling_is_feasible
-    if sketch.plan.policy.careful:
+    may_be_unbounded = not sketch.careful and (rise < 0) & doubling_is_feasible
+    if sketch.careful:
         verdict = verdict._replace(unbounded=finite & falls_for_ever(problem, point, sketch.factor, ray))
     else:
         verdict = verdict._replace(optimal=verdict.optimal & jnp.logical_not(may_be_unbounded))
@@ -119,10 +123,10 @@ def certify(
     return Certificate(verdict, jnp.fmin(estimate, verdict.gap), jnp.minimum(gap, bound) <= aim.gap, may_be_unbounded)
 
 
-def certify_step(problem: Problem, step: Info, tol: Any) -> Verdict:
+def certify_step(problem: Problem, step: Step, tol: Any) -> Verdict:
     """What one step has proved on its way, for a driver that has no last point to read: optax, or a barrier.
 
-    The step's descent must have been made with `bounds_gap=True`, so that its direction carries a bound.
+    The step's recipe must not be `certified`, so that its direction carries a bound.
     """
     point, direction, tolerance = step.point, step.direction, step.tolerance
     bound = direction.bound + tolerance.floor
@@ -172,6 +176,13 @@ def _has_settled(problem: Problem, decrement: Decrement, tol: Any) -> Array | bo
 def _is_exact_fit(problem: Problem, point: Point, tolerance: Tolerance) -> Array | bool:
     """Whether a loss that cannot be negative is zero but for rounding. That needs no curvature to confirm it."""
     return problem.traits.non_negative and point.value <= jnp.minimum(tolerance.gap, SURELY_REACHABLE * tolerance.floor)
+
+
+def _has_underflowed(point: Point, scale: Array) -> Array:
+    """Whether the value is too small for the dtype to hold a gap, while the gradient still calls for a step."""
+    is_lost = point.magnitude < jnp.finfo(scale.dtype).tiny / epsilon(scale)
+    step, size = jnp.abs(jnp.stack([divide(point.gradient, scale), scale * point.x])).max(1)
+    return is_lost & (step > clear_of_rounding(scale) * size)
 
 
 def _hidden_by_rounding(factor: Factor, point: Point, size: Array, tol: Any) -> Finding:

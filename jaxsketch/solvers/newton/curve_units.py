@@ -16,15 +16,16 @@ from jax import Array, lax
 from jaxsketch.base import Layout, PyTree, cast, divide, epsilon, ravel, select, zeros_like_result
 from jaxsketch.linalg import Selection
 from jaxsketch.objectives.model_terms import GaussNewton
+from jaxsketch.objectives.models import ModelUnits
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.objectives.proximal import Proximal
 from jaxsketch.objectives.sets import Box
-from jaxsketch.objectives.wrapped_models import ModelUnits
 from jaxsketch.solvers.common.derivatives import on_constants
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.common.solution import Solution, converted
-from jaxsketch.solvers.newton.methods import suits_exact_gauss_newton
+from jaxsketch.solvers.newton.choice import choose
+from jaxsketch.solvers.newton.recipes.exact_marquardt import ExactMarquardt
 
 _MISMATCH = 10.0  # Heights within this factor of the data are left as they are: they were guessed, and steps mend them.
 
@@ -55,7 +56,7 @@ def restated(
     For the careful method, the models also get derivatives that are finite wherever their values are.
     """
     problem, x = Problem.of(objective, x0, proximal, free)
-    if problem.traits.convex or not settings.accelerate or not suits_exact_gauss_newton(problem, x, settings.sketch):
+    if problem.traits.convex or not isinstance(choose(problem, x, settings), ExactMarquardt):
         return Restated(settings, objective, x0, proximal)
     objective, x0 = cast(objective, x.dtype), problem.parameters(x)
     given = _with_units(objective, ModelUnits(None, None, settings.rescue))

@@ -8,8 +8,8 @@ from jax import Array
 from jaxsketch.base import epsilon, transpose
 from jaxsketch.linalg import Operator, conjugate_gradients
 from jaxsketch.objectives.proximal import Prox, Proximal
+from jaxsketch.solvers.newton.preconditioner import Preconditioner
 from jaxsketch.solvers.newton.records import Quadratic, Tolerance
-from jaxsketch.solvers.newton.sketcher import Preconditioner
 
 _FORCING = 1e-2  # The fraction of a step's decrease that a solve may leave. Less saves steps, and costs iterations.
 _GRADIENT_ROUNDING = 10  # A gradient's rounding error, in ε. More would hide a real slope along a null direction.
@@ -29,6 +29,12 @@ class Decrement(NamedTuple):
     def is_within(self, tolerance: Tolerance) -> Array:
         """Whether the estimate meets the tolerance. One far below zero does not: its solve has lost its digits."""
         return jnp.abs(self.gap) <= tolerance.above_floor
+
+
+def without_stand_ins(quadratic: Quadratic) -> Quadratic:
+    """`quadratic`, with the true Hessian in place of a stand-in for it, which could not bound the gap."""
+    problem, point = quadratic.problem, quadratic.point
+    return quadratic._replace(curvature=problem.hessian(point.images)) if problem.traits.has_stand_in else quadratic
 
 
 def by_sketch(quadratic: Quadratic, sketch: Preconditioner, gradient: Array) -> Decrement:

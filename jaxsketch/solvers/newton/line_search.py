@@ -4,12 +4,13 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import divide, epsilon, practical_infinity, select
-from jaxsketch.solvers.common.problem import Point
-from jaxsketch.solvers.newton.records import Move
+from jaxsketch.solvers.common.problem import Images, Point, Problem
+from jaxsketch.solvers.newton.records import Direction, Move, Quadratic, Tolerance
 
 _MOST_CUTS, _MOST_SECANTS = 400, 100  # Trials that span every scale. Halving needs more of them than the secant does.
 _SUFFICIENT_DECREASE = 1e-4  # Armijo's constant. It is low, as the test on the slope does the choosing.
@@ -85,8 +86,11 @@ def backtrack(line: Line, sufficient_decrease: Array | float, shrink: Array | fl
     return _repeat(attempt, line, _MOST_CUTS)
 
 
-def secant_search(line: Line, flatness: float, longest: float = math.inf) -> Move:
-    """A step, up to `longest`, at which at most the fraction `flatness` of the slope is left."""
+def secant_search(line: Line, longest: float = math.inf, flatness: float = 0.05) -> Move:
+    """A step, up to `longest`, at which at most the fraction `flatness` of the slope is left.
+
+    A lower `flatness` saves steps, and costs trials.
+    """
 
     def attempt(bracket: _Bracket) -> _Bracket:
         step, (value, slope) = bracket.trial, line.at(bracket.trial)
@@ -112,6 +116,32 @@ def secant_search(line: Line, flatness: float, longest: float = math.inf) -> Mov
     return _repeat(attempt, line, _MOST_SECANTS)
 
 
+def search_images(
+    find: Callable[[Line, float], Move], quadratic: Quadratic, direction: Direction, tolerance: Tolerance, moves: Array
+) -> tuple[Array, Move, Images]:
+    """Search along `direction` by `find(line, longest step)`, and return the new `x`, the move and the new images.
+
+    The terms' images move along with `x`, so that no trial reads the data. If `moves` is false, `x` stays.
+    """
+    problem, point = quadratic.problem, quadratic.point
+    change, penalty = problem.images(direction.vector), problem.penalty(point.x)
+
+    def moved(step: Array) -> Images:
+        return jax.tree.map(lambda image, slope: image + step * slope, point.images, change)
+
+    def value(step: Array) -> Array:
+        return problem.value(moved(step)) + penalty + direction.penalty_change(step)
+
+    def at(step: Array) -> tuple[Array, Array]:
+        if problem.traits.reverse_only:
+            return jax.value_and_grad(value)(step)
+        return jax.jvp(value, (step,), (jnp.ones_like(step),))
+
+    move = find(Line(at, point.value, jnp.where(moves, direction.slope, 0.0), tolerance.noise), direction.longest_step)
+    step = jnp.where(moves, direction.settled_step(move.step_size), 0.0)
+    return direction.reach(point.x, step), move._replace(step_size=step), select(step > 0, moved(step), point.images)
+
+
 class _Trial(NamedTuple):
     step: Array
     best: Move
@@ -126,9 +156,9 @@ def parabolic_search(
     start: Point,
     slope: Array,
     *,
-    first: float,
-    longest: float,
     noise: Array,
+    first: float = 1.0,
+    longest: float = math.inf,
 ) -> tuple[Array, Move]:
     """A point of nearly the least value along `path`, and the move to it.
 
@@ -162,3 +192,11 @@ def parabolic_search(
     )
     end = lax.while_loop(lambda trial: ~trial.done & (trial.trials < _MOST_PARABOLAS), attempt, trial)
     return end.x, end.best
+
+
+def longest_model_step(problem: Problem, direction: Direction) -> float:
+    """The longest step that a damped search tries. A longer one shows that the damping is too high.
+
+    A density has no such limit: far from its maximum, its curvature falls by any factor along a step.
+    """
+    return min(_LONGEST_CURVED_STEP if problem.traits.bounded_below else math.inf, direction.longest_step)

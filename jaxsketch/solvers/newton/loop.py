@@ -3,24 +3,22 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import any_flaw, epsilon, select
-from jaxsketch.linalg import Factor
-from jaxsketch.objectives.proximal import Prox
-from jaxsketch.solvers.common.problem import Images, Problem
+from jaxsketch.base import any_flaw, epsilon, select, when
+from jaxsketch.solvers.common.method import Method
+from jaxsketch.solvers.common.problem import Images, Point, Problem
 from jaxsketch.solvers.common.progress import ProgressBar
-from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.common.solution import History, Log
-from jaxsketch.solvers.common.verdict import Verdict, has_answer, has_failed, has_stalled
+from jaxsketch.solvers.common.verdict import Verdict, has_answer
 from jaxsketch.solvers.newton.certificate import Evidence, Test, certify, read
-from jaxsketch.solvers.newton.methods import Goal, choose_method
-from jaxsketch.solvers.newton.sketcher import Preconditioner
+from jaxsketch.solvers.newton.preconditioner import Preconditioner
+from jaxsketch.solvers.newton.recipe import Carry, Recipe, Step
 from jaxsketch.solvers.newton.steering import start_below_kinks
-from jaxsketch.solvers.newton.step import Carry, Info, newton_step
 from jaxsketch.solvers.newton.stopping import SETTLED, STALLED
-from jaxsketch.solvers.newton.subsampling import Subsample, Subsampling
+from jaxsketch.solvers.newton.unbounded import value_when_scaled
 from jaxsketch.solvers.state import NewtonSketchState, initial_state
 
 _MODEL_STEPS = 1000  # A model's steps are cheap, and its valleys long.
@@ -31,7 +29,6 @@ class Answer(NamedTuple):
     """Where a solve ended, in flat coordinates and with no derivatives."""
 
     x: Array
-    images: Images
     value: Array
     gap: Array
     status: Array
@@ -41,10 +38,9 @@ class Answer(NamedTuple):
     """Whether the careful method might prove what the lean one has not."""
     sketch: Preconditioner
     """The last factored sketch, which preconditions the derivatives' solves."""
-    contact: Prox | None
-    """Over a set, the last multiplier and the point at which it holds."""
     carry: Carry
     """The last carry, whose sketch can serve a further solve on the same data."""
+    method: Method
 
 
 class _Steps(NamedTuple):
@@ -75,121 +71,99 @@ class _Round(NamedTuple):
 
 
 def run_newton(
-    problem: Problem,
-    settings: Settings,
-    x: Array,
-    invalid: Array,
-    *,
-    factor: Factor | None = None,
-    tests: Sequence[Test] = (),
-    earlier: tuple[Carry, Images] | None = None,
+    recipe: Recipe, problem: Problem, x: Array, invalid: Array, tests: Sequence[Test] = (), earlier: Carry | None = None
 ) -> Answer:
     """Solve from `x`. Nothing here is differentiable; `sensitivity` adds that to the result.
 
     Steps go on until they expect to have arrived. If the certificate does not agree, they resume from its reading.
-    No step is taken if the input is `invalid`. `factor` preconditions every step, if the curvature never changes.
-    `earlier` holds the carry of a solve on the same data, whose sketch then serves this one too, and the images of `x`.
+    No step is taken if the input is `invalid`. `earlier` is the carry of a solve on the same data, resumed at `x`,
+    whose sketch then serves this one too.
     """
+    settings = recipe.settings
     limit = settings.step_limit() if problem.traits.convex else settings.step_limit(tuned=_MODEL_STEPS)
     bar, state = ProgressBar(settings.progress, limit), initial_state(settings.key, x.dtype)
     problem, zero, no, yes = problem.with_row_sizes(), jnp.zeros((), x.dtype), jnp.array(False), jnp.array(True)
-    method = choose_method(problem, x, settings, Goal.ANSWER if earlier is None else Goal.PATH, factor=factor)
 
-    def step(steps: _Steps, last_magnitude: Array) -> _Steps:
+    def advance(steps: _Steps, last_magnitude: Array) -> _Steps:
         count = steps.state.count
         may_move = (count < limit) & ~invalid & ~steps.paused  # Under `vmap`, lanes that have paused go on.
-        state, carry, info = newton_step(method, problem, steps.state, steps.carry, may_move)
-        log = steps.log.recorded(count, info.point.value, carry.progress.gap, steps.step_size, info.point.x)
+        state, carry, step = recipe.advance(problem, steps.state, steps.carry, may_move)
+        log = steps.log.recorded(count, step.point.value, carry.progress.gap, steps.step_size, step.point.x)
         bar.show(state.count, carry.progress.gap, False)
-        arrived = method.stopping.expects_end(info.direction, info.tolerance, info.sketch.distortion, carry.progress)
-        blocked = ~info.finite | ~info.sketch.factor.accurate | (state.count >= limit) | invalid
-        paused = arrived | blocked | (carry.progress.idle >= SETTLED) | _may_be_unbounded(info, count, last_magnitude)
-        after = _Steps(
-            state, carry, log, jnp.where(info.moved, state.step_size, steps.step_size), steps.ray, paused, blocked
-        )
+        blocked = ~step.finite | ~step.sketch.factor.accurate | (state.count >= limit) | invalid
+        paused = recipe.has_arrived(step, carry.progress) | blocked | (carry.progress.idle >= SETTLED)
+        paused |= _may_be_unbounded(step, count, last_magnitude)
+        step_size = jnp.where(step.moved, state.step_size, steps.step_size)
+        after = _Steps(state, carry, log, step_size, steps.ray, paused, blocked)
         if steps.ray is None:
             return after
         # At the far end of a ray, rounding would hide its slope from the certificate.
-        stay = steps._replace(
-            carry=carry._replace(x=info.point.x), ray=info.direction.vector, log=log, paused=yes, blocked=yes
+        stay = _Steps(
+            steps.state, carry._replace(x=step.point.x), log, steps.step_size, step.direction.vector, yes, yes
         )
-        return select(info.move.endless, stay, after)
+        return select(step.move.endless, stay, after)
 
     def iterate_and_certify(last: _Round) -> _Round:
         steps = last.steps._replace(paused=last.finished)
-        steps = lax.while_loop(lambda steps: ~steps.paused, lambda steps: step(steps, last.magnitude), steps)
+        steps = lax.while_loop(lambda steps: ~steps.paused, lambda steps: advance(steps, last.magnitude), steps)
 
-        carry, idle, quadratic = steps.carry, steps.carry.progress.idle, read(problem, steps.carry.x)
-        sketch, kept = method.sketcher.at_answer(quadratic, carry.sketcher)
-        iterates = settings.rescue or not method.sketcher.has_exact_factor(kept)
-        evidence, point = Evidence(sketch, method.descent.contact(carry.descent), steps.ray), quadratic.point
+        idle, quadratic = steps.carry.progress.idle, read(problem, steps.carry.x)
+        (sketch, is_exact, carry), point = recipe.evidence(quadratic, steps.carry), quadratic.point
+        evidence = Evidence(sketch, carry.subsolution and carry.subsolution.prox, steps.ray)
         verdict, estimate, within_aim, suspect = certify(
-            quadratic, evidence, method.stopping.accuracy, tests, iterates=iterates
+            quadratic, evidence, recipe.accuracy, tests, iterates=settings.rescue or not is_exact
         )
 
         done = (verdict.optimal & (within_aim | (idle >= SETTLED))) | verdict.unbounded | ~verdict.finite
         # A loss that may be unbounded and has lost all its digits since the last round would underflow next.
         faded = suspect & (point.magnitude < epsilon(x) * last.magnitude)
+        finished = done | faded | steps.blocked | (idle >= STALLED)
         steps = steps._replace(
-            carry=carry._replace(sketcher=kept, search=method.search.resumed(point.images)),
+            carry=carry.resumed(*_zero_if_vanished(problem, point, x, ~finished)),
             log=steps.log.recorded(steps.state.count, point.value, estimate, steps.step_size, point.x),
         )
-        return _Round(
-            steps,
-            point.value,
-            point.magnitude,
-            verdict,
-            jnp.asarray(suspect),
-            done | faded | steps.blocked | (idle >= STALLED),
-        )
+        return _Round(steps, point.value, point.magnitude, verdict, jnp.asarray(suspect), finished)
 
-    if earlier is None:
-        x = _starting_point(problem, x)
-        if factor is None and (subsample := Subsample.of(problem, x, settings)):
-            x = subsample.improved_start(x, settings)
-            method = method._replace(sketcher=Subsampling(method.sketcher.policy, method.sketcher, subsample))
-        carry = Carry.at(x, method, problem, state)
-    else:
-        carry = earlier[0].restarted()._replace(x=x, search=method.search.resumed(earlier[1]))
+    carry = recipe.init(problem, _starting_point(problem, x), state) if earlier is None else earlier.restarted()
     ray = None if problem.traits.bounded_below or problem.proximal is not None else jnp.zeros_like(x)
     steps = _Steps(state, carry, Log.empty(limit, x, settings.record_iterates), zero, ray, no, no)
     first = _Round(steps, zero, zero, Verdict.unproven(x), no, no)
     steps, value, _, verdict, suspect, _ = lax.while_loop(lambda last: ~last.finished, iterate_and_certify, first)
 
-    carry, count, sketch = steps.carry, steps.state.count, method.sketcher.last(steps.carry.sketcher)
+    carry, count, sketch = steps.carry, steps.state.count, recipe.last_sketch(steps.carry)
     bar.show(count, verdict.gap, True)
-    status = verdict.status(
-        invalid | any_flaw(problem.flaws_if_not_finite(verdict.finite)),
-        (count >= limit) & (carry.progress.idle < STALLED),
-    )
-    needs_rescue = has_answer(status) & (suspect | _careful_differs(sketch, status))
+    invalid |= any_flaw(problem.flaws_if_not_finite(verdict.finite))
+    status = verdict.status(invalid, (count >= limit) & (carry.progress.idle < STALLED))
+    needs_rescue = has_answer(status) & (suspect | recipe.careful_may_help(status, sketch))
     if not problem.traits.convex:  # The careful method mends a model's derivatives wherever its value is finite.
         needs_rescue |= ~verdict.finite & jnp.isfinite(value)
-    contact, images = method.descent.contact(carry.descent), method.search.images(problem, carry.x, carry.search)
-    history = steps.log.history()
-    return Answer(carry.x, images, value, verdict.gap, status, count, history, needs_rescue, sketch, contact, carry)
+    return Answer(
+        carry.x, value, verdict.gap, status, count, steps.log.history(), needs_rescue, sketch, carry, recipe.method
+    )
 
 
-def blank_carry(problem: Problem, settings: Settings, x: Array) -> Carry:
-    """The carry to pass as `earlier` to the first solve on a path. It holds no sketch yet."""
-    return Carry.at(x, choose_method(problem, x, settings, Goal.PATH), problem, initial_state(settings.key, x.dtype))
+def _zero_if_vanished(problem: Problem, point: Point, start: Array, goes_on: Array) -> tuple[Array, Images]:
+    """Where steps resume, and the images there: at zero, if `x` has all but vanished and zero is no worse.
+
+    Steps towards an answer of zero whose value is zero never meet a relative tolerance, since it shrinks with them.
+    """
+
+    def is_no_worse() -> Array:
+        value, inside = value_when_scaled(problem, point, jnp.zeros_like(point.value))
+        return (value <= point.value) & inside
+
+    has_vanished = goes_on & (point.x @ point.x < epsilon(start) * (start @ start))
+    kept = 1 - when(has_vanished, is_no_worse, has_vanished).astype(start.dtype)
+    return jax.tree.map(lambda leaf: kept * leaf, (point.x, point.images))
 
 
-def _careful_differs(sketch: Preconditioner, status: Array) -> Array:
-    """Whether a lean solve that ended with this sketch and status has failed where a careful one might not."""
-    if not sketch.plan.policy.damped:
-        return has_stalled(status)
-    # A network's small sketch is factored in one way only. With few parameters, the careful steps are better too.
-    return has_failed(status) if sketch.plan.is_exact else ~sketch.factor.accurate
-
-
-def _may_be_unbounded(info: Info, count: Array, last_magnitude: Array) -> Array:
+def _may_be_unbounded(step: Step, count: Array, last_magnitude: Array) -> Array:
     """Whether steps that are still far from an end should pause, so that the certificate can look for a ray.
 
     Steps pause each time that their count doubles, and before a fading loss can underflow.
     """
-    far = (info.direction.gap > _FAR * info.point.magnitude) | info.sketch.factor.singular
-    due = (count & (count - 1) == 0) | (info.point.magnitude < epsilon(last_magnitude) * last_magnitude)
+    far = (step.direction.gap > _FAR * step.point.magnitude) | step.sketch.factor.singular
+    due = (count & (count - 1) == 0) | (step.point.magnitude < epsilon(last_magnitude) * last_magnitude)
     return (count >= _LATE) & far & due
 
 

@@ -25,21 +25,23 @@ from jaxsketch.solvers.common.settings import Options, Settings, make_settings
 from jaxsketch.solvers.common.solution import Solution, converted
 from jaxsketch.solvers.common.verdict import has_answer
 from jaxsketch.solvers.newton.certificate import Test
+from jaxsketch.solvers.newton.choice import choose
 from jaxsketch.solvers.newton.curve_units import restated
 from jaxsketch.solvers.newton.loop import Answer, run_newton
+from jaxsketch.solvers.newton.recipe import Recipe
 from jaxsketch.solvers.newton.sensitivity import differentiable
 
 
 def prepare(
-    objective: Objective, x: PyTree, over: Proximal | None, settings: Settings, *, training: bool = False
+    objective: Objective, x: PyTree, over: Proximal | None, settings: Settings
 ) -> tuple[Objective, Proximal | None]:
     """The objective and the set with their functions traced, ready to look up a compiled solver.
 
-    In `training`, a bare function need not be convex, and is searched for a sum of squares.
+    In training, a bare function need not be convex, and is searched for a sum of squares.
     """
     sketch, dtype = settings.sketch, solver_dtype(objective, x)
     objective = traced_at(objective, in_dtype(x, dtype), dtype)
-    if training:
+    if settings.training:
         terms = (for_training(term, x) if isinstance(term, Smooth) else term for term in objective.terms)
         objective = replace(objective, terms=tuple(terms))
     if sketch is not None and not isinstance(sketch, Identity) and not any(t.has_root for t in objective.terms):
@@ -64,14 +66,14 @@ def solve_smooth(
     `flaws` are the caller's own checks of the input, and `tests` are added to the certificate.
     """
     problem, x = Problem.of(objective, x0, proximal, free)
-    answer, report = answer_of(settings, problem, x, flaws or {}, tests=tests)
+    answer, report = answer_of(choose(problem, x, settings), problem, x, flaws or {}, tests=tests)
     return solution_of(answer, problem), report
 
 
-def answer_of(settings: Settings, problem: Problem, x: Array, flaws: Flaws, **options: Any) -> tuple[Answer, Report]:
+def answer_of(recipe: Recipe, problem: Problem, x: Array, flaws: Flaws, **options: Any) -> tuple[Answer, Report]:
     """`run_newton` on constants, with any one flaw making the status `INVALID_INPUT`."""
-    flaws = merge_flaws(problem.flaws(x), settings.flaws(), flaws)
-    answer = on_constants(lambda: run_newton(problem, settings, x, any_flaw(flaws), **options))
+    flaws = merge_flaws(problem.flaws(x), recipe.settings.flaws(), flaws)
+    answer = on_constants(lambda: run_newton(recipe, problem, x, any_flaw(flaws), **options))
     return answer, Report(
         merge_flaws(flaws, problem.flaws_if_not_finite(jnp.isfinite(answer.gap))), answer.needs_rescue
     )
@@ -79,13 +81,12 @@ def answer_of(settings: Settings, problem: Problem, x: Array, flaws: Flaws, **op
 
 def solution_of(answer: Answer, problem: Problem) -> Solution:
     """The `answer` in the user's pytree, with its derivatives in everything that `problem` holds."""
-    found = answer.x, answer.value
+    found, contact = (answer.x, answer.value), answer.carry.subsolution and answer.carry.subsolution.prox
     x, value = with_lazy_derivative(
-        differentiable, found, problem, found, answer.sketch, answer.contact, has_answer(answer.status)
+        differentiable, found, problem, found, answer.sketch, contact, has_answer(answer.status)
     )
-    return converted(
-        Solution(x, value, answer.gap, answer.status, answer.num_steps, answer.history), problem.parameters
-    )
+    solution = Solution(x, value, answer.gap, answer.status, answer.num_steps, answer.history, method=answer.method)
+    return converted(solution, problem.parameters)
 
 
 @solver

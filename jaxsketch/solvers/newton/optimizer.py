@@ -12,16 +12,10 @@ import optax
 from jax import Array, lax
 
 from jaxsketch.base import (
-    Function,
     Layout,
     PyTree,
     any_flaw,
-    as_flag,
-    as_key,
-    as_scalar,
-    averaged_over_replicas,
     cast,
-    compiled,
     is_float,
     is_traced,
     merge_flaws,
@@ -32,6 +26,7 @@ from jaxsketch.base import (
     when,
     working_dtype,
 )
+from jaxsketch.inputs import as_flag, as_key, as_scalar
 from jaxsketch.linalg import Selection
 from jaxsketch.objectives.frozen import free_entries
 from jaxsketch.objectives.function_terms import as_objective
@@ -43,12 +38,12 @@ from jaxsketch.solvers.common.derivatives import gradient_of
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.newton.certificate import certify_step
-from jaxsketch.solvers.newton.methods import Goal, choose_method, minibatch_method
-from jaxsketch.solvers.newton.minibatch import remembered
+from jaxsketch.solvers.newton.choice import choose
 from jaxsketch.solvers.newton.minimize import prepare
-from jaxsketch.solvers.newton.steering import unless_rescaled
-from jaxsketch.solvers.newton.step import Carry, Info, newton_step
+from jaxsketch.solvers.newton.recipe import Step
+from jaxsketch.solvers.newton.steering import own_gradient, unless_rescaled
 from jaxsketch.solvers.state import MinibatchState, initial_state
+from jaxsketch.tracing import Function, averaged_over_replicas, compiled
 
 _State = Any
 """A `NewtonSketchState`, or a `MinibatchState`, which begins with the same fields."""
@@ -64,7 +59,6 @@ class _Request(NamedTuple):
 
     objective: Objective
     settings: Settings
-    damping: Any
     gradient: PyTree
     state: _State
     params: PyTree
@@ -111,12 +105,10 @@ def newton_sketch(
     [1.0, 2.0]
     """
 
-    def descend(request: _Request) -> tuple[PyTree, _State]:
+    def descend(request: _Request) -> tuple[tuple[PyTree, _State], Array]:
         return _descend(request, learning_rate(request.state.count) if callable(learning_rate) else learning_rate)
 
-    if as_flag(minibatch, "minibatch") and damping is not None:
-        raise ValueError("`damping` must be None with `minibatch=True`, which sets its own.")
-    return _transformation(descend, sketch, damping, key, frozen, as_proximal(over), minibatch)
+    return _transformation(descend, training_settings(sketch, damping, key, minibatch), frozen, as_proximal(over))
 
 
 def scale_by_newton_sketch(
@@ -135,24 +127,31 @@ def scale_by_newton_sketch(
 
     >>> optimizer = optax.chain(js.scale_by_newton_sketch(), optax.scale(-1.0), optax.scale_by_zoom_linesearch(20))
     """
-    return _transformation(_precondition, sketch, damping, key, frozen, None, False)
+    return _transformation(_precondition, replace(training_settings(sketch, damping, key), direction_only=True), frozen)
 
 
-def _transformation(
-    update_with: Callable[[_Request], tuple[PyTree, _State]],
-    sketch: Sketch | None,
-    damping: Any,
-    key: Any,
-    frozen: Any,
-    over: Proximal | None,
-    minibatch: bool,
-) -> optax.GradientTransformationExtraArgs:
+def training_settings(
+    sketch: Sketch | None = None, damping: Any = None, key: Any = 0, minibatch: bool = False
+) -> Settings:
+    """The options of `newton_sketch`, checked."""
+    if (minibatch := as_flag(minibatch, "minibatch")) and damping is not None:
+        raise ValueError("`damping` must be None with `minibatch=True`, which sets its own.")
     if damping is not None:
         damping = damping if isinstance(damping, int | float) else as_scalar(damping, "damping")
         if not is_traced(damping) and not 0 <= damping < float("inf"):
             raise ValueError(f"`damping` must be None or a number that is not negative, got {damping}.")
-    key = as_key(key)
-    settings = Settings(key, sketch=None if sketch is None else embedding_of(sketch))
+    embedding = None if sketch is None else embedding_of(sketch)
+    return Settings(as_key(key), damping=damping, sketch=embedding, training=True, minibatch=minibatch)
+
+
+def _transformation(
+    update_with: Callable[[_Request], tuple[tuple[PyTree, _State], Array]],
+    settings: Settings,
+    frozen: Any,
+    over: Proximal | None = None,
+) -> optax.GradientTransformationExtraArgs:
+    """The optimizer whose updates and state come from `update_with`, which also gives the objective's own gradient."""
+    key, minibatch = settings.key, settings.minibatch
 
     def init(params: PyTree) -> _State:
         leaves = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
@@ -169,11 +168,12 @@ def _transformation(
     ) -> tuple[PyTree, _State]:
         if value_fn is None or params is None:
             raise TypeError(_USAGE)
-        objective, proximal = prepare(_as_objective(value_fn, extras), params, over, settings, training=True)
+        objective, proximal = prepare(as_value_fn(value_fn, extras), params, over, settings)
         if isinstance(state, MinibatchState) != minibatch:
             raise TypeError(f"`state` must come from the `init` of an optimizer with `minibatch={minibatch}`.")
-        request = _Request(objective, settings, damping, updates, state, params, proximal, free_entries(frozen, params))
-        return averaged_over_replicas(update_with(request), shared=(updates, params))
+        request = _Request(objective, settings, updates, state, params, proximal, free_entries(frozen, params))
+        results, own = update_with(request)
+        return averaged_over_replicas(results, shared=(updates, params), own=own)
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -190,7 +190,7 @@ class _WithExtras:
         return result[0] if isinstance(result, tuple) and len(result) == 2 else result  # The second is an `aux`.
 
 
-def _as_objective(value_fn: Any, extras: dict[str, Any]) -> Objective:
+def as_value_fn(value_fn: Any, extras: dict[str, Any]) -> Objective:
     if isinstance(value_fn, Objective):
         return value_fn
     function = Function.of(value_fn, "value_fn")
@@ -213,12 +213,12 @@ def _initial_minibatch_state(key: Array, params: PyTree, free: Selection | None)
     return MinibatchState(**state._asdict(), momentum=zeros, diagonal=zeros, loss=state.damping)
 
 
-def _step(request: _Request, goal: Goal) -> tuple[Problem, Array, Array, Info, _State]:
+def _step(request: _Request) -> tuple[Problem, Array, Step, _State]:
     """Take one step from `params`.
 
-    It returns the problem, the free parameters as a vector before and after, what the step saw, and the new state.
+    It returns the problem, the free parameters as a vector, the step, and the new state.
     """
-    objective, settings, damping, gradient, state, params, over, free = request
+    (objective, settings, gradient, state, params, over, free), damping = request, request.settings.damping
     problem, x = Problem.of(objective, params, over, free)
     given = ravel(cast(gradient, x.dtype))
     given = given if free is None else free.take(given)
@@ -229,17 +229,12 @@ def _step(request: _Request, goal: Goal) -> tuple[Problem, Array, Array, Info, _
         start = problem.proximal.nearest(x)
         given = when(jnp.any(start != x), lambda: gradient_of(problem)(start) + 0 * given, given)
     invalid = any_flaw(merge_flaws(problem.flaws(x), non_negative(damping=None if damping is None else before.damping)))
-    if isinstance(before, MinibatchState):
-        method = minibatch_method(problem, x, settings, before)
-    else:
-        method = choose_method(problem, x, settings, goal, fixed_damping=damping is not None)
-    steer = partial(unless_rescaled, given) if goal is Goal.UPDATE else lambda _: given
-    carry = Carry.at(start, method, problem, before)
-    after, carry, info = newton_step(method, replace(problem, steer=steer), before, carry, ~invalid)
-    after = remembered(after, info) if isinstance(after, MinibatchState) else after
-    invalid |= any_flaw(problem.flaws_if_not_finite(info.finite))
-    status = certify_step(problem, info, settings.tol).status(invalid, info.move.step_size > 0)
-    return problem, x, carry.x, info, cast(after._replace(count=state.count + 1, status=status), state.damping.dtype)
+    recipe = choose(problem, x, settings)
+    steered = replace(problem, steer=(lambda _: given) if settings.direction_only else partial(unless_rescaled, given))
+    after, _, step = recipe.advance(steered.with_row_sizes(), before, recipe.init(problem, start, before), ~invalid)
+    invalid |= any_flaw(problem.flaws_if_not_finite(step.finite))
+    status = certify_step(problem, step, settings.tol).status(invalid, step.move.step_size > 0)
+    return problem, x, step, cast(after._replace(count=state.count + 1, status=status), state.damping.dtype)
 
 
 def _as_updates(request: _Request, vector: Array) -> PyTree:
@@ -249,21 +244,21 @@ def _as_updates(request: _Request, vector: Array) -> PyTree:
 
 
 @compiled
-def _descend(request: _Request, rate: Any) -> tuple[PyTree, _State]:
-    problem, x, end, info, state = _step(request, Goal.UPDATE)
-    if rate is not None:
-        end = info.point.x + jnp.asarray(rate, x.dtype) * (end - info.point.x)
-    if problem.proximal is None:
-        return _as_updates(request, end - x), state
-    end = end if rate is None and not isinstance(state, MinibatchState) else problem.proximal.nearest(end)
-    # The user's own sum `x + update` rounds, and must not round its way out of the set.
-    update = lax.optimization_barrier(end - x)
-    inward = jnp.where(x + update != end, problem.proximal.nearest(x + update) - (x + update), 0.0)
-    return _as_updates(request, jnp.where(inward == 0, update, jnp.nextafter(update, inward * jnp.inf))), state
+def _descend(request: _Request, rate: Any) -> tuple[tuple[PyTree, _State], Array]:
+    problem, x, step, state = _step(request)
+    end = step.x if rate is None else step.point.x + jnp.asarray(rate, x.dtype) * (step.x - step.point.x)
+    update = end - x
+    if problem.proximal is not None:
+        end = end if rate is None and not request.settings.minibatch else problem.proximal.nearest(end)
+        # The user's own sum `x + update` rounds, and must not round its way out of the set.
+        update = lax.optimization_barrier(end - x)
+        inward = jnp.where(x + update != end, problem.proximal.nearest(x + update) - (x + update), 0.0)
+        update = jnp.where(inward == 0, update, jnp.nextafter(update, inward * jnp.inf))
+    return (_as_updates(request, update), state), own_gradient(step.point)
 
 
 @compiled
-def _precondition(request: _Request) -> tuple[PyTree, _State]:
+def _precondition(request: _Request) -> tuple[tuple[PyTree, _State], Array]:
     # The step's own search still runs, since its outcome is what adapts the damping.
-    _, _, _, info, state = _step(request, Goal.DIRECTION)
-    return _as_updates(request, jnp.where(info.moved, -info.direction.vector, 0.0)), state
+    _, _, step, state = _step(request)
+    return (_as_updates(request, jnp.where(step.moved, -step.direction.vector, 0.0)), state), own_gradient(step.point)

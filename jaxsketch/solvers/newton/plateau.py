@@ -6,8 +6,8 @@ from jax import Array, lax
 from jaxsketch.base import clear_of_rounding, divide, rank_cutoff, when
 from jaxsketch.linalg import RankRevealingFactor
 from jaxsketch.solvers.common.problem import Point, Problem
-from jaxsketch.solvers.newton.sketcher import Preconditioner
-from jaxsketch.solvers.newton.tolerances import squared_size
+from jaxsketch.solvers.newton.preconditioner import Preconditioner
+from jaxsketch.solvers.newton.stopping import squared_size
 
 # The most by which the parameters' squared contributions to the outputs may cancel. More shows a run to infinity.
 _MOST_CANCELLATION = 1e6

@@ -1,13 +1,13 @@
-"""What the parts of a step hand to each other."""
+"""The records that the stages of a step hand to each other."""
 
 import math
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.linalg import Curvature, Operator
+from jaxsketch.linalg import Curvature
 from jaxsketch.solvers.common.problem import Point, Problem
 
 
@@ -17,12 +17,8 @@ class Quadratic(NamedTuple):
     problem: Problem
     point: Point
     curvature: Curvature
-    shift: Array | float = 0.0
-    """The multiple of the identity that `curvature` includes."""
     inflated: Array | bool = False
     """Whether `curvature` is more than the problem's own, so that its decrement understates the gap."""
-    sketch_damping: Operator | None = None
-    """A function from the sketch's diagonal to a damping, which is added to the sketch and not to `curvature`."""
 
 
 class Tolerance(NamedTuple):
@@ -51,9 +47,14 @@ class Direction:
     near: Array
     """Whether the sketch alone puts the gap within the tolerance."""
     bound: Array | float
-    """A bound on the gap from the unsketched Hessian, or infinity if the descent sought none."""
+    """A bound on the gap from the unsketched Hessian, or infinity if the recipe sought none."""
 
     longest_step = math.inf
+
+    @property
+    def subsolution(self) -> Any:
+        """Over a set, the answer to the subproblem that gave the direction."""
+        return None
 
     def reach(self, x: Array, step_size: Array) -> Array:
         return x + jnp.where(step_size > 0, step_size * self.vector, 0.0)
@@ -75,6 +76,7 @@ class Chord(Direction):
     """The point that a step of 1 reaches, free of rounding."""
     rise: Array
     """What the non-smooth part adds between the two ends. By convexity it adds no more, in proportion, on the way."""
+    subsolution: Any = None
 
     longest_step = 1.0
 
@@ -102,7 +104,7 @@ class Move(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """The stopping rule's record of the steps so far, which the other parts may read."""
+    """The record of the steps so far."""
 
     gap: Array
     least_gap: Array

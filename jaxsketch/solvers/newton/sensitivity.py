@@ -9,7 +9,7 @@ from jaxsketch.linalg import Operator, factorize
 from jaxsketch.objectives.proximal import Prox, Proximal
 from jaxsketch.solvers.common.derivatives import as_zero_of, gradient_of, solve_fully
 from jaxsketch.solvers.common.problem import Problem
-from jaxsketch.solvers.newton.sketcher import Preconditioner
+from jaxsketch.solvers.newton.preconditioner import Preconditioner
 from jaxsketch.solvers.newton.steering import kinks
 from jaxsketch.solvers.newton.subproblem import in_coordinates
 
@@ -49,7 +49,7 @@ def _through_prox(
 
     def tangent_space() -> tuple[Operator, Operator]:
         _, along = jax.linearize(lambda center: fixed.prox(center, zeros, weights).point, center)
-        factor = factorize(sketched + fixed.bend(center, weights), careful=sketch.plan.policy.careful)
+        factor = factorize(sketched + fixed.bend(center, weights), careful=sketch.careful)
         return along, lambda residual: along(factor.solve(transpose(along, residual)))
 
     def normal_map(center: Array) -> Array:

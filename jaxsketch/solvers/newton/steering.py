@@ -36,9 +36,9 @@ def way_down(problem: Problem, point: Point, vector: Array) -> Array:
     return vector
 
 
-def true_slope(point: Point, vector: Array) -> Array:
-    """The objective's own slope along `vector`, at a `steered` point."""
-    return (point.gradient if point.steering is None else point.gradient - point.steering) @ vector
+def own_gradient(point: Point) -> Array:
+    """The objective's own gradient, at a `steered` point."""
+    return point.gradient if point.steering is None else point.gradient - point.steering
 
 
 def unless_rescaled(given: Array, own: Array) -> Array:

@@ -14,7 +14,7 @@ from jaxsketch.linalg import Curvature, Operator, apply_to_rows, factorize
 from jaxsketch.objectives.proximal import Prox, Proximal
 from jaxsketch.solvers.common.problem import Point
 from jaxsketch.solvers.newton.line_search import Line, secant_search
-from jaxsketch.solvers.newton.sketcher import Preconditioner
+from jaxsketch.solvers.newton.preconditioner import Preconditioner
 
 _MOST_ITERATIONS = 200
 _PATIENCE = 3  # Updates of the multiplier at full stiffness that may fail to improve before rounding is blamed.
@@ -93,7 +93,7 @@ def solve_subproblem(
         curved = sketched.times(state.shift)
         slope, _ = slope_at(state.shift, curved)
         bend = proximal.bend(base + state.shift + scaled_multiplier, weights)
-        newton = factorize(sketched.shifted(pull) + bend, careful=sketch.plan.policy.careful)
+        newton = factorize(sketched.shifted(pull) + bend, careful=sketch.careful)
         direction = -newton.solve(slope)
         curved_direction = sketched.times(direction)
         step = _root_of_slope(
@@ -138,4 +138,6 @@ def solve_subproblem(
 def _root_of_slope(slope_at: Operator, slope: Array) -> Array:
     """Search a convex function of which only the slope is accurate."""
     zero = jnp.zeros_like(slope)
-    return secant_search(Line(lambda step: (zero, slope_at(step)), zero, slope, jnp.inf), _INNER_ACCURACY).step_size
+    return secant_search(
+        Line(lambda step: (zero, slope_at(step)), zero, slope, jnp.inf), flatness=_INNER_ACCURACY
+    ).step_size

@@ -37,11 +37,11 @@ def falls_for_ever(problem: Problem, point: Point, factor: Factor, ray: Array | 
 
 def rise_when_doubled(problem: Problem, point: Point) -> tuple[Array, Array | bool]:
     """The value at `2 x` less that at `x`, and whether `2 x` is in the set. Far along a fading loss it is negative."""
-    value, inside = _stretched(problem, point, jnp.full_like(point.value, 2.0))
+    value, inside = value_when_scaled(problem, point, jnp.full_like(point.value, 2.0))
     return value - point.value, inside
 
 
-def _stretched(problem: Problem, point: Point, stretch: Array) -> tuple[Array, Array | bool]:
+def value_when_scaled(problem: Problem, point: Point, stretch: Array) -> tuple[Array, Array | bool]:
     """The value at `stretch · x`, and whether that point is in the set."""
     x = stretch * point.x
     value = problem.value(jax.tree.map(lambda image: stretch * image, point.images)) + problem.penalty(x)
@@ -68,7 +68,7 @@ def _falls_when_scaled(problem: Problem, point: Point) -> Array:
 
     def double(walk: _Walk) -> _Walk:
         stretch = walk.stretch * jnp.where(walk.level, _LEAP, jnp.full_like(walk.stretch, 2.0))
-        value, inside = _stretched(problem, point, stretch)
+        value, inside = value_when_scaled(problem, point, stretch)
         fell = value < walk.value
         risen = ~((value <= walk.value) & inside) | (~fell & (walk.stretch == 1))
         return _Walk(stretch, value, jnp.where(fell, walk.value - value, walk.last_drop), ~fell, risen)

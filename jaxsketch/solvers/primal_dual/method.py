@@ -3,12 +3,15 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.base import when, with_lazy_derivative
 from jaxsketch.objectives.constraints import Pencil
+from jaxsketch.sketching.plan import make_plan
 from jaxsketch.solvers.common.derivatives import on_constants
+from jaxsketch.solvers.common.method import Method
 from jaxsketch.solvers.common.program import Program, ProgramTest
 from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.common.solution import Solution, converted
@@ -41,7 +44,12 @@ def primal_dual_method(
     arguments = program, cone, settings, end.units, best, has_answer(status)
     x, dual = with_lazy_derivative(differentiable_solution, (best.x, best.dual), *arguments)
     x, duals = cone.clipped(x, program), cone.multipliers(dual, program, problem.layout.unravel(x))
-    solution = Solution(x, problem.value_at(x), end.verdict.gap, status, end.steps, end.log.history(), duals)
+    reduced = jax.eval_shape(lambda: cone.scaling(best, end.units).curvature(problem.curvature(problem.images(x))))
+    method = Method.of(
+        "primal-dual", make_plan(reduced, settings.sketch, solves=0), "the objective is linear or quadratic"
+    )
+    value, history = problem.value_at(x), end.log.history()
+    solution = Solution(x, value, end.verdict.gap, status, end.steps, history, duals, method=method)
     return converted(solution, problem.layout.unravel), not settings.rescue and _needs_rescue(end, invalid)
 
 

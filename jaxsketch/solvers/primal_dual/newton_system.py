@@ -29,9 +29,9 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import divide, epsilon, practical_infinity
-from jaxsketch.linalg import MOST_ITERATIONS, Curvature, Factor, conjugate_gradients, suits_half_precision
-from jaxsketch.sketching.approximate import sketch_and_factor
-from jaxsketch.sketching.plan import Policy, make_plan
+from jaxsketch.linalg import MOST_ITERATIONS, Curvature, Factor, conjugate_gradients, factorize, suits_half_precision
+from jaxsketch.sketching.approximate import sketch_of
+from jaxsketch.sketching.plan import make_plan
 from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.primal_dual.cone import Iterate, Scaling
 from jaxsketch.solvers.primal_dual.statement import Statement
@@ -86,19 +86,16 @@ class NewtonSystem(NamedTuple):
         # Each variable gets the curvature that a distant bound would give, so that the matrix is never singular.
         floor = (eps**_FLOOR_POWER * scaling.mean + units.small_value / practical_infinity(size)) / size / size
         reduced = scaling.curvature(statement.objective.shifted(floor))
-        plan = make_plan(reduced, Policy(settings.sketch, transient=True))
+        plan = make_plan(reduced, settings.sketch, solves=0)
         num_rows = sum(plan.sizes)
         dense = plan.is_exact and reduced.width <= min(max(_ALWAYS_DENSE, _LEMMA_SAVING * num_rows), _LARGEST_DENSE)
         uses_inversion_lemma = num_rows < reduced.width and not dense
         careful = settings.rescue or uses_inversion_lemma
         # Equalities make the system too ill-conditioned to gain from half precision.
-        plan = plan._replace(
-            policy=plan.policy._replace(careful=careful, relative_shift=_DIAGONAL_SHIFT * eps),
-            half_precision=not any(root.exact for root in reduced.roots),
-            dense=dense,
-        )
-        factor, model, _ = sketch_and_factor(reduced, plan, jax.random.fold_in(settings.key, step), step)
-        exact = plan.is_exact and not (plan.half_precision and suits_half_precision(model))
+        rough, shift = not any(root.exact for root in reduced.roots), _DIAGONAL_SHIFT * eps
+        sketched, tail = sketch_of(reduced, plan, jax.random.fold_in(settings.key, step), step)
+        factor = factorize(sketched.shifted(tail), careful=careful, relative_shift=shift, rough=rough, dense=dense)
+        exact = plan.is_exact and not (rough and suits_half_precision(sketched))
         error = 0.0 if exact else _GOOD_SKETCH_ERROR if plan.distortion < _GOOD_DISTORTION else math.inf
         return cls(statement, scaling, reduced, factor, error)
 

@@ -6,9 +6,9 @@ from helpers import assert_close, assert_gradient_matches_differences, logistic_
 
 import jaxsketch as js
 
-rng = np.random.default_rng(0)
+source = np.random.default_rng(0)
 A, y = logistic_data(300, 6, correlation=0.8)
-real, probe, zeros = A @ rng.standard_normal(6) + rng.standard_normal(300), rng.standard_normal(6), np.zeros(6)
+real, probe, zeros = A @ source.standard_normal(6) + source.standard_normal(300), source.standard_normal(6), np.zeros(6)
 
 
 def outcome(solution):
@@ -16,6 +16,8 @@ def outcome(solution):
 
 
 def test_in_data_weights_strengths_and_closed_over_values():
+    rng = np.random.default_rng(1)
+
     def solve(A, y, weights, offset, delta, strengths, pull):
         objective = js.linear_loss(js.losses.huber(delta), A, y, weights=weights, offset=offset)
         objective += js.penalties.ridge(strengths) + js.smooth(lambda x: jnp.sum(jnp.exp(pull * x)))

@@ -13,8 +13,13 @@ from jaxsketch.base import abstract
 from jaxsketch.objectives.bare_functions import FoundSquares, for_training
 
 pytestmark = pytest.mark.usefixtures("lenient")
-rng = np.random.default_rng(0)
-X, y, w, x = rng.standard_normal((12, 3)), rng.standard_normal(12), rng.random(12), jnp.array(rng.standard_normal(3))
+source = np.random.default_rng(0)
+X, y, w, x = (
+    source.standard_normal((12, 3)),
+    source.standard_normal(12),
+    source.random(12),
+    jnp.array(source.standard_normal(3)),
+)
 
 
 def residuals(x):

@@ -104,3 +104,9 @@ def test_a_network_with_a_ridge_converges(float32):
         assert solution.converged and max(np.abs(leaf).max() for leaf in jax.grad(loss)(solution.x)) < 0.02
         steps.append(solution.num_steps)
     assert np.median(steps) < 300
+
+
+@pytest.mark.parametrize("power", [2, 4])
+def test_an_answer_of_zero_whose_value_is_zero_is_reached(power, float32):
+    solution = js.minimize(lambda x: jnp.sum(jnp.cumsum(x) ** power), np.array([1.0, 2, 3]))
+    assert solution.converged and np.abs(solution.x).max() < 1e-9

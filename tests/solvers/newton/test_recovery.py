@@ -5,7 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from helpers import assert_close
+from helpers import assert_close, logistic_data, logistic_objective
 from jax.sharding import PartitionSpec
 
 import jaxsketch as js
@@ -126,3 +126,16 @@ def test_replicas_with_an_averaged_gradient_and_their_own_batches_stay_equal(map
         assert all(np.all(leaf == leaf[:1]) for leaf in jax.tree.leaves(carry))
         carry = jax.tree.map(lambda leaf: leaf[0], carry)
     assert fit_to(HELD_OUT, wave)(carry[0]) < fit_to(HELD_OUT, wave)(params) / 30
+
+
+@pytest.mark.parametrize("kind", ["opposite labels", "ridges"])
+def test_devices_with_problems_of_their_own_get_what_vmap_gives(kind):
+    """From a zero start the gradients have equal sizes, or with other ridges, are equal."""
+    (A, y), optimizer = logistic_data(100, 3), js.newton_sketch()
+
+    def update(labels, ridge):
+        loss, x = logistic_objective(A, labels, ridge), jnp.zeros(3)
+        return optimizer.update(jax.grad(loss)(x), optimizer.init(x), x, value_fn=loss)[0]
+
+    problems = (np.stack([y, y]), np.array([1.0, 50])) if kind == "ridges" else (np.stack([y, 1 - y]), np.ones(2))
+    assert_close(jax.pmap(update, "devices")(*problems), jax.vmap(update)(*problems), 1e-4)

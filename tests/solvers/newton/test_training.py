@@ -18,7 +18,6 @@ from jaxsketch.linalg.secant_pairs import SecantPairs
 from jaxsketch.linalg.woodbury import Woodbury
 
 pytestmark = pytest.mark.usefixtures("lenient")
-rng = np.random.default_rng(0)
 
 
 def stepper(optimizer):
@@ -60,6 +59,7 @@ def test_a_nan_batch_gives_a_zero_update_and_the_next_trains_on(float32):
 
 
 def test_the_units_of_the_loss_and_of_the_parameters_change_nothing():
+    rng = np.random.default_rng(1)
     points = rng.uniform(-1, 1, (1024, 2))
     heights, params = np.sin(3 * points[:, 0]), networks.initial_layers([2, 24, 24, 1], float, 0)
 
@@ -129,6 +129,7 @@ def test_a_flax_convolutional_network_with_probabilities_and_a_frozen_layer(floa
 
 
 def test_a_batched_model_may_squeeze_and_must_keep_its_rows():
+    rng = np.random.default_rng(1)
     inputs, weights = rng.standard_normal((9, 3)), rng.standard_normal((3, 2))
     loss = js.model_loss(js.losses.squared, lambda w, x: (x @ w).squeeze(), inputs, np.zeros((9, 2)), batched=True)
     assert_close(loss(weights), np.sum((inputs @ weights) ** 2) / 2, 1e-12)
@@ -137,6 +138,7 @@ def test_a_batched_model_may_squeeze_and_must_keep_its_rows():
 
 
 def test_the_step_is_newtons_for_the_parameters_that_are_not_frozen():
+    rng = np.random.default_rng(1)
     A, y, x = rng.standard_normal((50, 4)), rng.standard_normal(50), rng.standard_normal(4)
     loss, frozen = js.linear_loss(js.losses.squared, A, y), np.array([True, False, True, False])
     expected = x.copy()
@@ -189,6 +191,7 @@ def custom_vjp_implementation(request):
 
 @pytest.mark.slow
 def test_a_network_with_a_custom_vjp_trains(float32, custom_vjp_implementation):
+    rng = np.random.default_rng(1)
     tanh = jax.custom_vjp(jnp.tanh)
     tanh.defvjp(lambda x: (tanh(x), tanh(x)), lambda y, cotangent: ((1 - y**2) * cotangent,))
     inputs, params = rng.standard_normal((2000, 20)), (jnp.array(rng.standard_normal((20, 16)) / 4), jnp.zeros(16))
@@ -212,6 +215,7 @@ def test_residuals_of_a_system_and_their_derivative():
 @pytest.mark.slow
 @pytest.mark.parametrize("form", ["model", "residuals", "bounded", "named sketch"])
 def test_minimize_reaches_the_minimum_with_a_sketch_far_smaller_than_d(form):
+    rng = np.random.default_rng(1)
     A, y = rng.standard_normal((1500, 400)) * np.geomspace(1, 1e-3, 400), rng.standard_normal(1500)
     loss = (
         js.residual_loss(lambda x: A @ x - y)
@@ -234,6 +238,7 @@ def test_a_named_sketch_is_the_one_that_runs():
 
 
 def test_the_woodbury_factor_inverts_and_has_a_square_root():
+    rng = np.random.default_rng(1)
     diagonal, rows, identity = 0.1 + rng.random(12), rng.standard_normal((5, 12)), np.eye(12)
     matrix = np.diag(diagonal) + rows.T @ rows
     factor = Woodbury.of(jnp.array(diagonal), jnp.array(rows), jnp.diag(matrix))
@@ -242,6 +247,7 @@ def test_the_woodbury_factor_inverts_and_has_a_square_root():
 
 
 def test_secant_pairs_give_the_bfgs_update():
+    rng = np.random.default_rng(1)
     hessian, first, gradient = np.cov(rng.standard_normal((6, 20))), np.diag(1 + rng.random(6)), rng.standard_normal(6)
     moves, pairs = rng.standard_normal((3, 6)), SecantPairs.empty(4, gradient, 1.0)
     change = hessian @ moves[-1]

@@ -1,0 +1,78 @@
+"""The one place where a recipe of the Newton family is chosen. `docs/choosing.md` has the same decision as a table."""
+
+from typing import Any
+
+import jax
+from jax import Array
+
+from jaxsketch.sketches.embedding import Embedding
+from jaxsketch.sketches.signs import SparseSigns
+from jaxsketch.sketches.unsketched import Identity
+from jaxsketch.sketching.plan import make_plan
+from jaxsketch.sketching.training import damped_plan
+from jaxsketch.solvers.common.problem import Problem
+from jaxsketch.solvers.common.settings import Settings
+from jaxsketch.solvers.newton.recipe import Recipe
+from jaxsketch.solvers.newton.recipes.conjugate import Conjugate
+from jaxsketch.solvers.newton.recipes.exact_marquardt import ExactMarquardt
+from jaxsketch.solvers.newton.recipes.inexact_newton import InexactNewton
+from jaxsketch.solvers.newton.recipes.momentum import ROWS, Momentum
+from jaxsketch.solvers.newton.recipes.paper import Paper
+from jaxsketch.solvers.newton.recipes.sketched_marquardt import SketchedMarquardt
+from jaxsketch.solvers.newton.recipes.subsampled import Subsampled, strides
+
+# The exact Gauss-Newton matrix converges in far fewer steps than a sketch, so it is used within either of these limits.
+_FEW_PARAMETERS = 64  # The limit on the number of parameters.
+_LITTLE_WORK = 2**26  # The limit on the multiply-adds that form the matrix.
+
+
+def choose(
+    problem: Problem, x: Array, settings: Settings, *, certified: bool = True, on_barrier: bool = False
+) -> Recipe:
+    """The recipe for a problem, from its traits, its shapes and the options alone.
+
+    `certified=False` says that no certificate will follow the steps, as for a stage of the barrier method, and
+    `on_barrier` that the objective holds a log barrier. Whether the call is traced plays no part.
+    """
+    traits, named, certified = problem.traits, settings.sketch, certified and not settings.training
+    shapes = jax.eval_shape(lambda: problem.curvature(problem.images(x)))
+
+    def undamped(recipe: type[Recipe], reason: str, **fields: Any) -> Recipe:
+        plan = make_plan(shapes, named, settings.solves if certified else 0, problem.proximal is not None)
+        return recipe(settings, plan, reason, certified, **fields)
+
+    def damped(recipe: type[Recipe], sketch: Embedding | None, reason: str) -> Recipe:
+        return recipe(settings, damped_plan(shapes, sketch), reason, certified)
+
+    if not settings.accelerate:
+        return undamped(Paper, "`accelerate` is False")
+    if settings.minibatch:
+        return damped(Momentum, (named or SparseSigns()).sized(ROWS), "`minibatch` is True")
+    if not certified and not settings.training:
+        return undamped(InexactNewton, "a barrier's curvature changes at every step", on_barrier=on_barrier)
+    if settings.damping is not None:
+        return undamped(InexactNewton, "`damping` is given")
+    if settings.direction_only:
+        return undamped(InexactNewton, "only a direction is asked for", adapts=traits.damped)
+    if traits.convex and traits.damped:
+        return undamped(
+            InexactNewton, "the objective holds a function that is known only by its derivatives", adapts=True
+        )
+    if traits.convex and settings.training:
+        return undamped(InexactNewton, "the objective is convex, and may change at each update")
+    if traits.convex:
+        may_subsample = named is None and settings.solves == 1 and settings.max_steps != 0 and shapes.has_strengths
+        if may_subsample and any(found := strides(problem, x.size, settings.tol)):
+            pairs = zip(problem.objective.terms, found, strict=True)
+            rows = sum(-(-term.matrix.shape[0] // stride) for term, stride in pairs if stride)  # type: ignore[attr-defined]
+            return undamped(Subsampled, "the objective is convex, and its table is very tall", strides=found, rows=rows)
+        return undamped(Conjugate, "the objective is convex, and its Hessian has a known form")
+
+    work = sum(root.num_rows for root in shapes.roots) * x.size**2
+    if isinstance(named, Identity) or (named is None and (x.size <= _FEW_PARAMETERS or 0 < work <= _LITTLE_WORK)):
+        if x.size <= _FEW_PARAMETERS or shapes.operators or not shapes.is_low_rank:
+            why = "its exact matrix is asked for" if named else "has few parameters"
+            return damped(ExactMarquardt, Identity(), f"the model is not convex, and {why}")
+        return damped(SketchedMarquardt, Identity(), "the model is not convex, and has fewer outputs than parameters")
+    why = "a sketch is named" if named else "has many parameters"
+    return damped(SketchedMarquardt, named, f"the model is not convex, and {why}")

@@ -1,0 +1,12 @@
+"""What traces, reads and compiles programs. A reading may change a solve's speed, and never its result."""
+
+from jaxsketch.tracing.compilation import compiled, is_outermost
+from jaxsketch.tracing.computation import Computation
+from jaxsketch.tracing.dependence import Dependence
+from jaxsketch.tracing.equations import plain_jaxpr
+from jaxsketch.tracing.functions import Function, Traced, UserFunction, is_reverse_only, without_functions
+from jaxsketch.tracing.independence import PROBING_BATCH, mixes_examples
+from jaxsketch.tracing.overflow import wraps_around
+from jaxsketch.tracing.replicas import averaged_over_replicas
+from jaxsketch.tracing.slopes import with_finite_slopes
+from jaxsketch.tracing.squares import SumOfSquares

@@ -1,0 +1,98 @@
+"""Users' functions as pytrees.
+
+`jit` knows a function by its identity, and would miss a change in the values that the function closes over. So each
+public call traces the function first. Those values become leaves, and the traced program is the key to compiled code.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+from jax.typing import DTypeLike
+
+from jaxsketch.base import PyTree, abstract, cast, record, static
+from jaxsketch.tracing.computation import Computation
+from jaxsketch.tracing.equations import plain_jaxpr, without_literals
+from jaxsketch.tracing.varying import marked, varying_axes
+
+
+@record
+class Function:
+    """A user's callable as a pytree: its arrays and floats are leaves, and all else is structure."""
+
+    numbers: tuple[Any, ...]
+    """The callable's leaves that are arrays or floats, with None in place of each other leaf."""
+    others: tuple[Any, ...] = static()
+    """The callable's remaining leaves, with None in place of each array or float."""
+    structure: Any = static()
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], name: str) -> "Function":
+        """Wrap `function`. `name` is the user's argument, for the error message."""
+        if not callable(function):
+            raise TypeError(f"`{name}` must be callable, got {type(function).__name__}.")
+        leaves, structure = jax.tree.flatten(function)
+        numeric = [isinstance(leaf, float) or hasattr(leaf, "dtype") for leaf in leaves]
+        numbers = tuple(leaf if flag else None for leaf, flag in zip(leaves, numeric, strict=True))
+        others = tuple(None if flag else leaf for leaf, flag in zip(leaves, numeric, strict=True))
+        return cls(numbers, others, structure)
+
+    def __call__(self, *args: Any, **kwargs: Any) -> Any:
+        pairs = zip(self.numbers, self.others, strict=True)
+        return jax.tree.unflatten(self.structure, [a if b is None else b for a, b in pairs])(*args, **kwargs)
+
+    def traced(self, *arguments: PyTree, dtype: DTypeLike | None = None) -> "Traced":
+        """Trace the function for these `abstract` arguments, with its own floats cast to `dtype` if one is given."""
+
+        def trace(axes: frozenset | None) -> tuple[Any, PyTree]:
+            # `call` is a new object each time, which keeps JAX from reusing a cached trace.
+            def call(*given: PyTree) -> PyTree:
+                own = cast(self, dtype) if dtype else self
+                return marked(own(*marked(given, axes)), frozenset()) if axes else own(*given)
+
+            with jax.default_matmul_precision("highest"):
+                return jax.make_jaxpr(call, return_shape=True)(*arguments)
+
+        closed, results = trace(None)
+        if axes := varying_axes(closed.out_avals):
+            closed, results = trace(axes)
+        jaxpr, literals = without_literals(plain_jaxpr(closed))
+        return Traced((*closed.consts, *literals), Computation(jaxpr, jax.tree.map(abstract, results)), axes)
+
+
+@record
+class Traced:
+    """A user's function, traced for arguments of fixed shapes, with the values that it closes over as `constants`."""
+
+    constants: tuple[Any, ...]
+    computation: Computation = static()
+    varying: frozenset = static(default=frozenset())
+    """Inside `shard_map`, the mesh axes over which the function's results differ."""
+
+    keeps_dtypes = True  # Tells `cast` to leave the constants in the dtypes that they were traced in.
+
+    def __call__(self, *arguments: PyTree) -> Any:
+        return self.computation(*self.constants, *jax.tree.leaves(arguments))
+
+    def traced(self, *arguments: PyTree, dtype: DTypeLike | None = None) -> "Traced":
+        return self
+
+
+UserFunction = Function | Traced
+
+
+def is_reverse_only(function: UserFunction) -> bool:
+    """Whether `function` may lack forward derivatives. The package's own functions are not `Traced`, and have them."""
+    return isinstance(function, Traced) and function.computation.reverse_only
+
+
+def without_functions(tree: PyTree) -> PyTree:
+    """`tree` with None in place of each `Function`.
+
+    A compiled check of the data alone must neither depend on a user's function nor keep one alive.
+    """
+
+    def is_function(node: Any) -> bool:
+        return isinstance(node, Function)
+
+    return jax.tree.map(lambda node: None if is_function(node) else node, tree, is_leaf=is_function)
