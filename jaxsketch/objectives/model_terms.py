@@ -222,9 +222,8 @@ class ModelLoss(GaussNewton):
         inputs = self._safe_inputs(params)
         if not self.batched:
             return Jacobian(self.model, params, inputs, self.shards)
-        return WholeJacobian(
-            self.model, params, (inputs,), self.for_one and Jacobian(self.for_one, params, inputs, self.shards)
-        )
+        by_example = None if self.for_one is None else Jacobian(self.for_one, params, inputs, self.shards)
+        return WholeJacobian(self.model, params, (inputs,), by_example)
 
     def hessian(self, image: PyTree) -> Curvature:
         return hessian_of(self.value, image, self.reverse_only) if self.has_stand_in else self.curvature(image)

@@ -166,7 +166,8 @@ def _objective(
     count, sigma = len(targets), sigma.astype(jnp.finfo(targets.dtype).dtype)
     if targets.ndim == 1 and sigma.shape == (count, count):
         lower = jnp.linalg.cholesky(sigma)
-        is_skew = jnp.abs(sigma - sigma.T) > half_the_digits(sigma) * jnp.outer(*2 * [jnp.sqrt(jnp.diag(sigma))])
+        deviations = jnp.sqrt(jnp.diag(sigma))
+        is_skew = jnp.abs(sigma - sigma.T) > half_the_digits(sigma) * jnp.outer(deviations, deviations)
         flaws = {"`sigma` must be symmetric: pass the whole covariance, not a triangle or a factor.": is_skew.any()}
         flaws["`sigma` must be positive definite."] = ~jnp.isfinite(lower).all()
         flaws |= finite(inputs=inputs, targets=targets)

@@ -30,8 +30,8 @@ def with_intercept(X: Matrix, intercept: bool, weights: Array | None = None) -> 
 def _center(matrix: Matrix, origin: Array | None) -> tuple[list[Array], Array | bool | None]:
     """The rows that have been subtracted from the user's columns, and whether they are large enough to cost digits."""
     center = matrix.center if isinstance(matrix, Dense) else None
-    rows = [row for row in (center and center.row, origin) if row is not None]
-    return rows, (center and center.cancels) if origin is None else True
+    rows, cancels = ([center.row], center.cancels) if center else ([], None)
+    return (rows, cancels) if origin is None else ([*rows, origin], True)
 
 
 def recenter(matrix: Matrix, x: Array, sign: int, origin: Array | None = None) -> Array:

@@ -33,7 +33,7 @@ def _on_automatic_axes(function: Callable[..., T], args: tuple[Any, ...]) -> T:
         return automatic(out_sharding=specs)(*args)
 
 
-def compiled(function: Callable[..., T], around: Callable[..., T] = operator.call) -> Callable[..., T]:
+def compiled(function: Callable[..., T], around: Callable[..., Any] = operator.call) -> Callable[..., T]:
     """`jax.jit` for a solver, with full matmul precision and explicit mesh axes left to the compiler.
 
     Keyword-only arguments are static. `around(function, *arguments)` makes the call, inside the compiled program.

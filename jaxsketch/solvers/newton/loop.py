@@ -111,7 +111,7 @@ def run_newton(
         (sketch, is_exact, carry), point = recipe.evidence(quadratic, steps.carry), quadratic.point
         evidence = Evidence(sketch, carry.subsolution and carry.subsolution.prox, steps.ray)
         verdict, estimate, within_aim, suspect = certify(
-            quadratic, evidence, recipe.accuracy, tests, iterates=settings.rescue or not is_exact
+            quadratic, evidence, recipe.accuracy, tests, iterates=not is_exact
         )
 
         done = (verdict.optimal & (within_aim | (idle >= SETTLED))) | verdict.unbounded | ~verdict.finite

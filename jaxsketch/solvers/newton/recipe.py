@@ -129,7 +129,7 @@ class Recipe(abc.ABC):
         """The carry for a first step from `x`."""
         zeros, zero = zeros_like_result(lambda: problem.images(x)), jnp.zeros((), x.dtype)
         images = when(x.any(), lambda: problem.images(x), zeros) if self.moves_images else None
-        subsolution = problem.proximal and Subsolution(Prox(jnp.zeros_like(x), jnp.zeros_like(x)), zero, zero)
+        subsolution = Subsolution(Prox(jnp.zeros_like(x), jnp.zeros_like(x)), zero, zero) if problem.proximal else None
         carry = Carry(x, images, None, Progress.at(x), subsolution, self.first_memory(x))
         return carry if self.settings.training else carry._replace(sketch=self.blank_sketch(problem, carry, state))
 
@@ -170,7 +170,7 @@ class Recipe(abc.ABC):
         return step.direction.near | (expected <= step.tolerance.above_floor)
 
     def evidence(self, quadratic: Quadratic, carry: Carry) -> tuple[Preconditioner, bool, Carry]:
-        """For a certificate: a sketch, whether it is of the Hessian itself, and the carry if steps resume."""
+        """For a certificate: a sketch, whether its own bound is tight, and the carry if steps resume."""
         curvature = quadratic.curvature
         is_exact = self.plan.is_exact and curvature.has_strengths and not curvature.is_low_rank
         return carry.sketch.aged(carry.sketch.staleness(curvature)), is_exact, carry
@@ -209,10 +209,8 @@ class Recipe(abc.ABC):
         factor = factorize(sketched.shifted(tail), fill, careful=careful, rough=rough)
         factor = factor if problem.subspace is None else factor.restricted(problem.subspace)
         distortion = jnp.where(quadratic.inflated, UNKNOWN_DISTORTION, self.plan.distortion).astype(fill.dtype)
-        strengths = quadratic.curvature.strengths()
-        return Preconditioner(
-            factor, factor.scale, distortion, self.plan, careful, problem.proximal and sketched, strengths
-        )
+        kept, strengths = sketched if problem.proximal else None, quadratic.curvature.strengths()
+        return Preconditioner(factor, factor.scale, distortion, self.plan, careful, kept, strengths)
 
     def tolerance(self, quadratic: Quadratic, sketch: Preconditioner, progress: Progress) -> Tolerance:
         """The gap for this step to aim for: the tight one, or the loose one once progress has ended."""

@@ -89,6 +89,8 @@ class Conjugate(Recipe):
 
     def evidence(self, quadratic: Quadratic, carry: Carry) -> tuple[Preconditioner, bool, Carry]:
         sketch, is_exact, carry = super().evidence(quadratic, carry)
+        # With a Hessian from many steps ago, conjugate gradients confirm an answer sooner than a new Hessian would.
+        is_exact &= reuse_limits(quadratic.curvature, self.plan) is None
         is_stale = sketch.distortion > _STALE_FOR_PROOF * carry.sketch.distortion
         return sketch, is_exact, carry._replace(memory=carry.memory._replace(expired=carry.memory.expired | is_stale))
 
