@@ -1,4 +1,4 @@
-"""Held-out loss after 300 noisy minibatches, beside the best of three Adams with a cosine decay."""
+"""Held-out loss after 300 noisy minibatches, beside SOAP, Muon and Adam at their best rates."""
 
 import jax
 import jax.numpy as jnp
@@ -8,9 +8,9 @@ from sklearn.datasets import load_digits
 
 import jaxsketch as js
 from benchmarks import networks
+from benchmarks.minibatch_peers import FIRST_RATES, OPTIMIZERS, schedule, tuned
+from benchmarks.real_size import mnist
 from benchmarks.timing import timed
-
-ADAM_RATES = (3e-3, 1e-2, 3e-2)
 
 
 def relu_network(layers, x):
@@ -24,6 +24,11 @@ def digits(rng):
     order = rng.permutation(len(labels))
     layers = networks.initial_layers([64, 64, 10], "float32", rng)
     return js.losses.softmax, relu_network, layers, images[order] / 16, labels[order], 500, 64
+
+
+def classifier(rng):
+    layers = networks.initial_layers([784, 128, 128, 10], "float32", rng)
+    return js.losses.softmax, relu_network, layers, *mnist(5000, rng), 1000, 128
 
 
 def matrix(rng):
@@ -57,7 +62,7 @@ def wide_inputs(rng):
 
 
 def trainer(task, steps, seed=0):
-    """From an optimizer to the held-out loss and the warm seconds of a run."""
+    """From a function that makes an optimizer of a rate, and then a rate, to the held-out loss and the warm seconds."""
     loss, model, params, inputs, targets, held_out, batch = task(rng := np.random.default_rng(seed))
     inputs, targets = (jnp.asarray(a, "float32" if a.dtype.kind == "f" else "int32") for a in (inputs, targets))
     batches = rng.integers(held_out, len(targets), (steps, batch))
@@ -65,31 +70,40 @@ def trainer(task, steps, seed=0):
     def mean_loss(rows):
         return js.model_loss(loss, model, inputs[rows], targets[rows]) / len(rows)
 
-    def train(optimizer):
-        def step(carry, rows):
-            objective = mean_loss(rows)
-            updates, state = optimizer.update(jax.grad(objective)(carry[0]), carry[1], carry[0], value_fn=objective)
-            return (optax.apply_updates(carry[0], updates), state), None
+    def train(optimizer_at):
+        def run(rate):
+            optimizer = optax.with_extra_args_support(optimizer_at(rate))
 
-        run = jax.jit(lambda: jax.lax.scan(step, (params, optimizer.init(params)), batches)[0][0]).lower().compile()
-        seconds, trained = timed(run)
-        return float(mean_loss(np.arange(held_out))(trained)), seconds
+            def step(carry, rows):
+                objective = mean_loss(rows)
+                updates, state = optimizer.update(jax.grad(objective)(carry[0]), carry[1], carry[0], value_fn=objective)
+                return (optax.apply_updates(carry[0], updates), state), None
+
+            return jax.lax.scan(step, (params, optimizer.init(params)), batches)[0][0]
+
+        compiled = jax.jit(run).lower(0.0).compile()
+
+        def result(rate):
+            times, ends = zip(*(timed(lambda: compiled(rate)) for _ in range(2)), strict=True)
+            return float(mean_loss(np.arange(held_out))(ends[0])), min(times)
+
+        return result
 
     return train
 
 
-def best_adam(train, steps):
-    return min(
-        train(optax.with_extra_args_support(optax.adam(optax.cosine_decay_schedule(r, steps)))) for r in ADAM_RATES
-    )
+def best_of(peer, train, steps):
+    result = train(lambda rate: OPTIMIZERS[peer](lambda count: rate * schedule((count + 1) / steps)))
+    return result(tuned(lambda rate: result(rate)[0], FIRST_RATES[peer]))
 
 
 def minibatches(quick):
     """Held-out loss after 300 minibatches, and the time for them."""
     tasks = {"Digits": digits, "Matrix completion": matrix, "Diamonds": diamonds, "300 features": wide_inputs}
     steps, rows = 5 if quick else 300, []
-    for name in list(tasks)[: 1 if quick else None]:
-        train = trainer(tasks[name], steps)
-        results = best_adam(train, steps), train(js.newton_sketch(minibatch=True)), train(js.newton_sketch())
+    for name, task in list((tasks | {"MNIST, 118,282 parameters": classifier}).items())[: 1 if quick else None]:
+        train = trainer(task, steps)
+        results = [best_of(peer, train, steps) for peer in OPTIMIZERS]
+        results.append(train(lambda _: js.newton_sketch(minibatch=True))(0.0))
         rows.append([name, *(f"{loss:.3g}; {seconds:.2g}" for loss, seconds in results)])
-    return [["Task: held-out loss; seconds", "The best of three Adams", "`minibatch=True`", "The default"], *rows]
+    return [["Task: held-out loss; seconds", *OPTIMIZERS, "`minibatch=True`"], *rows]

@@ -19,9 +19,9 @@ def initial_layers(sizes, dtype, seed):
     ]
 
 
-def network(layers, x):
+def network(layers, x, activation=jnp.tanh):
     for weights, biases in layers[:-1]:
-        x = jnp.tanh(x @ weights + biases)
+        x = activation(x @ weights + biases)
     return x @ layers[-1][0] + layers[-1][1]
 
 

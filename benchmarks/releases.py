@@ -31,7 +31,7 @@ def figures(name):
     if name in FIRST_CALLS:
         return np.nan, first_calls.first_call(name.removeprefix("first "), 16381)[0]
     if name in training.TASKS:
-        task, seconds = training.TASKS[name]
+        task, seconds = training.TASKS[name], training.SECONDS
         loss, params = task()[:2]
         trail = training.trail(training.optax_run(js.newton_sketch(), loss), loss, params, seconds)
         return trail.losses[-1], trail.first_call

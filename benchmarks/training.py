@@ -1,35 +1,46 @@
-"""Race the optimizers on the networks: who first reaches the loss that the best peer has when the time is up?"""
+"""Race the optimizers on the networks: whose loss is least when the time is up?"""
 
-import itertools
-from collections.abc import Callable
+import functools
 from functools import partial
+from pathlib import Path
 from typing import NamedTuple
 
 import equinox
 import jax
 import lineax
+import matplotlib.pyplot as plt
 import numpy as np
 import optax
 import optimistix
 import ssbroyden_optimistix
 
 import jaxsketch as js
-from benchmarks import equations, networks
-from benchmarks.timing import ROUNDS, timed
+from benchmarks import equations, networks, real_size
+from benchmarks.minibatch_peers import FIRST_RATES, OPTIMIZERS, timed_runs, tuned
+from benchmarks.timing import timed
 
 SECONDS = 6.0
-ADAM_RATES = (3e-3, 1e-2, 3e-2)
+PICTURE = Path(__file__).parents[1] / "docs" / "training.png"
 # optimistix's forward-mode Jacobian holds examples × parameters × width numbers for each layer.
 MOST_JACOBIAN_ENTRIES = 2e8
 MOST_DENSE_PARAMETERS = 5000  # Self-scaled Broyden holds several dense matrices of this order.
+MOST_BARE_PARAMETERS = 20_000  # Beyond this, a bare function's first update outlasts the race.
+OURS, BARE = "jaxsketch", "As a bare function"
+COLUMNS = ("L-BFGS", "SSBroyden", "Adam", "Muon", "SOAP", OURS, BARE)
+COLOURS = {"L-BFGS": "grey", "SSBroyden": "purple", "Adam": "green", "Muon": "orange", "SOAP": "blue", OURS: "crimson"}
 TASKS = {
-    "Surface": (networks.surface, SECONDS),
-    "Poisson equation": (equations.poisson, SECONDS),
-    "Helmholtz equation": (equations.helmholtz, 2 * SECONDS),
-    "Burgers' equation": (equations.burgers, 2 * SECONDS),
-    "Diamonds": (networks.diamonds, SECONDS),
-    "Surface, wide": (partial(networks.surface, width=128), SECONDS),
-    "Digits classifier": (networks.digits, SECONDS),
+    "Surrogate": real_size.surrogate,
+    "Allen-Cahn equation": real_size.allen_cahn,
+    "Operator": real_size.operator,
+    "Photograph": real_size.photograph,
+    "Autoencoder": real_size.autoencoder,
+    "Convolutional classifier": real_size.convolutional,
+    "Surface, wide": partial(networks.surface, width=128),
+    "Surface": networks.surface,
+    "Poisson equation": equations.poisson,
+    "Helmholtz equation": equations.helmholtz,
+    "Burgers' equation": equations.burgers,
+    "Diamonds": networks.diamonds,
 }
 
 
@@ -75,90 +86,77 @@ class Trail(NamedTuple):
     times: np.ndarray
     losses: np.ndarray
     """The least so far, after each warm call."""
-    best: list
-    repeat: Callable
-    """From a count of calls to the times at which they end, when they are made again from the start."""
 
 
 def trail(run, loss, params, seconds):
-    """Reading the loss is not timed."""
+    """Reading the loss is not timed, and a call that ends after the time is up does not count."""
     (init, advance), value = run, jax.jit(lambda params: loss(params))
     first, carry = timed(lambda: advance(init(params)))
-    jax.block_until_ready((advance(carry), value(params)))  # L-BFGS's weak types compile it a second time.
-
-    def calls():
-        carry = init(params)
-        while True:
-            duration, carry = timed(partial(advance, carry))
-            yield duration, carry[0]
-
-    def repeat(count):
-        return np.cumsum([0.0, *(duration for duration, _ in itertools.islice(calls(), count))])
-
-    times, losses, best = [0.0], [float(value(params))], params
-    for duration, reached in calls():
+    if jax.tree.map(jax.typeof, carry) != jax.tree.map(jax.typeof, init(params)):
+        jax.block_until_ready(advance(carry))  # L-BFGS's weak types compile it a second time.
+    times, losses, carry = [0.0], [float(value(params))], init(params)
+    while True:
+        duration, carry = timed(partial(advance, carry))
+        if times[-1] + duration > seconds:
+            return Trail(first, np.array(times), np.array(losses))
         times.append(times[-1] + duration)
-        new = float(value(reached))
-        best = reached if new < losses[-1] else best
-        losses.append(float(np.fmin(new, losses[-1])))
-        if times[-1] >= seconds:
-            break
-    return Trail(first, np.array(times), np.array(losses), best, repeat)
+        losses.append(float(np.fmin(value(carry[0]), losses[-1])))
 
 
-def speed_up(result, peer):
-    """In the time to within a thousandth of the peer's last loss, so that a plateau is dated from its start.
-
-    Each time is the median of three runs of the same steps. The result is the ratio, and our time.
-    """
-    goal = 1.001 * peer.losses[-1]
-    if result.losses[-1] > goal:
-        return "Slower", ""
-    runs = [(run, int(np.argmax(run.losses <= goal))) for run in (peer, result)]
-    repeats = [[run.repeat(count)[-1] for run, count in runs] for _ in range(ROUNDS - 1)]
-    theirs, ours = np.median([[run.times[count] for run, count in runs], *repeats], axis=0)
-    return f"{theirs / ours:.2g}×", f"{ours:.2g} s against {theirs:.2g}"
+def tuned_trail(name, loss, params, seconds):
+    """A minibatch peer's run at its best rate. The runs at other rates are not charged to it."""
+    first_call, run = timed_runs(name, loss, params, seconds)
+    run = functools.cache(run)
+    times, losses = run(tuned(lambda rate: run(rate)[1][-1], FIRST_RATES[name]))
+    return Trail(first_call, times, np.fmin.accumulate(losses))
 
 
-def tuned_adam(loss, params, seconds, rates):
-    """The best of a constant rate, and of several that decay to zero just as the time runs out."""
-    constant = trail(optax_run(optax.adam(rates[0]), loss, 10), loss, params, seconds)
-    schedules = [optax.cosine_decay_schedule(rate, 10 * len(constant.times)) for rate in rates[1:]]
-    decayed = [trail(optax_run(optax.adam(schedule), loss, 10), loss, params, seconds) for schedule in schedules]
-    return min([constant, *decayed], key=lambda result: result.losses[-1])
-
-
-def race(title, seconds, rates, loss, params, error=None):
+def race(title, seconds, loss, params, *_):
+    """The number of parameters, and each contender's `Trail`."""
     size = sum(leaf.size for leaf in jax.tree.leaves(params))
-    peers = {"L-BFGS": trail(optax_run(optax.lbfgs(), loss, 10), loss, params, seconds)}
-    peers["Adam"] = tuned_adam(loss, params, seconds, rates)
+    runs = {"L-BFGS": optax_run(optax.lbfgs(), loss, 10), OURS: optax_run(js.newton_sketch(), loss)}
+    if size <= MOST_BARE_PARAMETERS:
+        runs[BARE] = optax_run(js.newton_sketch(), lambda params: loss(params))
     with jax.enable_x64(params[0][0].dtype == np.float64):  # optimistix keeps its own numbers in the default dtype.
         if size <= MOST_DENSE_PARAMETERS:
-            run = optimistix_run(ssbroyden_optimistix.SSBroyden(0.0, 0.0), lambda p, _: (loss(p), None), params)
-            peers["SSBroyden"] = trail(run, loss, params, seconds)
+            solver = ssbroyden_optimistix.SSBroyden(0.0, 0.0)
+            runs["SSBroyden"] = optimistix_run(solver, lambda p, _: (loss(p), None), params)
         if "classifier" not in title and len(loss.terms[0].inputs) * size * len(params[0][1]) < MOST_JACOBIAN_ENTRIES:
-            peers["optimistix's Levenberg-Marquardt"] = trail(
-                levenberg_marquardt_run(loss, params), loss, params, seconds
-            )
-    ours, bare = (trail(optax_run(js.newton_sketch(), f), loss, params, seconds) for f in (loss, lambda p: loss(p)))
-    best = min(peers, key=lambda name: peers[name].losses[-1])
+            runs["optimistix's Levenberg-Marquardt"] = levenberg_marquardt_run(loss, params)
+        trails = {name: tuned_trail(name, loss, params, seconds) for name in OPTIMIZERS}
+        return size, trails | {name: trail(run, loss, params, seconds) for name, run in runs.items()}
 
-    def end(result):
-        return "" if result is None else f"{result.losses[-1]:.1e}" + (f"; {error(result.best):.0e}" if error else "")
 
-    ends = [end(result) for result in (peers["L-BFGS"], peers["Adam"], peers.get("SSBroyden"), ours)]
-    (ratio, times), bare_ratio = speed_up(ours, peers[best]), speed_up(bare, peers["L-BFGS"])[0]
-    speeds = f"**{ratio}**, {best}" + (times and f": {times}"), bare_ratio
-    return [f"{title}, {size}", seconds, *ends, *speeds, f"{ours.first_call:.1f}; {peers['L-BFGS'].first_call:.1f}"]
+def table(races):
+    def row(title, size, trails):
+        ends = {name: found.losses[-1] for name, found in trails.items()}
+        best = min(ends.keys() - {OURS, BARE}, key=ends.get)
+        shown = (f"{ends[name]:.1e}" if name in ends else "" for name in COLUMNS)
+        first_calls = f"{trails[OURS].first_call:.0f}; {trails[best].first_call:.1f}"
+        return [f"{title}, {size:,}", *shown, f"**{ends[OURS] / ends[best]:.2g}**, {best}", first_calls]
+
+    heads = ["Task, parameters", *COLUMNS, "Ours over the best peer", "First call, s: ours; that peer"]
+    return [heads, *(row(title, *result) for title, result in races.items())]
+
+
+def draw(races):
+    figure, panels = plt.subplots(3, 4, figsize=(12, 7.5), sharex=True, layout="constrained")
+    for panel, (title, (size, trails)) in zip(panels.flat, races.items(), strict=True):
+        for name, colour in COLOURS.items():
+            if name in trails:
+                style = {"drawstyle": "steps-post", "linewidth": 2.5} if name == OURS else {"linewidth": 1}
+                times, losses = trails[name].times, trails[name].losses
+                panel.semilogy([*times, max(SECONDS, times[-1])], [*losses, losses[-1]], colour, label=name, **style)
+        panel.set_title(f"{title}, {size:,}", fontsize=10)
+    figure.supxlabel("Seconds, after compiling")
+    figure.supylabel("Loss on all examples")
+    figure.legend(*panel.get_legend_handles_labels(), loc="outside upper center", ncols=len(COLOURS), frameon=False)
+    figure.savefig(PICTURE, dpi=90)
 
 
 def training(quick):
-    """Each optimizer's loss, and for an equation its error, when the time is up."""
-    tasks = TASKS
+    """Each optimizer's loss when the time is up."""
     if quick:
-        tasks = {name: (partial(tasks[name][0], n=256, width=8), 0.1) for name in ("Surface", "Digits classifier")}
-    rows = [
-        race(title, seconds, ADAM_RATES[: 1 if quick else None], *task()) for title, (task, seconds) in tasks.items()
-    ]
-    speeds = ["Speed-up over the best peer", "With a bare function, over L-BFGS", "First call, s: ours; L-BFGS"]
-    return [["Task, parameters", "Seconds", "L-BFGS", "Adam", "SSBroyden", "Ours", *speeds], *rows]
+        return table({"Surface": race("Surface", 0.1, *networks.surface(256))})
+    draw(races := {title: race(title, SECONDS, *task()) for title, task in TASKS.items()})
+    return table(races)

@@ -24,6 +24,7 @@ from jaxsketch.solvers.interior_point import interior_point
 from jaxsketch.solvers.newton.explain import explain
 from jaxsketch.solvers.newton.minimize import minimize
 from jaxsketch.solvers.newton.optimizer import newton_sketch, scale_by_newton_sketch
+from jaxsketch.solvers.newton.upgrade import upgrade_state
 
 __version__ = "0.1.0"
 
@@ -64,4 +65,5 @@ __all__ = [
     "smooth",
     "svm",
     "theory",
+    "upgrade_state",
 ]

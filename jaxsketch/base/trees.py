@@ -1,14 +1,13 @@
 """Pytree records, and flat views of pytrees."""
 
 import dataclasses
-import itertools
 import math
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 from jax.typing import DTypeLike
 
 PyTree = Any
@@ -119,7 +118,7 @@ class Layout:
 
     def unravel(self, vector: Array) -> PyTree:
         """The pytree whose `ravel` is `vector`."""
-        ends = itertools.accumulate(map(math.prod, self.shapes))
-        pieces = zip(ends, self.shapes, strict=True)
-        leaves = [vector[end - math.prod(shape) : end].reshape(shape) for end, shape in pieces]
+        # The transpose of a split is one concatenation, where that of slices would be a sum of padded vectors.
+        pieces = lax.split(vector, list(map(math.prod, self.shapes)))
+        leaves = [piece.reshape(shape) for piece, shape in zip(pieces, self.shapes, strict=True)]
         return jax.tree.unflatten(self.structure, leaves)

@@ -19,6 +19,7 @@ from jaxsketch.linalg.factorization import (
 )
 from jaxsketch.linalg.hadamard import hadamard_entries, hadamard_product
 from jaxsketch.linalg.jacobian import Jacobian, WholeJacobian
+from jaxsketch.linalg.kronecker import Kronecker, Sides
 from jaxsketch.linalg.krylov import MOST_ITERATIONS, conjugate_gradients
 from jaxsketch.linalg.matrix import EntryMap, Matrix
 from jaxsketch.linalg.orthogonal import by_qr, by_qr_or_svd, matrix_root
@@ -26,5 +27,6 @@ from jaxsketch.linalg.outputs import Outputs
 from jaxsketch.linalg.root import Root
 from jaxsketch.linalg.secant_pairs import SecantPairs
 from jaxsketch.linalg.sparse import Sparse
+from jaxsketch.linalg.tiling import Matrices, Tiling
 from jaxsketch.linalg.weighting import Weighting
 from jaxsketch.linalg.woodbury import Woodbury

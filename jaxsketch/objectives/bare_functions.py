@@ -95,6 +95,9 @@ class FoundSquares(Term):
         parts = [jnp.stack([w, w], -1) if square.residual.aval.dtype.kind == "c" else w for w, square in weights]
         return 2 * jnp.maximum(ravel([part.astype(ravel(image).dtype) for part in parts]), 0.0)[:, None]
 
+    def reducible(self, image: PyTree) -> Array:
+        return jnp.sum(self._second_derivatives(image, of_parameters=False) * self.residuals(image) ** 2) / 2
+
     def curvature(self, image: PyTree) -> Curvature:
         analysis, size = self._analysis, Layout.of(image).size
         weighting = Weighting(safe_sqrt(self._second_derivatives(image, of_parameters=False)))

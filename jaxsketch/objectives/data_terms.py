@@ -12,7 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxsketch.base import Flaws, PyTree, abstract, cast, divide, every, finite, non_negative, record, safe_sqrt, static
 from jaxsketch.inputs import as_array, as_floats, as_vector, check_data
-from jaxsketch.linalg import Curvature, Design, Matrix, Root, as_matrix
+from jaxsketch.linalg import Curvature, Design, Matrix, Root, Weighting, as_matrix
 from jaxsketch.objectives.losses import Loss, Shape, as_loss
 from jaxsketch.objectives.objective import Objective, Term
 
@@ -88,8 +88,17 @@ class Examples:
         count, (self, predictions) = len(predictions), self._safe_by_position(predictions)
         return (predictions - self.targets.astype(predictions.dtype).reshape(predictions.shape)).reshape(count, -1)
 
+    def reducible(self, predictions: Array) -> Array:
+        """What a step in the predictions along their gradient would gain. For squares, that is the whole loss."""
+        slopes = jax.grad(self.total)(predictions).reshape(len(predictions), -1)
+        unit = divide(slopes, jnp.linalg.norm(slopes))
+        return divide(jnp.sum(slopes**2), 2 * jnp.sum(self._weighting(predictions).apply(unit) ** 2))
+
     def root(self, predictions: Array, design: Design, width: int) -> Root:
         """The root of the sum's curvature in `width` parameters, where `design` is the Jacobian of the predictions."""
+        return Root(design, self._weighting(predictions), width)
+
+    def _weighting(self, predictions: Array) -> Weighting:
         count, (self, predictions) = len(predictions), self._safe_by_position(predictions)
         weighting = jax.vmap(self.loss.root)(predictions, self.targets)
         if self.reweighting is not None:
@@ -101,7 +110,7 @@ class Examples:
             )
         if self.weights is not None:
             weighting = replace(weighting, scale=weighting.scale * safe_sqrt(self.weights)[:, None])
-        return Root(design, weighting.grouped(len(predictions) // count), width)
+        return weighting.grouped(len(predictions) // count)
 
     def traced(self, shape: tuple[int, ...], dtype: DTypeLike) -> Self:
         """The examples with their loss traced, given the `shape` and `dtype` of one example's prediction."""
@@ -189,6 +198,9 @@ class LinearLoss(DataTerm):
     def curvature(self, image: Array) -> Curvature:
         width = self.matrix.shape[1] * image[0].size
         return Curvature.of(self.examples.root(self.predictions(image), self.matrix, width))
+
+    def reducible(self, image: Array) -> Array:
+        return self.examples.reducible(self.predictions(image))
 
     def flaws(self, image: Array | None) -> Flaws:
         flaws = {**self.examples.flaws("y", None if image is None else image.shape[1:]), **finite(offset=self.offset)}

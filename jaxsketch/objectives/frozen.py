@@ -72,6 +72,8 @@ class PartlyFrozen(Term):
         _inherited, ("dtype", "reverse_only", "sums_squares", "has_stand_in", "flaws_if_not_finite")
     )
 
+    num_examples = _inherited("num_examples")
+
     def _image(self, vector: Array) -> PyTree:
         """The wrapped term's image, for the free entries in `vector`."""
         return self.term.image(self.frozen.unravel(vector))
@@ -84,6 +86,12 @@ class PartlyFrozen(Term):
 
     def hessian(self, image: Array) -> Curvature:
         return self.term.hessian(self._image(image)).restricted(self.frozen.part)
+
+    def on_batch(self, size: int, turn: Array) -> Self:
+        return replace(self, term=self.term.on_batch(size, turn))
+
+    def reducible(self, image: Array) -> Array:
+        return self.term.reducible(self._image(image))
 
     def residuals(self, image: Array) -> Array:
         return self.term.residuals(self._image(image))

@@ -18,6 +18,7 @@ from jaxsketch.base import (
     PyTree,
     Shards,
     abstract,
+    divide,
     finite,
     ravel,
     real_parts,
@@ -29,6 +30,7 @@ from jaxsketch.base import (
 )
 from jaxsketch.inputs import as_array, as_flag, as_floats
 from jaxsketch.linalg import Curvature, Design, Jacobian, WholeJacobian, on_examples
+from jaxsketch.objectives.batches import batch_of
 from jaxsketch.objectives.data_terms import DataTerm, Examples, per_example, with_rows_replaced
 from jaxsketch.objectives.function_terms import hessian_of
 from jaxsketch.objectives.losses import Loss, NegatedDensity, Squared, UserLoss, as_loss, squared
@@ -115,6 +117,10 @@ class GaussNewton(DataTerm):
         predictions = self._predictions(image)
         return self._examples(predictions).total(predictions)
 
+    def reducible(self, image: PyTree) -> Array:
+        predictions = self._predictions(image).astype(jax.tree.leaves(image)[0].dtype)
+        return self._examples(predictions).reducible(predictions)
+
     def curvature(self, image: PyTree) -> Curvature:
         predictions = self._predictions(image).astype(jax.tree.leaves(image)[0].dtype)
         return Curvature.of(self._examples(predictions).root(predictions, self.jacobian(image), Layout.of(image).size))
@@ -157,9 +163,11 @@ class ModelLoss(GaussNewton):
             raise ValueError(
                 f"With `batched=True`, `model` must return a row for each of the {count} examples, got {result.shape}."
             )
-        if self.batched and dtype and isinstance(self.model, Function):
-            self = replace(self, for_one=for_one_example(self.model, x, abstract(self.inputs, dtype, skip=1), dtype))
         shape = result.shape[self.batched :]
+        if self.batched and dtype and isinstance(self.model, Function):
+            self = replace(
+                self, for_one=for_one_example(self.model, x, abstract(self.inputs, dtype, skip=1), shape, dtype)
+            )
         if isinstance(examples.loss, UserLoss) and not self.convex:
             outputs = math.prod(shape[0 if weights is None else weights.ndim - 1 :])
             examples = replace(examples, loss=replace(examples.loss, isotropic=outputs > _MOST_DENSE_OUTPUTS))
@@ -180,6 +188,25 @@ class ModelLoss(GaussNewton):
         else:
             raise TypeError("For complex predictions or targets, `loss` must be `losses.squared` or your own function.")
         return replace(self, model=Function.of(InRealParts(self.model), "model"), examples=examples)
+
+    @property
+    def num_examples(self) -> int:
+        return 0 if self.batched and self.for_one is None else len(jax.tree.leaves(self.inputs)[0])
+
+    def on_batch(self, size: int, turn: Array) -> Self:
+        if self.for_one is not None:
+            self = replace(self, model=self.for_one, batched=False, for_one=None)
+        rows = partial(batch_of, size=size, turn=turn, shards=self.shards)
+        inputs, targets, weights = jax.tree.map(rows, (self.inputs, self.examples.targets, self.examples.weights))
+        return replace(self, inputs=inputs, examples=replace(self.examples, targets=targets, weights=weights))
+
+    def reducible(self, image: PyTree) -> Array:
+        usual = GaussNewton.reducible(self, image)
+        if not self.has_stand_in:
+            return usual
+        # The scores' outer products grow with the misfit, and so does the variance of the log densities.
+        logs, total = self._predictions(image).astype(usual.dtype), self.examples.total
+        return jnp.maximum(usual, -total((logs - divide(total(logs), total(jnp.ones_like(logs)))) ** 2))
 
     def _is_ignored(self) -> Array:
         """For each example, whether all its weights are zero."""

@@ -34,14 +34,16 @@ def on_all_examples(model: Callable[..., Any], batched: bool, params: PyTree, in
     return model(params, inputs) if batched else jax.vmap(partial(model, params))(inputs)
 
 
-def for_one_example(model: Function, params: PyTree, example: PyTree, dtype: DTypeLike) -> Traced | None:
-    """A batched model traced for one `abstract` example, or None if its examples seem to affect each other.
+def for_one_example(
+    model: Function, params: PyTree, example: PyTree, shape: tuple[int, ...], dtype: DTypeLike
+) -> Traced | None:
+    """A batched model traced for one `abstract` example with outputs of this `shape`, or None if examples seem to mix.
 
     The result rests on a reading of the program, so it may serve only a sketch.
     """
 
     def on_one(params: PyTree, example: PyTree) -> Array:
-        return model(params, jax.tree.map(lambda leaf: leaf[None], example))
+        return model(params, jax.tree.map(lambda leaf: leaf[None], example)).reshape(shape)
 
     batch = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((PROBING_BATCH, *leaf.shape), leaf.dtype), example)
     try:

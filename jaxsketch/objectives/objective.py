@@ -106,6 +106,19 @@ class Term(abc.ABC):
         """For a bare function, a sentence on what was found in it."""
         return None
 
+    @property
+    def num_examples(self) -> int:
+        """How many examples `on_batch` can choose from, or zero if the term is always evaluated whole."""
+        return 0
+
+    def on_batch(self, size: int, turn: Array) -> "Term":
+        """The term's sum over about `size` of its examples. Batches whose `turn` follows on cover them all."""
+        raise NotImplementedError
+
+    def reducible(self, image: PyTree) -> Array:
+        """About how much the value would fall if the model's outputs were free, or zero if there is no model."""
+        return jnp.zeros_like(self.value(image))
+
     def flaws(self, image: PyTree | None) -> Flaws:
         """The checks of the values in the term's arguments. With no image, checks that need `x`'s shape are skipped."""
         return {}

@@ -21,7 +21,8 @@ _ROW_MULTIPLE = 16  # A sketch's number of rows is rounded to a multiple of this
 _MOST_ENTRIES = 2**25
 _ROWS_BY_PASSES = 64  # The rows for a root whose sketch takes a backward pass for each row.
 _NYSTROM_RANK = 16  # The Nyström rank for a network, whose quasi-Newton steps learn the rest of the curvature.
-_GRADIENT_PASSES = 3  # A gradient's work, in forward passes.
+GRADIENT_PASSES = 3
+"""A gradient's work, in forward passes."""
 # The cost charged for a Hessian-vector product, in gradients. Its work is only two gradients, but a sketch from a few
 # products knows less than the quasi-Newton pairs that the sketch replaces.
 _PRODUCT_GRADIENTS = 10
@@ -69,10 +70,14 @@ def damped_plan(curvature: Curvature, named: Embedding | None) -> Plan:
     return Plan.of(curvature, sketches, 0 if isinstance(named, Identity) else _NYSTROM_RANK)
 
 
+def gradient_work(curvature: Curvature) -> int:
+    """The multiply-adds in one gradient of the terms that have roots."""
+    return GRADIENT_PASSES * max(sum(map(_work, curvature.roots)), 1)
+
+
 def sketch_cost(curvature: Curvature, sizes: Sequence[int], products: int) -> float:
     """The cost, in gradients, of drawing and factoring sketches of `sizes` rows and `products` Hessian products."""
     pairs = list(zip(curvature.roots, sizes, strict=True))
-    gradient = _GRADIENT_PASSES * max(sum(_work(root) for root, _ in pairs), 1)
-    passes = _GRADIENT_PASSES * sum(_work(root) * root.design.sketch_passes(size) for root, size in pairs)
+    passes = GRADIENT_PASSES * sum(_work(root) * root.design.sketch_passes(size) for root, size in pairs)
     factoring = sum(sizes) * curvature.width * (sum(sizes) / _GRAM_SPEED + _ENTRY_WORK)
-    return (passes + factoring) / gradient + _PRODUCT_GRADIENTS * products
+    return (passes + factoring) / gradient_work(curvature) + _PRODUCT_GRADIENTS * products

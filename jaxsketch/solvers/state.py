@@ -1,12 +1,27 @@
 """The optax optimizers' states, which users store. Users' pickles name this module, so it must not move."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.solvers.common.solution import Status
+
+_NEW_SCALE = 1e4  # A loss that differs by this factor from the one in a state is taken for a new objective.
+
+
+class Pace(NamedTuple):
+    """What decides between a burst of cheap steps and Levenberg-Marquardt. All are zero before the first burst."""
+
+    boldness: Array
+    """The fraction of their full length that the next burst's steps get."""
+    burst_gain: Array
+    """The logarithm of the factor by which the last burst cut the loss."""
+    marquardt_gain: Array
+    """A running mean of the same for Levenberg-Marquardt, over as much work."""
+    loss: Array
+    """The size of the loss when the last update ended."""
 
 
 class NewtonSketchState(NamedTuple):
@@ -18,6 +33,7 @@ class NewtonSketchState(NamedTuple):
         damping: What is added to the curvature: a multiple of the identity, or for a model, of its own diagonal.
         status: A `Status`. `MAX_STEPS` means an ordinary step, after which more are needed.
         step_size: The step size that the last line search chose, or zero if it failed.
+        pace: For a network, four numbers that size its bursts of cheap steps and decide when they run.
     """
 
     key: Array
@@ -25,20 +41,28 @@ class NewtonSketchState(NamedTuple):
     damping: Array
     status: Array
     step_size: Array
+    pace: Any = None
 
 
 class MinibatchState(NamedTuple):
-    """The optimizer's state with `minibatch=True`. Its vectors have an entry for each parameter that is not frozen.
+    """The optimizer's state with `minibatch=True`. Its tuples have an entry for each layer that is not frozen.
 
     Attributes:
         key: The random key, as raw `uint32` data so that every serializer takes it.
         count: The steps taken.
-        damping: The multiple of `diagonal`, and of its mean, that is added to the curvature.
+        damping: What the last step's full length was divided by. It grows, so that the noise dies away.
         status: A `Status`. `MAX_STEPS` means an ordinary step, after which more are needed.
         step_size: 1, or zero if the last step failed.
-        momentum: The last step, before any learning rate.
-        diagonal: A running mean of the curvature's diagonal.
-        loss: A running mean of the loss's size, which is zero before the first step.
+        momentum: A fading sum of the gradients.
+        diagonal: A running mean of the curvature's diagonal, in the `bases`.
+        loss: A running mean of the loss, less any constant in it.
+        factors: Running means of the curvature's Kronecker factors.
+        bases: Their eigenvectors.
+        step: The last step, before any learning rate.
+        expected: The curvature along that step, as `diagonal` had it.
+        calibration: A running mean of what new batches show of that curvature, over what was expected.
+        unit: The parameters' mean square at the start, which sizes the steps of layers that are near zero.
+        age: The steps that these running means have seen.
     """
 
     key: Array
@@ -46,18 +70,30 @@ class MinibatchState(NamedTuple):
     damping: Array
     status: Array
     step_size: Array
-    momentum: Array
-    diagonal: Array
+    momentum: Any
+    diagonal: Any
     loss: Array
+    factors: Any = None
+    bases: Any = None
+    step: Any = None
+    expected: Any = None
+    calibration: Any = None
+    unit: Any = None
+    age: Any = None
 
 
 def initial_state(key: Array, dtype: jnp.dtype) -> NewtonSketchState:
     """The state before any step, with no damping."""
     # Two words from any kind of key, so that the state has one shape.
     words, zero = jax.random.bits(key, (2,), jnp.uint32), jnp.zeros((), dtype)
-    return NewtonSketchState(words, jnp.int32(0), zero, jnp.int32(Status.MAX_STEPS), zero)
+    return NewtonSketchState(words, jnp.int32(0), zero, jnp.int32(Status.MAX_STEPS), zero, Pace(zero, zero, zero, zero))
 
 
 def step_key(state: NewtonSketchState) -> Array:
     """The random key for the next step, which depends only on the state's key and its count of steps."""
     return jax.random.fold_in(jax.random.wrap_key_data(state.key, impl="threefry2x32"), state.count)
+
+
+def continues(stored: Array, loss: Array) -> Array:
+    """Whether this `loss` can belong to the run whose loss a state has `stored`. A fresh state holds zero."""
+    return (stored > loss / _NEW_SCALE) & (stored < loss * _NEW_SCALE)

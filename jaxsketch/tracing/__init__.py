@@ -2,6 +2,7 @@
 
 from jaxsketch.tracing.compilation import compiled, is_outermost
 from jaxsketch.tracing.computation import Computation
+from jaxsketch.tracing.convolutions import with_fast_convolutions
 from jaxsketch.tracing.dependence import Dependence
 from jaxsketch.tracing.equations import plain_jaxpr
 from jaxsketch.tracing.functions import Function, Traced, UserFunction, is_reverse_only, without_functions

@@ -1,5 +1,6 @@
 """An objective and its feasible set, as functions of one flat vector."""
 
+import math
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -9,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.base import Flaws, Layout, PyTree, cast, merge_flaws, non_negative, ravel, record, static
-from jaxsketch.linalg import Correction, Curvature, Operator, Selection
+from jaxsketch.linalg import Correction, Curvature, Operator, Selection, Tiling
 from jaxsketch.objectives.frozen import Frozen, PartlyFrozen
 from jaxsketch.objectives.objective import Objective, solver_dtype, term_images, term_values, total_curvature
 from jaxsketch.objectives.proximal import Proximal
@@ -69,6 +70,26 @@ class Problem:
     def parameters(self, vector: Array) -> PyTree:
         """The flat `vector` as the user's pytree of parameters, frozen ones included."""
         return (self.frozen or self.layout).unravel(vector)
+
+    @property
+    def tiling(self) -> Tiling:
+        """How the flat vector falls into layers."""
+        return Tiling(Layout.of(self.frozen.params), self.frozen.part) if self.frozen else Tiling(self.layout, None)
+
+    def on_batch(self, size: int, turn: Array) -> Self:
+        """An estimate of the problem from the batch whose `turn` it is, with `size` examples of the largest term."""
+        counts = [term.num_examples for term in self.objective.terms]
+        terms, scales = list(self.objective.terms), list(self.objective.scales)
+        for index, count in enumerate(counts):
+            if count > (wanted := math.ceil(size * math.sqrt(count / max(counts)))):
+                terms[index] = terms[index].on_batch(wanted, turn)
+                scales[index] *= count / terms[index].num_examples
+        return replace(self, objective=replace(self.objective, terms=tuple(terms), scales=tuple(scales)))
+
+    def reducible(self, images: Images) -> Array:
+        """About how much the value would fall if the models' outputs were free. No constant in it adds to that."""
+        triples = zip(self.objective.terms, self.objective.scales, images, strict=True)
+        return jnp.array([scale * term.reducible(image) for term, scale, image in triples]).sum()
 
     def with_row_sizes(self) -> Self:
         """The problem with each term holding what every sketch would otherwise compute again, such as row sizes."""

@@ -5,18 +5,21 @@ from typing import Any
 import jax
 from jax import Array
 
-from jaxsketch.sketches.embedding import Embedding
+from jaxsketch.sketches.embedding import UNKNOWN_DISTORTION, Embedding
 from jaxsketch.sketches.signs import SparseSigns
 from jaxsketch.sketches.unsketched import Identity
-from jaxsketch.sketching.plan import make_plan
+from jaxsketch.sketching.plan import Plan, make_plan
 from jaxsketch.sketching.training import damped_plan
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import Settings
+from jaxsketch.solvers.newton.burst import Schedule
+from jaxsketch.solvers.newton.cheap_steps import ROWS
 from jaxsketch.solvers.newton.recipe import Recipe
+from jaxsketch.solvers.newton.recipes.bursts import Bursts
 from jaxsketch.solvers.newton.recipes.conjugate import Conjugate
 from jaxsketch.solvers.newton.recipes.exact_marquardt import ExactMarquardt
 from jaxsketch.solvers.newton.recipes.inexact_newton import InexactNewton
-from jaxsketch.solvers.newton.recipes.momentum import ROWS, Momentum
+from jaxsketch.solvers.newton.recipes.minibatch import Minibatch
 from jaxsketch.solvers.newton.recipes.paper import Paper
 from jaxsketch.solvers.newton.recipes.sketched_marquardt import SketchedMarquardt
 from jaxsketch.solvers.newton.recipes.subsampled import Subsampled, strides
@@ -24,6 +27,7 @@ from jaxsketch.solvers.newton.recipes.subsampled import Subsampled, strides
 # The exact Gauss-Newton matrix converges in far fewer steps than a sketch, so it is used within either of these limits.
 _FEW_PARAMETERS = 64  # The limit on the number of parameters.
 _LITTLE_WORK = 2**26  # The limit on the multiply-adds that form the matrix.
+_NETWORK = 512  # The fewest parameters for which bursts of cheap steps repay the time that they take to compile.
 
 
 def choose(
@@ -47,7 +51,8 @@ def choose(
     if not settings.accelerate:
         return undamped(Paper, "`accelerate` is False")
     if settings.minibatch:
-        return damped(Momentum, (named or SparseSigns()).sized(ROWS), "`minibatch` is True")
+        whole, sketch = Plan((), (), (), 0, UNKNOWN_DISTORTION, True), (named or SparseSigns()).sized(ROWS)
+        return Minibatch(settings, whole, "`minibatch` is True", certified, sketch=sketch)
     if not certified and not settings.training:
         return undamped(InexactNewton, "a barrier's curvature changes at every step", on_barrier=on_barrier)
     if settings.damping is not None:
@@ -74,5 +79,12 @@ def choose(
             why = "its exact matrix is asked for" if named else "has few parameters"
             return damped(ExactMarquardt, Identity(), f"the model is not convex, and {why}")
         return damped(SketchedMarquardt, Identity(), "the model is not convex, and has fewer outputs than parameters")
+    terms = problem.objective.terms
+    has_batches = any(term.num_examples for term in terms) and all(
+        t.num_examples for t in terms if t.has_root and t.damped
+    )
+    if named is None and problem.proximal is None and has_batches and x.size >= _NETWORK:
+        reason = "the model is not convex, has many parameters, and sums over examples"
+        return Bursts(settings, damped_plan(shapes, None), reason, certified, schedule=Schedule.of(problem, shapes))
     why = "a sketch is named" if named else "has many parameters"
     return damped(SketchedMarquardt, named, f"the model is not convex, and {why}")

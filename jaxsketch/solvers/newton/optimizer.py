@@ -27,7 +27,7 @@ from jaxsketch.base import (
     working_dtype,
 )
 from jaxsketch.inputs import as_flag, as_key, as_scalar
-from jaxsketch.linalg import Selection
+from jaxsketch.linalg import Selection, Tiling
 from jaxsketch.objectives.frozen import free_entries
 from jaxsketch.objectives.function_terms import as_objective
 from jaxsketch.objectives.objective import Objective
@@ -38,6 +38,7 @@ from jaxsketch.solvers.common.derivatives import gradient_of
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.newton.certificate import certify_step
+from jaxsketch.solvers.newton.cheap_steps import Descent
 from jaxsketch.solvers.newton.choice import choose
 from jaxsketch.solvers.newton.minimize import prepare
 from jaxsketch.solvers.newton.recipe import Step
@@ -80,7 +81,8 @@ def newton_sketch(
 
     If `value_fn` is one of this package's objectives, its Hessian square root is sketched. Any other function is
     searched for a sum of squares, and may return `(value, aux)`. It may change at each step. A step that fails is a
-    zero update, with the reason in `state.status`.
+    zero update, with the reason in `state.status`. For a network's `model_loss`, give it all the examples: one update
+    may be hundreds of steps on minibatches of its own.
 
     Args:
         learning_rate: A number or a schedule that multiplies the step which the line search found.
@@ -89,8 +91,8 @@ def newton_sketch(
         over: A set from `js.sets`, which the parameters then never leave.
         key: An integer or a JAX key.
         frozen: A pytree prefix of booleans. Those parameters get zero updates, and the step is Newton's for the rest.
-        minibatch: Whether each step sees a new batch of noisy data. The steps are then short and have momentum, where
-            they would otherwise go to each batch's own minimum.
+        minibatch: Whether each update sees a new batch of noisy data. It is then one short step with momentum, where
+            it would otherwise go far towards that batch's own minimum.
 
     Returns:
         An optax optimizer, whose `update` needs `params` and `value_fn`.
@@ -171,6 +173,8 @@ def _transformation(
         objective, proximal = prepare(as_value_fn(value_fn, extras), params, over, settings)
         if isinstance(state, MinibatchState) != minibatch:
             raise TypeError(f"`state` must come from the `init` of an optimizer with `minibatch={minibatch}`.")
+        if state[-1] is None:
+            raise TypeError("`state` is from an earlier release. Pass it through `js.upgrade_state(state, params)`.")
         request = _Request(objective, settings, updates, state, params, proximal, free_entries(frozen, params))
         results, own = update_with(request)
         return averaged_over_replicas(results, shared=(updates, params), own=own)
@@ -208,9 +212,9 @@ def _initial_state(key: Array, params: PyTree) -> _State:
 
 @compiled
 def _initial_minibatch_state(key: Array, params: PyTree, free: Selection | None) -> MinibatchState:
-    state = _initial_state(key, params)
-    zeros = jnp.zeros(Layout.of(params).size if free is None else free.size, state.damping.dtype)
-    return MinibatchState(**state._asdict(), momentum=zeros, diagonal=zeros, loss=state.damping)
+    state, layout = _initial_state(key, params), Layout.of(params)
+    zeros = jnp.zeros(layout.size if free is None else free.size, state.damping.dtype)
+    return MinibatchState(*state[:-1], **Descent.blank(Tiling(layout, free).split(zeros))._asdict())
 
 
 def _step(request: _Request) -> tuple[Problem, Array, Step, _State]:

@@ -17,7 +17,7 @@ from typing import Any, ClassVar, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import when, zeros_like_result
+from jaxsketch.base import select, when, zeros_like_result
 from jaxsketch.linalg import MOST_ITERATIONS, Curvature, factorize, roughly_condensed
 from jaxsketch.objectives.proximal import Prox
 from jaxsketch.sketches.embedding import UNKNOWN_DISTORTION
@@ -88,6 +88,10 @@ class Step(NamedTuple):
     damping: Array | None = None
     """The damping for the next step, or None to leave it."""
     memory: Any = None
+    work: Any = None
+    """The step's work in gradients, if its recipe counts that."""
+    remembered: Any = None
+    """New values for further fields of the state, by name."""
 
     @property
     def finite(self) -> Array:
@@ -153,7 +157,17 @@ class Recipe(abc.ABC):
         count = state.count + step.moved.astype(jnp.int32)
         progress = progress_after(step.point, step.direction, step.tolerance, step.move, carry.progress)
         carry = Carry(step.x, step.images, self.kept(step), progress, step.direction.subsolution, step.memory)
+        if step.remembered:
+            state = select(step.moved, state._replace(**step.remembered), state)
         return state._replace(count=count, damping=damping, step_size=step.move.step_size), carry, step
+
+    def unproven_step(self, point: Point, vector: Array, value: Array, moves: Array, damping: Array) -> Step:
+        """The step along all of `vector` to this `value`, if it `moves`. It factors no sketch, and bounds no gap."""
+        size, zero, no = moves.astype(value.dtype), jnp.zeros_like(value), jnp.array(False)
+        direction = Direction(vector, slope := point.gradient @ vector, jnp.abs(slope), no, zero + jnp.inf)
+        sketch = Preconditioner(None, jnp.zeros_like(vector), zero, self.plan, False)  # type: ignore[arg-type]
+        x, move = direction.reach(point.x, size), Move(size, value, no, size)
+        return Step(point, sketch, Tolerance(zero, zero, zero), direction, moves, x, move, damping=damping, work=zero)
 
     def kept(self, step: Step) -> Preconditioner:
         """The sketch to carry on from this step."""

@@ -1,12 +1,12 @@
 """The records that the stages of a step hand to each other."""
 
 import math
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsketch.base import record
 from jaxsketch.linalg import Curvature
 from jaxsketch.solvers.common.problem import Point, Problem
 
@@ -36,7 +36,7 @@ class Tolerance(NamedTuple):
         return self.gap - self.floor
 
 
-@dataclass(frozen=True)
+@record
 class Direction:
     """A ray from the current point."""
 
@@ -68,7 +68,7 @@ class Direction:
         return step_size
 
 
-@dataclass(frozen=True)
+@record
 class Chord(Direction):
     """A segment inside a set. Its `bound` is on the gap at its far end."""
 

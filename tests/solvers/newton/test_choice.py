@@ -36,7 +36,8 @@ EXAMPLES = {
     "Convex, on a": (lambda: table(140_000, 3), {}),
     "Convex otherwise": (lambda: table(100, 3), {}),
     "Not convex, with at most": (lambda: network(1000, 4), {}),
-    "Not convex otherwise": (lambda: network(4096, 24), {"training": True}),
+    "Not convex, with 512": (lambda: network(4096, 24), {"training": True}),
+    "Not convex otherwise": (lambda: network(4096, 16), {"training": True}),
 }
 
 

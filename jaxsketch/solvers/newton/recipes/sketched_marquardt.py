@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import by_precision, divide, epsilon, select
-from jaxsketch.linalg import Curvature, Root, SecantPairs, Woodbury, factorize
+from jaxsketch.linalg import Root, SecantPairs, Woodbury, factorize
 from jaxsketch.sketches.signs import SparseSigns
 from jaxsketch.sketching.approximate import sketch_of, sketch_outputs
 from jaxsketch.sketching.training import sketch_cost
@@ -55,7 +55,9 @@ class SketchedMarquardt(Recipe):
     name, moves_images = "sketched Levenberg-Marquardt", False
 
     def step(self, problem: Problem, state: Any, carry: Carry, may_move: Array) -> Step:
-        point = carry.point(problem)
+        return self.step_from(carry.point(problem), problem, state, carry, may_move)
+
+    def step_from(self, point: Point, problem: Problem, state: Any, carry: Carry, may_move: Array) -> Step:
         quadratic = self.quadratic(problem, point, state, carry.progress)
         sketch = self.draw(quadratic, state)
         tolerance = self.tolerance(quadratic, sketch, carry.progress)
@@ -80,10 +82,11 @@ class SketchedMarquardt(Recipe):
             first=2 * _AIM,
             longest=longest_model_step(problem, direction),
         )
+        work = None
         if problem.proximal is None:
-            x, move = _quasi_newton_moves(quadratic, sketch, direction, x, move)
+            x, move, work = _quasi_newton_moves(quadratic, sketch, direction, x, move)
         damping = _marquardt(x).adapted(state, _change(move), point, direction, move)
-        return Step(point, sketch, tolerance, direction, moves, x, move, damping=damping)
+        return Step(point, sketch, tolerance, direction, moves, x, move, damping=damping, work=work)
 
     def quadratic(self, problem: Problem, point: Point, state: Any, progress: Progress) -> Quadratic:
         # A robust loss's tails have no curvature of their own to give the damping its units.
@@ -96,7 +99,7 @@ class SketchedMarquardt(Recipe):
         # A model's rows are costly to compute, so they are stored before they are read twice.
         sketched = sketched.condensed() if over_a_set else replace(sketched, roots=(Root.of(sketched.stacked_rows()),))
         diagonal = sketched.full_diagonal()
-        added = self.added(sketched, diagonal, quadratic.point, state)
+        added = _marquardt(diagonal).added(sketched, diagonal, quadratic.point, state)
         damped = sketched.shifted(added)
         if damped.matrices or damped.downdates:
             factor = factorize(damped, careful=careful)
@@ -108,10 +111,6 @@ class SketchedMarquardt(Recipe):
             )
             factor = make(damped.diagonal, damped.stacked_rows(), diagonal + added)
         return damped_preconditioner(self.plan, factor, diagonal, careful, over_a_set and damped)
-
-    def added(self, sketched: Curvature, diagonal: Array, point: Point, state: Any) -> Array:
-        """The damping for a `sketched` curvature that has this `diagonal`."""
-        return _marquardt(diagonal).added(sketched, diagonal, point, state)
 
     def evidence(self, quadratic: Quadratic, carry: Carry) -> tuple[Preconditioner, bool, Carry]:
         return carry.sketch, False, carry
@@ -221,8 +220,11 @@ class _Walk(NamedTuple):
 
 def _quasi_newton_moves(
     quadratic: Quadratic, sketch: Preconditioner, direction: Direction, x: Array, first: Move
-) -> tuple[Array, Move]:
-    """Go on from `x`, which the `first` move has reached, by L-BFGS while that gains faster than a new sketch would."""
+) -> tuple[Array, Move, Array]:
+    """Go on from `x`, which the `first` move has reached, by L-BFGS while that gains faster than a new sketch would.
+
+    The last result is the work of the sketch and all the moves, in gradients.
+    """
     problem, point, noise = quadratic.problem, quadratic.point, _noise(quadratic.point)
     cost = sketch_cost(quadratic.curvature, sketch.plan.sizes, sketch.plan.nystrom_rank) / _MOVE_COST
 
@@ -253,4 +255,4 @@ def _quasi_newton_moves(
         x, first.value, x - point.x, gain, point.gradient, sketch.factor.solve(point.gradient), pairs, jnp.int32(1)
     )
     end = lax.while_loop(pays, advance, start)
-    return end.x, first._replace(value=end.value)
+    return end.x, first._replace(value=end.value), _MOVE_COST * (cost + 1 + end.steps.astype(x.dtype))

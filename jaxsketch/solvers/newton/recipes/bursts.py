@@ -1,0 +1,94 @@
+"""For a network: bursts of cheap steps on minibatches, and Levenberg-Marquardt once that gains more for its work.
+
+Early in training, a step is limited by the network's nonlinearity however good its curvature is, so many cheap steps
+win. The whole loss accepts or rejects each burst, and so never rises.
+"""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.base import divide, half_the_digits, select, when, zeros_like_result
+from jaxsketch.solvers.common.method import Method
+from jaxsketch.solvers.common.problem import Problem
+from jaxsketch.solvers.newton.burst import SKETCH, Schedule, burst
+from jaxsketch.solvers.newton.recipe import Carry, Step
+from jaxsketch.solvers.newton.recipes.sketched_marquardt import SketchedMarquardt
+from jaxsketch.solvers.state import Pace, continues, step_key
+from jaxsketch.tracing import with_fast_convolutions
+
+# With more parameters, Levenberg-Marquardt's sketch sees too little to repay its workspace of a hundred vectors.
+_MOST_TO_HAND_OVER = 2**18
+# A gain is the logarithm of the factor by which the loss falls.
+_HOPED_GAIN = 0.005  # What Levenberg-Marquardt is expected to gain for one gradient's work, until it has been tried.
+_GOOD_GAIN = 0.2  # A burst that gains less makes the next one more timid, and one that gains more makes it bolder.
+_MOST_SHRINK, _MOST_GROWTH = 0.3, 1.4  # The limits on the factor by which the boldness changes.
+_LEAST_BOLDNESS = 0.03  # A more timid burst would not move, and so could never show that it should be bolder.
+
+
+@dataclass(frozen=True, kw_only=True)
+class Bursts(SketchedMarquardt):
+    """Each update runs whichever of the two methods has lately gained more for its work.
+
+    Gains shrink as training goes on, so the record of the idle method grows flattering, and it gets another try.
+    """
+
+    schedule: Schedule
+
+    name = "bursts"
+
+    @property
+    def method(self) -> Method:
+        return Method(self.name, SKETCH.name, SKETCH.rows, self.reason)
+
+    def step(self, problem: Problem, state: Any, carry: Carry, may_move: Array) -> Step:
+        return with_fast_convolutions(partial(self._better_step, problem, state, carry, may_move))
+
+    def _better_step(self, problem: Problem, state: Any, carry: Carry, may_move: Array) -> Step:
+        point, pace, cost = carry.point(problem), state.pace, self.schedule.cost
+        one, hope = jnp.ones_like(point.value), _HOPED_GAIN * cost
+        pace = select(
+            continues(pace.loss, jnp.abs(point.value)), pace, Pace(one, max(2 * hope, 1) * one, hope * one, one)
+        )
+        hands_over = self.certified or point.x.size <= _MOST_TO_HAND_OVER
+        is_better = pace.burst_gain > jnp.maximum(pace.marquardt_gain, half_the_digits(one))
+        is_tried = may_move & (is_better | (not hands_over))
+        here = point.x, point.value
+        found = when(is_tried, lambda: burst(problem, point, self.schedule, step_key(state), pace.boldness), here)
+        is_accepted = found[1] < point.value
+        x, value = select(is_accepted, found, here)
+
+        step = self.unproven_step(point, x - point.x, value, is_accepted, state.damping)._replace(moved=may_move)
+        if self.certified:  # A certificate and a derivative need a factored sketch, which only Marquardt's step draws.
+            start = when(is_accepted, lambda: carry._replace(x=x).point(problem), point)
+            step = self.step_from(start, problem, state, carry, may_move)._replace(point=point)
+        elif hands_over:
+            marquardt = jax.jit(lambda: self.step_from(point, problem, state, carry, may_move))  # It is traced once.
+            step = when(~is_accepted, marquardt, step._replace(sketch=zeros_like_result(marquardt).sketch))
+
+        reducible = jnp.minimum(problem.reweighted(one).reducible(point.images), point.magnitude)
+        pace = select(is_tried, _after_burst(pace, _gain(point.value - value, reducible)), pace)
+        pace = _after_marquardt(pace, _gain(value - step.move.value, reducible), step.work / cost)
+        return step._replace(remembered={"pace": pace._replace(loss=jnp.abs(step.move.value))})
+
+
+def _gain(decrease: Array, reducible: Array) -> Array:
+    """The gain of a `decrease`. `reducible` is only an estimate, so a hundredfold fall is the most that counts."""
+    return -jnp.log1p(-jnp.clip(divide(decrease, reducible), 0.0, 0.99))
+
+
+def _after_burst(pace: Pace, gain: Array) -> Pace:
+    """A poor burst may only have been too bold, so it does not wipe out the record of those before it."""
+    change = jnp.clip(jnp.sqrt(gain / _GOOD_GAIN), _MOST_SHRINK, _MOST_GROWTH)
+    record = jnp.maximum(gain, _MOST_SHRINK * jnp.minimum(pace.burst_gain, 1.0))
+    return pace._replace(boldness=jnp.clip(change * pace.boldness, _LEAST_BOLDNESS, 1.0), burst_gain=record)
+
+
+def _after_marquardt(pace: Pace, gain: Array, work: Array) -> Pace:
+    """The running mean forgets over the `work` of one burst, which gives the damping time to settle."""
+    rate = divide(gain, work)
+    return pace._replace(marquardt_gain=rate + jnp.exp(-work) * (pace.marquardt_gain - rate))

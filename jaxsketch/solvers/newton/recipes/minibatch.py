@@ -1,0 +1,49 @@
+"""For noisy data in changing batches: one cheap step for each, which never goes to that batch's own minimum."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsketch.base import select, when
+from jaxsketch.sketches.embedding import Embedding
+from jaxsketch.solvers.common.method import Method
+from jaxsketch.solvers.common.problem import Problem
+from jaxsketch.solvers.newton.cheap_steps import STEPS_PER_SKETCH, Descent, Temper, sketched, stepped
+from jaxsketch.solvers.newton.recipe import Carry, Recipe, Step
+from jaxsketch.solvers.state import continues, step_key
+
+_TEMPER = Temper(momentum=0.9, floor=0.01, output_change=0.2, layer_change=0.2, warm_up=12)
+# The step is divided by `(1 + steps / _SETTLING) ** _SETTLING_POWER`. A power of 1/2 suits a loss that is far from
+# its least, and one of 1 suits pure noise.
+_SETTLING, _SETTLING_POWER = 4, 0.6
+
+
+@dataclass(frozen=True, kw_only=True)
+class Minibatch(Recipe):
+    """The step makes no search, which would favour a batch's own noise, and no claim, since a batch can prove none."""
+
+    sketch: Embedding
+
+    name, moves_images = "minibatch", False
+
+    @property
+    def method(self) -> Method:
+        return Method(self.name, self.sketch.name, self.sketch.size, self.reason)
+
+    def step(self, problem: Problem, state: Any, carry: Carry, may_move: Array) -> Step:
+        point, tiling, x = carry.point(problem), problem.tiling, carry.x
+        stored = Descent(*(getattr(state, name) for name in Descent._fields))
+
+        def sketch() -> Descent:
+            loss = problem.reweighted(jnp.ones_like(point.value)).reducible(point.images)
+            is_new = (loss > 0) & ~continues(stored.loss, loss)
+            before = select(is_new, Descent.blank(stored.step), stored)
+            return sketched(before, problem, x, tiling, self.sketch, step_key(state))
+
+        descent = when(stored.age % STEPS_PER_SKETCH == 0, sketch, stored)
+        damping = (1 + descent.age.astype(x.dtype) / _SETTLING) ** _SETTLING_POWER
+        descent = stepped(descent, tiling.split(x), tiling.split(point.gradient), _TEMPER, 1 / damping)
+        moves = may_move & jnp.isfinite(point.value + point.gradient @ (vector := tiling.join(descent.step)))
+        return self.unproven_step(point, vector, point.value, moves, damping)._replace(remembered=descent._asdict())
