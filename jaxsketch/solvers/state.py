@@ -17,7 +17,7 @@ class Pace(NamedTuple):
     boldness: Array
     """The fraction of their full length that the next burst's steps get."""
     burst_gain: Array
-    """The logarithm of the factor by which the last burst cut the loss."""
+    """The logarithm of the factor by which the next burst is expected to cut the loss."""
     marquardt_gain: Array
     """A running mean of the same for Levenberg-Marquardt, over as much work."""
     loss: Array

@@ -16,6 +16,8 @@ from jaxsketch.tracing.equations import all_equations, is_program, name_of, para
 
 _CUSTOM_DERIVATIVES = ("customjvp", "customvjp")
 
+_CONVOLUTION_COST = 4  # How many multiply-adds of a matrix product take as long as one of a convolution.
+
 
 def _entries(equation: Any) -> int:
     """How many numbers the equation's results hold."""
@@ -30,7 +32,9 @@ def _work(equation: Any) -> int:
         return outputs * math.prod(equation.invars[0].aval.shape[axis] for axis in contracted)
     if equation.primitive.name == "conv_general_dilated":
         kernel = equation.invars[1].aval
-        return outputs * kernel.size // kernel.shape[equation.params["dimension_numbers"].rhs_spec[0]]
+        return (
+            _CONVOLUTION_COST * outputs * kernel.size // kernel.shape[equation.params["dimension_numbers"].rhs_spec[0]]
+        )
     return 0 if programs_in(equation) else outputs
 
 

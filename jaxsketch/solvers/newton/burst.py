@@ -18,7 +18,7 @@ from jaxsketch.solvers.newton.cheap_steps import ROWS, STEPS_PER_SKETCH, Descent
 SKETCH = SparseSigns(ROWS)
 # The limits on a batch. The largest is for a model with one output that uses each parameter once. More outputs make an
 # example's gradient less noisy, and more uses make it dearer.
-_SMALLEST_BATCH, _LARGEST_BATCH = 128, 512
+_SMALLEST_BATCH, _LARGEST_BATCH = 64, 512
 _WORK = 1e11  # The multiply-adds in a burst. A longer burst gains more for its work, and makes an update slower.
 _METRIC_WORK = 1000  # What the metric adds to a step's work, in multiply-adds for each parameter.
 _FEWEST_STEPS, _MOST_STEPS = 250, 2000  # With fewer, starting afresh costs too much. More put off the hand-over.
@@ -27,6 +27,7 @@ _FEWEST_STEPS, _MOST_STEPS = 250, 2000  # With fewer, starting afresh costs too 
 _FEWEST_PASSES, _MOST_PASSES = 4, 64
 _TEMPER = Temper(momentum=0.97, floor=1e-5, output_change=0.4, layer_change=0.03, warm_up=25)
 _LONGEST_PATH = 12  # How far a layer may travel in a burst, in its own norms. Further, a sine network turns chaotic.
+_STEADY_BATCH = 128  # A smaller batch's noise would fill the layers, so it changes them less.
 _COOLING = 0.7  # The last fraction of a burst, over which its steps shrink to nothing and their noise dies away.
 
 _Run = tuple[Matrices, Descent]
@@ -57,7 +58,8 @@ class Schedule(NamedTuple):
 def burst(problem: Problem, point: Point, schedule: Schedule, key: Array, boldness: Array) -> tuple[Array, Array]:
     """Where a burst from `point` ends, and the whole loss there."""
     tiling, steering, first_turn = problem.tiling, _steering(point), jax.random.bits(key, dtype=jnp.uint32)
-    temper = _TEMPER._replace(layer_change=min(_TEMPER.layer_change, _LONGEST_PATH / min(schedule.steps, _MOST_STEPS)))
+    change = min(_TEMPER.layer_change, _LONGEST_PATH / min(schedule.steps, _MOST_STEPS))
+    temper = _TEMPER._replace(layer_change=change * min(schedule.batch / _STEADY_BATCH, 1.0))
 
     def batch_for(descent: Descent) -> Problem:
         return problem.on_batch(schedule.batch, first_turn + descent.age.astype(jnp.uint32))

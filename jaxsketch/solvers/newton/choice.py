@@ -12,7 +12,6 @@ from jaxsketch.sketching.plan import Plan, make_plan
 from jaxsketch.sketching.training import damped_plan
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import Settings
-from jaxsketch.solvers.newton.burst import Schedule
 from jaxsketch.solvers.newton.cheap_steps import ROWS
 from jaxsketch.solvers.newton.recipe import Recipe
 from jaxsketch.solvers.newton.recipes.bursts import Bursts
@@ -85,6 +84,6 @@ def choose(
     )
     if named is None and problem.proximal is None and has_batches and x.size >= _NETWORK:
         reason = "the model is not convex, has many parameters, and sums over examples"
-        return Bursts(settings, damped_plan(shapes, None), reason, certified, schedule=Schedule.of(problem, shapes))
+        return Bursts.of(problem, shapes, settings, reason, certified)
     why = "a sketch is named" if named else "has many parameters"
     return damped(SketchedMarquardt, named, f"the model is not convex, and {why}")

@@ -58,7 +58,7 @@ def _like(blank: Any, saved: Any) -> Any:
     if isinstance(blank, tuple):
         names = getattr(blank, "_fields", map(str, range(len(blank))))
         parts = tuple(map(_like, blank, [saved[name] for name in names] if isinstance(saved, Mapping) else saved))
-        return blank._make(parts) if hasattr(blank, "_make") else parts
+        return type(blank)(*parts) if hasattr(blank, "_fields") else parts
     if jnp.shape(saved) != blank.shape:
         raise ValueError(f"`saved` holds an array of shape {jnp.shape(saved)}, where `params` need {blank.shape}.")
     return jnp.asarray(saved, blank.dtype)

@@ -13,8 +13,11 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.base import divide, half_the_digits, select, when, zeros_like_result
+from jaxsketch.linalg import Curvature
+from jaxsketch.sketching.training import damped_plan, sketch_cost
 from jaxsketch.solvers.common.method import Method
 from jaxsketch.solvers.common.problem import Problem
+from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.newton.burst import SKETCH, Schedule, burst
 from jaxsketch.solvers.newton.recipe import Carry, Step
 from jaxsketch.solvers.newton.recipes.sketched_marquardt import SketchedMarquardt
@@ -24,7 +27,8 @@ from jaxsketch.tracing import with_fast_convolutions
 # With more parameters, Levenberg-Marquardt's sketch sees too little to repay its workspace of a hundred vectors.
 _MOST_TO_HAND_OVER = 2**18
 # A gain is the logarithm of the factor by which the loss falls.
-_HOPED_GAIN = 0.005  # What Levenberg-Marquardt is expected to gain for one gradient's work, until it has been tried.
+_MOST_RECORD = 0.7  # The most that a burst is expected to gain. A larger gain comes once, at the start.
+_SEARCH_COST = 5  # The work of a Levenberg-Marquardt step beside its sketch, in gradients.
 _GOOD_GAIN = 0.2  # A burst that gains less makes the next one more timid, and one that gains more makes it bolder.
 _MOST_SHRINK, _MOST_GROWTH = 0.3, 1.4  # The limits on the factor by which the boldness changes.
 _LEAST_BOLDNESS = 0.03  # A more timid burst would not move, and so could never show that it should be bolder.
@@ -38,8 +42,17 @@ class Bursts(SketchedMarquardt):
     """
 
     schedule: Schedule
+    hope: float
+    """What Levenberg-Marquardt is expected to gain for the work of a burst, until it has been tried."""
 
     name = "bursts"
+
+    @classmethod
+    def of(cls, problem: Problem, curvature: Curvature, settings: Settings, reason: str, certified: bool) -> "Bursts":
+        """The recipe for a problem of these shapes. A step on a sketch gains about its rows over its columns."""
+        plan, schedule = damped_plan(curvature, None), Schedule.of(problem, curvature)
+        steps = schedule.cost / (sketch_cost(curvature, plan.sizes, plan.nystrom_rank) + _SEARCH_COST)
+        return cls(settings, plan, reason, certified, schedule=schedule, hope=steps * sum(plan.sizes) / curvature.width)
 
     @property
     def method(self) -> Method:
@@ -50,10 +63,8 @@ class Bursts(SketchedMarquardt):
 
     def _better_step(self, problem: Problem, state: Any, carry: Carry, may_move: Array) -> Step:
         point, pace, cost = carry.point(problem), state.pace, self.schedule.cost
-        one, hope = jnp.ones_like(point.value), _HOPED_GAIN * cost
-        pace = select(
-            continues(pace.loss, jnp.abs(point.value)), pace, Pace(one, max(2 * hope, 1) * one, hope * one, one)
-        )
+        one = jnp.ones_like(point.value)
+        pace = select(continues(pace.loss, jnp.abs(point.value)), pace, Pace(one, jnp.inf * one, self.hope * one, one))
         hands_over = self.certified or point.x.size <= _MOST_TO_HAND_OVER
         is_better = pace.burst_gain > jnp.maximum(pace.marquardt_gain, half_the_digits(one))
         is_tried = may_move & (is_better | (not hands_over))
@@ -84,11 +95,11 @@ def _gain(decrease: Array, reducible: Array) -> Array:
 def _after_burst(pace: Pace, gain: Array) -> Pace:
     """A poor burst may only have been too bold, so it does not wipe out the record of those before it."""
     change = jnp.clip(jnp.sqrt(gain / _GOOD_GAIN), _MOST_SHRINK, _MOST_GROWTH)
-    record = jnp.maximum(gain, _MOST_SHRINK * jnp.minimum(pace.burst_gain, 1.0))
+    record = jnp.clip(gain, _MOST_SHRINK * jnp.minimum(pace.burst_gain, _MOST_RECORD), _MOST_RECORD)
     return pace._replace(boldness=jnp.clip(change * pace.boldness, _LEAST_BOLDNESS, 1.0), burst_gain=record)
 
 
 def _after_marquardt(pace: Pace, gain: Array, work: Array) -> Pace:
-    """The running mean forgets over the `work` of one burst, which gives the damping time to settle."""
+    """The running mean forgets over the `work` of two bursts, which gives the damping time to settle."""
     rate = divide(gain, work)
-    return pace._replace(marquardt_gain=rate + jnp.exp(-work) * (pace.marquardt_gain - rate))
+    return pace._replace(marquardt_gain=rate + jnp.exp(-work / 2) * (pace.marquardt_gain - rate))
