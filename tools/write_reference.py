@@ -17,7 +17,7 @@ PATH = Path(__file__).parents[1] / "docs" / "reference.md"
 MODULES = [js.families, js.losses, js.penalties, js.sketches, js.sets, js.constraints, js.theory]
 TOP_LEVEL = {
     "Ready-made problems": "fit_glm glm_path curve_fit lstsq linprog quadprog sdp lasso portfolio svm metric_learning",
-    "Solvers": "minimize interior_point newton_sketch scale_by_newton_sketch explain",
+    "Solvers": "minimize interior_point newton_sketch scale_by_newton_sketch upgrade_state explain",
     "Objectives": (
         "linear_loss model_loss likelihood_loss residual_loss linear_cost quadratic_cost smooth exact hessian_sqrt"
     ),

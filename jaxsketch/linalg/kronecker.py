@@ -80,9 +80,10 @@ class Kronecker(NamedTuple):
         its mean, with `floor` added.
         """
         mean = jnp.array([matrix.sum() for matrix in self.diagonal]).sum() / float(sum(m.size for m in self.diagonal))
-        relative = [divide(diagonal, mean) + floor for diagonal in self.diagonal]
+        inverse = divide(1.0, mean)
+        relative = [inverse * diagonal + floor for diagonal in self.diagonal]
         pairs = zip(relative, self.rotated(matrices), strict=True)
-        solved = tuple(lax.rsqrt(diagonal * jnp.sqrt(diagonal)) * matrix for diagonal, matrix in pairs)
+        solved = tuple(lax.rsqrt(diagonal * jnp.sqrt(diagonal)) * (inverse * matrix) for diagonal, matrix in pairs)
         return solved, mean * jnp.array([jnp.sum(d * matrix**2) for d, matrix in zip(relative, solved, strict=True)])
 
     def with_rows(self, rows: Matrices, penalty: Matrices, share: Array) -> "Kronecker":

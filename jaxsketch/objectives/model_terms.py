@@ -198,7 +198,8 @@ class ModelLoss(GaussNewton):
             self = replace(self, model=self.for_one, batched=False, for_one=None)
         rows = partial(batch_of, size=size, turn=turn, shards=self.shards)
         inputs, targets, weights = jax.tree.map(rows, (self.inputs, self.examples.targets, self.examples.weights))
-        return replace(self, inputs=inputs, examples=replace(self.examples, targets=targets, weights=weights))
+        batch = replace(self, inputs=inputs, examples=replace(self.examples, targets=targets, weights=weights))
+        return batch if self.has_safe_inputs else batch.with_row_sizes()
 
     def reducible(self, image: PyTree) -> Array:
         usual = GaussNewton.reducible(self, image)

@@ -83,14 +83,15 @@ def _observed(
         rest = jnp.abs(vector @ replace(curvature, roots=()).times(vector))
         return sum((jnp.sum((part @ vector) ** 2) for part in rows), rest)
 
-    if not (curvature.operators or curvature.matrices):
+    if rows and not (curvature.operators or curvature.matrices):
         return jnp.concatenate(rows), curvature.diagonal, along(step), batch.reducible(images)
     # A loss with no root offers its gradient as a row, since a batch's noise is shaped like the curvature.
-    gradient = batch.point(x, images).gradient
-    seen = along(probe := jnp.where(step.any(), step, gradient))
-    gain = divide((gradient @ probe) ** 2, seen)
-    rows = [*rows, gradient[None] * jnp.sqrt(divide(1.0, gain))]
-    return jnp.concatenate(rows), curvature.diagonal, seen, batch.reducible(images) + _BATCH_GAINS * gain
+    point = batch.point(x, images)
+    slope = point.gradient @ (probe := jnp.where(step.any(), step, point.gradient))
+    gain = divide(slope, seen := along(probe)) * slope + jnp.where(seen > 0, 0.0, point.magnitude)
+    rows = [*rows, point.gradient[None] * jnp.sqrt(divide(1.0, gain))]
+    loss = batch.reducible(images) + _BATCH_GAINS * gain
+    return jnp.concatenate(rows), curvature.diagonal, divide(slope, gain) * slope, loss
 
 
 def sketched(descent: Descent, batch: Problem, x: Array, tiling: Tiling, sketch: Embedding, key: Array) -> Descent:
@@ -98,14 +99,16 @@ def sketched(descent: Descent, batch: Problem, x: Array, tiling: Tiling, sketch:
     count = descent.age // STEPS_PER_SKETCH
     share = jnp.maximum(1 / (count + 1).astype(x.dtype), _FORGETTING)
     rows, penalty, along_step, loss = _observed(batch, x, tiling.join(descent.step), sketch, key)
-    metric = descent.metric.with_rows(jax.vmap(tiling.split)(rows), tiling.split(penalty), share)
     is_due = (count % _SKETCHES_PER_BASIS == 0) | ((count & (count - 1) == 0) & (count < _SKETCHES_PER_BASIS))
+    # The bases come from the stored factors, which replicas share, so that averaging leaves them orthogonal.
+    metric = when(is_due & (count > 0), descent.metric.with_new_bases, descent.metric)
+    metric = metric.with_rows(jax.vmap(tiling.split)(rows), tiling.split(penalty), share)
     # The metric understates the curvature along a step that it has chosen itself. New examples show by how much.
     calibration = divide(along_step, descent.expected, descent.calibration)
     # A rise in the loss must not soon lengthen the steps that may have caused it.
     loss = jnp.where(descent.loss > 0, descent.loss + share * jnp.minimum(loss - descent.loss, descent.loss), loss)
     return descent._replace(
-        **when(is_due, metric.with_new_bases, metric)._asdict(),
+        **metric._asdict(),
         loss=loss,
         calibration=descent.calibration + share * (calibration - descent.calibration),
         unit=jnp.where(count == 0, jnp.where(x.any(), jnp.mean(x**2), 1.0), descent.unit),

@@ -82,7 +82,9 @@ def choose(
     has_batches = any(term.num_examples for term in terms) and all(
         t.num_examples for t in terms if t.has_root and t.damped
     )
-    if named is None and problem.proximal is None and has_batches and x.size >= _NETWORK:
+    # Replicas average their updates, and the ends of long bursts on different examples lie too far apart for that.
+    has_replicas = settings.training and bool(jax.sharding.get_abstract_mesh().manual_axes)
+    if named is None and problem.proximal is None and has_batches and x.size >= _NETWORK and not has_replicas:
         reason = "the model is not convex, has many parameters, and sums over examples"
         return Bursts.of(problem, shapes, settings, reason, certified)
     why = "a sketch is named" if named else "has many parameters"

@@ -37,6 +37,8 @@ AWKWARD = {
     "huber": (of_model(js.losses.huber(1.0)), 10, None),
     "poisson": (of_model(js.losses.poisson), 5, jnp.exp),
     "density": (lambda *batch: js.likelihood_loss(log_density, batch), 0, None),
+    "small units": (lambda *batch: 1e-15 * of_model(js.losses.squared)(*batch), 0, None),
+    "large units": (lambda *batch: 1e15 * of_model(js.losses.squared)(*batch), 0, None),
     "no squares": (lambda x, y: lambda params: 100 + jnp.cosh(networks.network(params, x) - y).mean(), 0, None),
 }
 
@@ -60,6 +62,37 @@ def test_constants_tails_and_steep_losses_do_not_lengthen_the_steps(name):
         step, (params, optimizer.init(params)), (inputs, link(truth) if link else truth)
     )
     assert squares(params, inputs, truth) < 0.02 and (statuses == js.Status.MAX_STEPS).all()
+
+
+def test_a_bare_loss_with_no_curvature_trains():
+    rng = np.random.default_rng(0)
+    inputs, truth = rng.standard_normal((200, 3), "float32"), np.float32([1, -2, 3])
+    found, _ = train(
+        js.newton_sketch(minibatch=True), lambda x: jnp.abs(inputs @ (x - truth)).mean(), jnp.zeros(3), 400
+    )
+    assert_close(found, truth, 0.05)
+
+
+@pytest.mark.parametrize("minibatch", [True, False])
+@pytest.mark.slow
+def test_replicas_train_a_network_and_keep_their_bases_orthogonal(minibatch):
+    (loss, start), optimizer = networks.surface(2048), js.newton_sketch(minibatch=minibatch)
+
+    def run(inputs, targets):
+        own = of_model(js.losses.squared)(inputs, targets)
+
+        def step(carry, _):
+            gradient = jax.lax.pmean(jax.grad(own)(carry[0]), "devices")
+            updates, state = optimizer.update(gradient, carry[1], carry[0], value_fn=own)
+            return (optax.apply_updates(carry[0], updates), state), None
+
+        return jax.lax.scan(step, (start, optimizer.init(start)), length=200 if minibatch else 30)[0]
+
+    data = (array.reshape(4, 512, -1) for array in (loss.terms[0].inputs, loss.terms[0].examples.targets))
+    params, state = jax.tree.map(lambda leaf: np.asarray(leaf)[0], jax.pmap(run, "devices")(*data))
+    assert loss(params) < 1e-3 * loss(start) and (minibatch or state.pace.boldness == 0)
+    for basis in jax.tree.leaves(getattr(state, "bases", ())):
+        assert_close(basis[0].T @ basis[0], np.eye(len(basis[0])), 1e-4)
 
 
 def test_soap_in_the_parameters_own_bases_is_adam():

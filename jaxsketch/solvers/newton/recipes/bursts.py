@@ -89,7 +89,7 @@ class Bursts(SketchedMarquardt):
 
 def _gain(decrease: Array, reducible: Array) -> Array:
     """The gain of a `decrease`. `reducible` is only an estimate, so a hundredfold fall is the most that counts."""
-    return -jnp.log1p(-jnp.clip(divide(decrease, reducible), 0.0, 0.99))
+    return -jnp.log1p(-jnp.clip(jnp.nan_to_num(divide(decrease, reducible)), 0.0, 0.99))
 
 
 def _after_burst(pace: Pace, gain: Array) -> Pace:

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxsketch.base import select, when
 from jaxsketch.sketches.embedding import Embedding
+from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.solvers.common.method import Method
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.newton.cheap_steps import STEPS_PER_SKETCH, Descent, Temper, sketched, stepped
@@ -30,7 +31,8 @@ class Minibatch(Recipe):
 
     @property
     def method(self) -> Method:
-        return Method(self.name, self.sketch.name, self.sketch.size, self.reason)
+        drawn = (None, None) if isinstance(self.sketch, Identity) else (self.sketch.name, self.sketch.rows)
+        return Method(self.name, *drawn, self.reason)
 
     def step(self, problem: Problem, state: Any, carry: Carry, may_move: Array) -> Step:
         point, tiling, x = carry.point(problem), problem.tiling, carry.x
