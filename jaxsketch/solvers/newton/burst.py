@@ -48,7 +48,8 @@ class Schedule(NamedTuple):
         count, work = max(term.num_examples for term in problem.objective.terms), gradient_work(curvature)
         uses = work / (GRADIENT_PASSES * count * curvature.width)
         wanted = _LARGEST_BATCH / math.sqrt(uses * math.sqrt(max(root.num_outputs for root in curvature.roots)))
-        batch = min(max(round(wanted / _SMALLEST_BATCH), 1) * _SMALLEST_BATCH, _LARGEST_BATCH, count)
+        batch = min(max(round(wanted / _SMALLEST_BATCH), 1) * _SMALLEST_BATCH, _LARGEST_BATCH)
+        batch = min(batch, count * _MOST_PASSES // _FEWEST_STEPS)
         step_work = (1 + ROWS / STEPS_PER_SKETCH) * work * batch / count + _METRIC_WORK * curvature.width
         affordable = min(_WORK / step_work, _MOST_PASSES * count / batch, _MOST_STEPS)
         sketches = round(max(affordable, _FEWEST_STEPS, _FEWEST_PASSES * count / batch) / STEPS_PER_SKETCH)

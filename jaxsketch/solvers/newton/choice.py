@@ -26,7 +26,9 @@ from jaxsketch.solvers.newton.recipes.subsampled import Subsampled, strides
 # The exact Gauss-Newton matrix converges in far fewer steps than a sketch, so it is used within either of these limits.
 _FEW_PARAMETERS = 64  # The limit on the number of parameters.
 _LITTLE_WORK = 2**26  # The limit on the multiply-adds that form the matrix.
-_NETWORK = 512  # The fewest parameters for which bursts of cheap steps repay the time that they take to compile.
+# The fewest parameters and examples for bursts. With fewer parameters they do not repay their time to compile, and
+# fewer examples are a minibatch already.
+_FEWEST_FOR_BURSTS = 512
 
 
 def choose(
@@ -78,13 +80,11 @@ def choose(
             why = "its exact matrix is asked for" if named else "has few parameters"
             return damped(ExactMarquardt, Identity(), f"the model is not convex, and {why}")
         return damped(SketchedMarquardt, Identity(), "the model is not convex, and has fewer outputs than parameters")
-    terms = problem.objective.terms
-    has_batches = any(term.num_examples for term in terms) and all(
-        t.num_examples for t in terms if t.has_root and t.damped
-    )
     # Replicas average their updates, and the ends of long bursts on different examples lie too far apart for that.
     has_replicas = settings.training and bool(jax.sharding.get_abstract_mesh().manual_axes)
-    if named is None and problem.proximal is None and has_batches and x.size >= _NETWORK and not has_replicas:
+    counts = [term.num_examples for term in problem.objective.terms if term.has_root and term.damped]
+    is_network = all(counts) and min(max(counts, default=0), x.size) >= _FEWEST_FOR_BURSTS
+    if is_network and named is None and problem.proximal is None and not has_replicas:
         reason = "the model is not convex, has many parameters, and sums over examples"
         return Bursts.of(problem, shapes, settings, reason, certified)
     why = "a sketch is named" if named else "has many parameters"

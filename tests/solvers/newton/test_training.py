@@ -58,17 +58,24 @@ def test_a_nan_batch_gives_a_zero_update_and_the_next_trains_on(float32):
     assert loss(after) < loss(params) and state.status == js.Status.MAX_STEPS
 
 
-def test_the_units_of_the_loss_and_of_the_parameters_change_nothing():
+@pytest.mark.parametrize(
+    ("width", "changes"),
+    [(16, [(1e6, 1.0), (1 / 1024, 1.0), (1.0, 1e-5)]), (24, [(4.0**10, 1.0), (1.0, 4.0**-8)])],
+    ids=["marquardt", "bursts"],
+)
+@pytest.mark.sampled
+def test_the_units_of_the_loss_and_of_the_parameters_change_nothing(width, changes):
+    """Hundreds of cheap steps would amplify any rounding, so for bursts the factors are exact in binary."""
     rng = np.random.default_rng(1)
     points = rng.uniform(-1, 1, (1024, 2))
-    heights, params = np.sin(3 * points[:, 0]), networks.initial_layers([2, 24, 24, 1], float, 0)
+    heights, params = np.sin(3 * points[:, 0]), networks.initial_layers([2, width, width, 1], float, 0)
 
     def trained(factor, unit):
         model = jax.tree_util.Partial(in_units, unit)
         loss = factor * js.model_loss(js.losses.squared, model, points, heights)
         return jax.tree.map(lambda leaf: leaf * unit, train(loss, jax.tree.map(lambda leaf: leaf / unit, params), 4)[0])
 
-    for factor, unit in [(1e6, 1.0), (1 / 1024, 1.0), (1.0, 1e-5)]:
+    for factor, unit in changes:
         assert_close(trained(factor, unit), trained(1.0, 1.0), 1e-6)
 
 
@@ -81,7 +88,7 @@ def test_a_step_on_a_million_parameters_holds_some_dozens_of_vectors(float32):
     loss, params = networks.surface(512, width=1000)
     state = DEFAULT.init(params)
     compiled = default_step.lower(loss, params, state).compile()
-    assert compiled.memory_analysis().temp_size_in_bytes < 150 * 4e6
+    assert compiled.memory_analysis().temp_size_in_bytes < 40 * 4e6
     assert loss(compiled(loss, params, state)[0]) < loss(params)
 
 
@@ -90,17 +97,18 @@ def test_minibatches_reach_adams_accuracy(float32):
     images, labels = load_digits(return_X_y=True)
     images, labels = (array[np.random.default_rng(0).permutation(len(labels))] for array in (images / 16, labels))
 
-    def accuracy(optimizer, steps):
-        step, params = (
-            stepper(optax.with_extra_args_support(optimizer)),
-            networks.initial_layers([64, 32, 10], "float32", 0),
-        )
-        carry = params, optimizer.init(params)
+    def accuracy(step, init, steps):
+        params = networks.initial_layers([64, 32, 10], "float32", 0)
+        carry = params, init(params)
         for rows in np.random.default_rng(1).integers(0, 1400, (steps, 256)):
             carry = step(js.model_loss(js.losses.softmax, networks.network, images[rows], labels[rows]) / 256, *carry)
         return np.mean(networks.network(carry[0], images[1400:]).argmax(1) == labels[1400:])
 
-    assert accuracy(DEFAULT, 100) > accuracy(optax.adam(3e-3), 1000) - 0.015
+    adam = optax.with_extra_args_support(optax.adam(3e-3))
+    ours = [
+        accuracy(default_step, js.newton_sketch(key=key).init, 100) for key in range(12)
+    ]  # One run varies by 0.005.
+    assert np.mean(ours) > accuracy(stepper(adam), adam.init, 1000) - 0.015
 
 
 class Convolutional(nn.Module):
