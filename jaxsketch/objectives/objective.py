@@ -116,8 +116,8 @@ class Term(abc.ABC):
         raise NotImplementedError
 
     def reducible(self, image: PyTree) -> Array:
-        """About how much the value would fall if the model's outputs were free, or zero if there is no model."""
-        return jnp.zeros_like(self.value(image))
+        """About how much the value would fall if the model's outputs were free, or zero if there is no root."""
+        return jnp.abs(self.value(image)) if self.has_root else jnp.zeros_like(self.value(image))
 
     def flaws(self, image: PyTree | None) -> Flaws:
         """The checks of the values in the term's arguments. With no image, checks that need `x`'s shape are skipped."""

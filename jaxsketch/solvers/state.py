@@ -8,8 +8,6 @@ from jax import Array
 
 from jaxsketch.solvers.common.solution import Status
 
-_NEW_SCALE = 1e4  # A loss that differs by this factor from the one in a state is taken for a new objective.
-
 
 class Pace(NamedTuple):
     """What decides between a burst of cheap steps and Levenberg-Marquardt. All are zero before the first burst."""
@@ -62,7 +60,7 @@ class MinibatchState(NamedTuple):
         expected: The curvature along that step, as `diagonal` had it.
         calibration: A running mean of what new batches show of that curvature, over what was expected.
         unit: The parameters' mean square at the start, which sizes the steps of layers that are near zero.
-        age: The steps that these running means have seen.
+        age: The steps that these running means have seen, turned back whenever the loss jumps.
     """
 
     key: Array
@@ -92,8 +90,3 @@ def initial_state(key: Array, dtype: jnp.dtype) -> NewtonSketchState:
 def step_key(state: NewtonSketchState) -> Array:
     """The random key for the next step, which depends only on the state's key and its count of steps."""
     return jax.random.fold_in(jax.random.wrap_key_data(state.key, impl="threefry2x32"), state.count)
-
-
-def continues(stored: Array, loss: Array) -> Array:
-    """Whether this `loss` can belong to the run whose loss a state has `stored`. A fresh state holds zero."""
-    return (stored > loss / _NEW_SCALE) & (stored < loss * _NEW_SCALE)

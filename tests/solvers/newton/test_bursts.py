@@ -139,13 +139,14 @@ def test_other_losses(loss, target_of):
 
 
 @pytest.mark.slow
-def test_minimize_runs_bursts_and_records_where_each_step_began():
+def test_minimize_runs_bursts_and_records_each_step():
     loss, start = networks.surface(1024)
     with pytest.warns(js.ConvergenceWarning):
-        solution = js.minimize(loss, start, max_steps=3)
+        solution = js.minimize(loss, start, max_steps=3, record_iterates=True)
     assert solution.method.recipe == "bursts" and solution.status == js.Status.MAX_STEPS
-    assert_close(solution.history.value[0], loss(start), 1e-5)
-    assert solution.value < 1e-4 * loss(start) and solution.value == pytest.approx(loss(solution.x), rel=1e-2)
+    iterates = [jax.tree.map(lambda leaf, step=step: leaf[step], solution.history.x) for step in range(3)]
+    np.testing.assert_allclose(np.asarray(solution.history.value), [float(loss(x)) for x in iterates], rtol=1e-2)
+    assert solution.value < 1e-4 * loss(start) and abs(solution.value / loss(solution.x) - 1) < 1e-2
 
 
 @pytest.mark.slow

@@ -95,6 +95,13 @@ def test_replicas_train_a_network_and_keep_their_bases_orthogonal(minibatch):
         assert_close(basis[0].T @ basis[0], np.eye(len(basis[0])), 1e-4)
 
 
+def test_a_function_with_its_own_square_root_trains():
+    rng = np.random.default_rng(0)
+    inputs, truth = rng.standard_normal((200, 3), "float32"), np.float32([1, -2, 3])
+    loss = js.smooth(lambda x: jnp.sum((inputs @ (x - truth)) ** 2) / 2, hessian_sqrt=lambda x: inputs)
+    assert_close(train(js.newton_sketch(minibatch=True), loss, jnp.zeros(3), 400)[0], truth, 0.02)
+
+
 def test_soap_in_the_parameters_own_bases_is_adam():
     loss, start = networks.surface(64, 4)
     ours, adam = soap(0.01, longest_axis=0), optax.adam(0.01, b1=0.95, b2=0.95)

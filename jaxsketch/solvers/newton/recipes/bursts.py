@@ -21,11 +21,12 @@ from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.newton.burst import SKETCH, Schedule, burst
 from jaxsketch.solvers.newton.recipe import Carry, Step
 from jaxsketch.solvers.newton.recipes.sketched_marquardt import SketchedMarquardt
-from jaxsketch.solvers.state import Pace, continues, step_key
+from jaxsketch.solvers.state import Pace, step_key
 from jaxsketch.tracing import with_fast_convolutions
 
 # With more parameters, Levenberg-Marquardt's sketch sees too little to repay its workspace of a hundred vectors.
 _MOST_TO_HAND_OVER = 2**18
+_NEW_SCALE = 1e4  # A loss that differs by this factor from the state's is taken for a new objective.
 # A gain is the logarithm of the factor by which the loss falls.
 _MOST_RECORD = 0.7  # The most that a burst is expected to gain. A larger gain comes once, at the start.
 _SEARCH_COST = 5  # The work of a Levenberg-Marquardt step beside its sketch, in gradients.
@@ -63,8 +64,9 @@ class Bursts(SketchedMarquardt):
 
     def _better_step(self, problem: Problem, state: Any, carry: Carry, may_move: Array) -> Step:
         point, pace, cost = carry.point(problem), state.pace, self.schedule.cost
-        one = jnp.ones_like(point.value)
-        pace = select(continues(pace.loss, jnp.abs(point.value)), pace, Pace(one, jnp.inf * one, self.hope * one, one))
+        one, ratio = jnp.ones_like(point.value), divide(pace.loss, jnp.abs(point.value))
+        continues = (ratio > 1 / _NEW_SCALE) & (ratio < _NEW_SCALE)
+        pace = select(continues, pace, Pace(one, jnp.inf * one, self.hope * one, one))
         hands_over = self.certified or point.x.size <= _MOST_TO_HAND_OVER
         is_better = pace.burst_gain > jnp.maximum(pace.marquardt_gain, half_the_digits(one))
         is_tried = may_move & (is_better | (not hands_over))

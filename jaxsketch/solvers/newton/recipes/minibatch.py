@@ -6,19 +6,21 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import select, when
+from jaxsketch.base import divide, select, when
 from jaxsketch.sketches.embedding import Embedding
 from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.solvers.common.method import Method
-from jaxsketch.solvers.common.problem import Problem
+from jaxsketch.solvers.common.problem import Point, Problem
 from jaxsketch.solvers.newton.cheap_steps import STEPS_PER_SKETCH, Descent, Temper, sketched, stepped
 from jaxsketch.solvers.newton.recipe import Carry, Recipe, Step
-from jaxsketch.solvers.state import continues, step_key
+from jaxsketch.solvers.state import step_key
 
 _TEMPER = Temper(momentum=0.9, floor=0.01, output_change=0.2, layer_change=0.2, warm_up=12)
 # The step is divided by `(1 + steps / _SETTLING) ** _SETTLING_POWER`. A power of 1/2 suits a loss that is far from
 # its least, and one of 1 suits pure noise.
 _SETTLING, _SETTLING_POWER = 4, 0.6
+_JUMP = 4  # A loss further above its running mean turns back the count of steps, since the data may have changed.
+_PLUNGE = 100  # A loss further below its running mean is taken for a new objective, on a new scale.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -39,13 +41,21 @@ class Minibatch(Recipe):
         stored = Descent(*(getattr(state, name) for name in Descent._fields))
 
         def sketch() -> Descent:
-            loss = problem.reweighted(jnp.ones_like(point.value)).reducible(point.images)
-            is_new = (loss > 0) & ~continues(stored.loss, loss)
-            before = select(is_new, Descent.blank(stored.step), stored)
-            return sketched(before, problem, x, tiling, self.sketch, step_key(state))
+            return sketched(_recalled(stored, problem, point), problem, x, tiling, self.sketch, step_key(state))
 
         descent = when(stored.age % STEPS_PER_SKETCH == 0, sketch, stored)
         damping = (1 + descent.age.astype(x.dtype) / _SETTLING) ** _SETTLING_POWER
         descent = stepped(descent, tiling.split(x), tiling.split(point.gradient), _TEMPER, 1 / damping)
         moves = may_move & jnp.isfinite(point.value + point.gradient @ (vector := tiling.join(descent.step)))
         return self.unproven_step(point, vector, point.value, moves, damping)._replace(remembered=descent._asdict())
+
+
+def _recalled(stored: Descent, problem: Problem, point: Point) -> Descent:
+    """What of `stored` holds for this batch. One outlier lengthens the steps a little, and a lasting rise fully."""
+    if not any(term.has_root for term in problem.objective.terms):
+        return stored
+    loss = problem.reweighted(jnp.ones_like(point.value)).reducible(point.images)
+    kept = jnp.minimum(divide(_JUMP * stored.loss, loss), 1.0) ** 2
+    sketches = kept * (stored.age // STEPS_PER_SKETCH).astype(loss.dtype)
+    younger = stored._replace(age=STEPS_PER_SKETCH * sketches.astype(stored.age.dtype))
+    return select((younger.age > 0) & (_PLUNGE * loss > stored.loss), younger, Descent.blank(stored.step))
