@@ -13,7 +13,15 @@ from jaxsketch.linalg import Curvature, Matrices
 from jaxsketch.sketches.signs import SparseSigns
 from jaxsketch.sketching.training import GRADIENT_PASSES, gradient_work
 from jaxsketch.solvers.common.problem import Point, Problem
-from jaxsketch.solvers.newton.cheap_steps import ROWS, STEPS_PER_SKETCH, Descent, Temper, sketched, stepped
+from jaxsketch.solvers.newton.cheap_steps import (
+    ROWS,
+    STEPS_PER_SKETCH,
+    Descent,
+    Temper,
+    informed,
+    observed,
+    stepped,
+)
 
 SKETCH = SparseSigns(ROWS)
 # The limits on a batch. The largest is for a model with one output that uses each parameter once. More outputs make an
@@ -74,8 +82,9 @@ def burst(problem: Problem, point: Point, schedule: Schedule, key: Array, boldne
 
     def sketch_and_steps(index: Array, run: _Run) -> _Run:
         layers, descent = run
-        descent = sketched(
-            descent, batch_for(descent), tiling.join(layers), tiling, SKETCH, jax.random.fold_in(key, index)
+        x, own_key = tiling.join(layers), jax.random.fold_in(key, index)
+        descent = informed(
+            descent, observed(batch_for(descent), x, tiling.join(descent.step), SKETCH, own_key), x, tiling
         )
         return lax.fori_loop(0, STEPS_PER_SKETCH, step, (layers, descent))
 

@@ -68,10 +68,20 @@ class Descent(NamedTuple):
         return Kronecker(self.factors, self.bases, self.diagonal)
 
 
-def _observed(
-    batch: Problem, x: Array, step: Array, sketch: Embedding, key: Array
-) -> tuple[Array, Array, Array, Array]:
-    """A batch's sketch, its penalties' diagonal, its curvature along `step`, and its reducible loss."""
+class Observation(NamedTuple):
+    """What a new batch shows at the end of a step."""
+
+    rows: Array
+    """A sketch of its curvature's root."""
+    penalty: Array
+    """Its penalties' diagonal curvature."""
+    along_step: Array
+    """Its curvature along the step."""
+    loss: Array
+    """Its loss, less any constant."""
+
+
+def observed(batch: Problem, x: Array, step: Array, sketch: Embedding, key: Array) -> Observation:
     batch = batch.reweighted(jnp.ones((), x.dtype))
     curvature = batch.curvature(images := batch.images(x))
     roots = [replace(root, design=root.design.for_sketch()) for root in curvature.roots]
@@ -84,21 +94,21 @@ def _observed(
         return sum((jnp.sum((part @ vector) ** 2) for part in rows), rest)
 
     if rows and not (curvature.operators or curvature.matrices):
-        return jnp.concatenate(rows), curvature.diagonal, along(step), batch.reducible(images)
+        return Observation(jnp.concatenate(rows), curvature.diagonal, along(step), batch.reducible(images))
     # A loss with no root offers its gradient as a row, since a batch's noise is shaped like the curvature.
     point = batch.point(x, images)
     slope = point.gradient @ (probe := jnp.where(step.any(), step, point.gradient))
     gain = divide(slope, seen := along(probe)) * slope + jnp.where(seen > 0, 0.0, point.magnitude)
     rows = [*rows, point.gradient[None] * jnp.sqrt(divide(1.0, gain))]
     loss = batch.reducible(images) + _BATCH_GAINS * gain
-    return jnp.concatenate(rows), curvature.diagonal, divide(slope, gain) * slope, loss
+    return Observation(jnp.concatenate(rows), curvature.diagonal, divide(slope, gain) * slope, loss)
 
 
-def sketched(descent: Descent, batch: Problem, x: Array, tiling: Tiling, sketch: Embedding, key: Array) -> Descent:
-    """`descent` with what a sketch of a new `batch` shows at `x`."""
+def informed(descent: Descent, observation: Observation, x: Array, tiling: Tiling) -> Descent:
+    """`descent` with an `observation` at `x` in its running means."""
     count = descent.age // STEPS_PER_SKETCH
     share = jnp.maximum(1 / (count + 1).astype(x.dtype), _FORGETTING)
-    rows, penalty, along_step, loss = _observed(batch, x, tiling.join(descent.step), sketch, key)
+    rows, penalty, along_step, loss = observation
     is_due = (count % _SKETCHES_PER_BASIS == 0) | ((count & (count - 1) == 0) & (count < _SKETCHES_PER_BASIS))
     # The bases come from the stored factors, which replicas share, so that averaging leaves them orthogonal.
     metric = when(is_due & (count > 0), descent.metric.with_new_bases, descent.metric)

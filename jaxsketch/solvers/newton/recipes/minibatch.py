@@ -6,12 +6,20 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import divide, select, when
+from jaxsketch.base import divide, ravel, select, when
 from jaxsketch.sketches.embedding import Embedding
 from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.solvers.common.method import Method
-from jaxsketch.solvers.common.problem import Point, Problem
-from jaxsketch.solvers.newton.cheap_steps import STEPS_PER_SKETCH, Descent, Temper, sketched, stepped
+from jaxsketch.solvers.common.problem import Problem
+from jaxsketch.solvers.newton.cheap_steps import (
+    STEPS_PER_SKETCH,
+    Descent,
+    Observation,
+    Temper,
+    informed,
+    observed,
+    stepped,
+)
 from jaxsketch.solvers.newton.recipe import Carry, Recipe, Step
 from jaxsketch.solvers.state import step_key
 
@@ -20,7 +28,7 @@ _TEMPER = Temper(momentum=0.9, floor=0.01, output_change=0.2, layer_change=0.2, 
 # its least, and one of 1 suits pure noise.
 _SETTLING, _SETTLING_POWER = 4, 0.6
 _JUMP = 4  # A loss further above its running mean turns back the count of steps, since the data may have changed.
-_PLUNGE = 100  # A loss further below its running mean is taken for a new objective, on a new scale.
+_NEW_SCALE = 1e3  # A curvature that differs by this factor from its running mean is taken for a new objective's.
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -41,7 +49,10 @@ class Minibatch(Recipe):
         stored = Descent(*(getattr(state, name) for name in Descent._fields))
 
         def sketch() -> Descent:
-            return sketched(_recalled(stored, problem, point), problem, x, tiling, self.sketch, step_key(state))
+            observation = observed(problem, x, tiling.join(stored.step), self.sketch, step_key(state))
+            # With no root, an observation is too noisy to show a change.
+            has_root = any(term.has_root for term in problem.objective.terms)
+            return informed(_recalled(stored, observation) if has_root else stored, observation, x, tiling)
 
         descent = when(stored.age % STEPS_PER_SKETCH == 0, sketch, stored)
         damping = (1 + descent.age.astype(x.dtype) / _SETTLING) ** _SETTLING_POWER
@@ -50,12 +61,10 @@ class Minibatch(Recipe):
         return self.unproven_step(point, vector, point.value, moves, damping)._replace(remembered=descent._asdict())
 
 
-def _recalled(stored: Descent, problem: Problem, point: Point) -> Descent:
+def _recalled(stored: Descent, observation: Observation) -> Descent:
     """What of `stored` holds for this batch. One outlier lengthens the steps a little, and a lasting rise fully."""
-    if not any(term.has_root for term in problem.objective.terms):
-        return stored
-    loss = problem.reweighted(jnp.ones_like(point.value)).reducible(point.images)
-    kept = jnp.minimum(divide(_JUMP * stored.loss, loss), 1.0) ** 2
-    sketches = kept * (stored.age // STEPS_PER_SKETCH).astype(loss.dtype)
-    younger = stored._replace(age=STEPS_PER_SKETCH * sketches.astype(stored.age.dtype))
-    return select((younger.age > 0) & (_PLUNGE * loss > stored.loss), younger, Descent.blank(stored.step))
+    kept = jnp.minimum(divide(_JUMP * stored.loss, observation.loss, 1.0), 1.0) ** 2
+    sketches = (kept * (stored.age // STEPS_PER_SKETCH).astype(kept.dtype)).astype(stored.age.dtype)
+    ratio = divide(jnp.sum(observation.rows**2) + observation.penalty.sum(), ravel(stored.diagonal).sum())
+    continues = (sketches > 0) & (ratio > 1 / _NEW_SCALE) & (ratio < _NEW_SCALE)
+    return select(continues, stored._replace(age=STEPS_PER_SKETCH * sketches), Descent.blank(stored.step))
