@@ -8,6 +8,7 @@ import optax
 import jaxsketch as js
 from benchmarks.soap import soap
 from benchmarks.timing import timed
+from jaxsketch.tracing import with_fast_convolutions
 
 BATCH, WARM_UP = 256, 0.05
 OPTIMIZERS = {"SOAP": soap, "Muon": optax.contrib.muon, "Adam": optax.adam}
@@ -45,7 +46,8 @@ def runner(name, loss, params):
                 carry[0], optax.tree.scale(rate * schedule((count + 1) / length), updates)
             ), state
 
-        return jax.lax.fori_loop(first, last, step, carry)
+        # A peer that is stepped from Python has fast convolutions, and must not lose them in this loop.
+        return with_fast_convolutions(lambda: jax.lax.fori_loop(first, last, step, carry))
 
     return (params, optimizer.init(params)), lambda *arguments: advance(loss, *arguments)
 

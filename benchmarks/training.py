@@ -34,13 +34,13 @@ TASKS = {
     "Operator": real_size.operator,
     "Photograph": real_size.photograph,
     "Autoencoder": real_size.autoencoder,
-    "Convolutional classifier": real_size.convolutional,
     "Surface, wide": partial(networks.surface, width=128),
     "Surface": networks.surface,
     "Poisson equation": equations.poisson,
     "Helmholtz equation": equations.helmholtz,
-    "Burgers' equation": equations.burgers,
     "Diamonds": networks.diamonds,
+    "Burgers' equation": equations.burgers,
+    "Convolutional classifier": real_size.convolutional,
     "Digits classifier": networks.digits,
 }
 
@@ -141,7 +141,8 @@ def table(races):
 
 
 def draw(races):
-    figure, panels = plt.subplots(3, 4, figsize=(12, 7.5), sharex=True, layout="constrained")
+    """The first ten races."""
+    figure, panels = plt.subplots(2, 5, figsize=(14, 5.6), sharex=True, layout="constrained")
     for panel, (title, (size, trails)) in zip(panels.flat, races.items(), strict=False):
         for name, colour in COLOURS.items():
             if name in trails:

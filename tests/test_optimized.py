@@ -61,6 +61,7 @@ def test_a_semidefinite_program():
     assert_close(js.sdp([1.0], M, np.eye(5)[None]).value, np.linalg.eigvalsh(M)[-1], 1e-4)
 
 
+@pytest.mark.slow
 def test_the_barrier_method():
     disc = js.constraints.convex(lambda x: x @ x - 1)
     assert_close(js.interior_point(js.linear_cost([3.0, 4.0]), np.zeros(2), [disc]).x, [-0.6, -0.8], 1e-2)
@@ -76,6 +77,7 @@ def test_a_curve():
 
 @pytest.mark.parametrize(("minibatch", "steps", "gain"), [(False, 30, 1e-2), (True, 200, 0.1)])
 @pytest.mark.sampled
+@pytest.mark.slow
 def test_training(minibatch, steps, gain):
     loss = js.model_loss(js.losses.squared, lambda p, x: jnp.tanh(x @ p[0]) @ p[1], A, np.sin(A[:, 0]))
     start = jnp.asarray(A[:40].reshape(5, 40) / 3), jnp.asarray(A[40:80, 0] / 10)

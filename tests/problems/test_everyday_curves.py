@@ -77,6 +77,7 @@ SINGULAR = {
 
 @pytest.mark.parametrize("name", SINGULAR)
 @pytest.mark.sampled
+@pytest.mark.slow
 def test_a_finite_value_with_a_derivative_that_is_not(name):
     model, inputs, true, start = SINGULAR[name]
     with np.errstate(all="ignore"):

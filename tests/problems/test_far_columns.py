@@ -23,6 +23,7 @@ line = sm.OLS(y, np.c_[seconds, np.ones(200)]).fit()
     [np.asarray, lambda X: X.astype(float), pd.DataFrame, scipy.sparse.csr_array, jax.numpy.asarray],
     ids=["integers", "floats", "frame", "sparse", "on the device"],
 )
+@pytest.mark.slow
 def test_a_glm_is_centred_before_it_is_rounded(form):
     X = form(stamps[:, None])
     fit = pickle.loads(pickle.dumps(js.fit_glm(X, y, "gaussian")))
@@ -33,6 +34,7 @@ def test_a_glm_is_centred_before_it_is_rounded(form):
     assert_close(fit.leave_one_out(X, y), y - line.get_influence().resid_press, 1e-4)
 
 
+@pytest.mark.slow
 def test_so_is_a_traced_column_a_path_and_a_table_that_is_held_sparse():
     assert_close(jax.jit(lambda X: js.fit_glm(X, y, "gaussian").predict(X))(stamps[:, None]), line.fittedvalues, 1e-5)
     path = js.glm_path(stamps[:, None], y, "gaussian", l2=[1.0, 0.0])

@@ -43,6 +43,7 @@ def reference(X, y, family, **options):
 
 @pytest.mark.parametrize("x64", [True, False])
 @pytest.mark.parametrize("name", ["diabetes", "longley", "fair", "randhie", "diamonds", "anes96"])
+@pytest.mark.slow
 def test_real_tables(name, x64):
     X, y, family = table(name)
     with jax.enable_x64(x64):

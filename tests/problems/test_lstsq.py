@@ -68,6 +68,7 @@ def test_bad_values_are_named():
 
 @pytest.mark.parametrize("shape", [(30, 5), (5, 12)], ids=["tall", "wide"])
 @pytest.mark.sampled
+@pytest.mark.slow
 def test_the_derivatives_of_a_least_norm_solution_are_those_of_pinv(shape):
     rng = np.random.default_rng(0)
     left, right = rng.standard_normal((2, shape[0], 3)), rng.standard_normal((2, 3, shape[1]))

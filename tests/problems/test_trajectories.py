@@ -63,6 +63,7 @@ def filtered(taps, drive):
     return jnp.tanh(jnp.convolve(drive, taps, "same"))
 
 
+@pytest.mark.slow
 def test_a_filter_with_many_taps_trains_on_a_sketch_of_the_whole():
     rng = np.random.default_rng(0)
     drive, taps = rng.standard_normal(10_000), rng.standard_normal(101) / 20

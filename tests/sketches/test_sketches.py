@@ -30,6 +30,7 @@ def small_blocks(monkeypatch):
 
 
 @pytest.mark.parametrize("name", SKETCHES)
+@pytest.mark.slow
 def test_is_unbiased_across_blocks(name, small_blocks):
     """149 rows are two blocks and a part."""
     M = np.random.default_rng(0).random((149, 6)) * np.linspace(0.2, 2, 149)[:, None]

@@ -135,6 +135,7 @@ def test_smoothing_treats_a_fixed_variable_as_if_it_were_removed(as_rows, float3
     assert_close(slopes([1, 1.2, 1.5, 2], 1.0, **fixed), np.pad(slopes([1, 1.2, 1.5], 0.75), (0, 1)), 0.01)
 
 
+@pytest.mark.slow
 def test_a_failed_problem_spoils_no_shared_gradient():
     def total(G, limits):
         solutions = jax.vmap(lambda h: js.quadprog(np.eye(2), -np.ones(2), G, h))(limits)

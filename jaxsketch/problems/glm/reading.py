@@ -4,6 +4,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsketch.base import is_traced, raise_flaws
@@ -17,6 +18,7 @@ from jaxsketch.inputs import (
     check_totals,
     encode,
     is_frame,
+    is_series,
     learn_schema,
     less_origin,
     origin_of,
@@ -50,7 +52,8 @@ def read_glm(
     weights = as_column(weights, "weights")
     targets, offset = as_column(y, "y", weights), as_column(offset, "offset")
     schema = learn_schema(X, intercept) if is_frame(X) else None
-    if weights is None or is_traced(weights) or jnp.ndim(weights) != 1 or weights[-1]:
+    has_table = is_frame(X) or is_frame(y) or is_series(y)
+    if has_table and (weights is None or is_traced(weights) or jnp.ndim(weights) != 1 or np.asarray(weights)[-1]):
         check_totals(X=X, y=y)
     X = X if schema is None else encode(X, schema)
     origin = origin_of(X, "X") if intercept else None

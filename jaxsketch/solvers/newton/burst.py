@@ -13,15 +13,7 @@ from jaxsketch.linalg import Curvature, Matrices
 from jaxsketch.sketches.signs import SparseSigns
 from jaxsketch.sketching.training import GRADIENT_PASSES, gradient_work
 from jaxsketch.solvers.common.problem import Point, Problem
-from jaxsketch.solvers.newton.cheap_steps import (
-    ROWS,
-    STEPS_PER_SKETCH,
-    Descent,
-    Temper,
-    informed,
-    observed,
-    stepped,
-)
+from jaxsketch.solvers.newton.cheap_steps import ROWS, STEPS_PER_SKETCH, Descent, Temper, informed, observed, stepped
 
 SKETCH = SparseSigns(ROWS)
 # The limits on a batch. The largest is for a model with one output that uses each parameter once. More outputs make an

@@ -40,6 +40,7 @@ def test_every_kind_of_constraint_from_an_infeasible_start(strategy):
     assert_close(duals, [constraint.dual_value for constraint in expected], 5e-2 if strategy == "float32" else 1e-3)
 
 
+@pytest.mark.slow
 def test_start_on_a_bound_and_infeasible_constraints():
     def solve(radius):
         constraints = [js.constraints.bounds(1.0, np.inf), js.constraints.convex(lambda x: x @ x - radius**2)]

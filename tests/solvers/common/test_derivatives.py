@@ -105,6 +105,7 @@ def test_through_the_lasso(rows):
 
 @pytest.mark.parametrize("accelerate", [True, False])
 @pytest.mark.sampled
+@pytest.mark.slow
 def test_through_quadprog(accelerate):
     def solve(root, c, A_ub, b_ub, A_eq, b_eq, upper):
         bounds = jnp.stack([jnp.full(6, -jnp.inf), upper], axis=1)

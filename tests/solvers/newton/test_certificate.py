@@ -74,6 +74,7 @@ def test_a_parameter_that_has_run_off_earns_no_wider_tolerance(float32):
     assert not judged(wave, [1.0, 1e8]).converged
 
 
+@pytest.mark.slow
 def test_an_exact_fit_needs_no_curvature_even_if_only_ratios_matter():
     ratios = js.residual_loss(lambda p: p[:2] / p[2] - jnp.array([1 / 3, 1 / 7]))
     solution = js.minimize(ratios, np.ones(3))
@@ -107,6 +108,7 @@ def test_a_network_with_a_ridge_converges(float32):
 
 
 @pytest.mark.parametrize("power", [2, 4])
+@pytest.mark.slow
 def test_an_answer_of_zero_whose_value_is_zero_is_reached(power, float32):
     solution = js.minimize(lambda x: jnp.sum(jnp.cumsum(x) ** power), np.array([1.0, 2, 3]))
     assert solution.converged and np.abs(solution.x).max() < 1e-9

@@ -76,6 +76,7 @@ def test_explain_says_what_it_found_in_a_bare_function():
 
 @pytest.mark.parametrize("rescue", [True, False])
 @pytest.mark.sampled
+@pytest.mark.slow
 def test_a_crawling_network_takes_the_same_steps_eagerly_and_traced(rescue):
     def solve(inputs, start, rescue):
         loss = js.model_loss(js.losses.squared, networks.network, inputs, jnp.sin(2 * inputs[:, :1]) * inputs[:, 1:])

@@ -28,6 +28,7 @@ def test_a_normal_is_fitted_from_zeros_in_any_units():
 @pytest.mark.parametrize(
     "options", [{"sketch": js.sketches.sparse(32)}, {"accelerate": False}], ids=["sketch", "paper"]
 )
+@pytest.mark.slow
 def test_steps_on_the_scores_claim_nothing_far_from_the_maximum(options):
     salaries = js.likelihood_loss(normal, 5e4 + 1e4 * np.random.default_rng(0).standard_normal(1000))
     assert not js.minimize(salaries, jnp.zeros(2), max_steps=1, **options).converged

@@ -35,6 +35,7 @@ HELD_OUT = np.random.default_rng(0).uniform(-1, 1, (500, 2)).astype("float32")
 
 @pytest.mark.parametrize(("minibatch", "widths"), [(False, [20, 20]), (False, [10]), (True, [20, 20])])
 @pytest.mark.sampled
+@pytest.mark.slow
 def test_after_any_history_a_state_trains_as_a_fresh_one_would(minibatch, widths):
     """Each phase has a new objective, on a new scale. One is all NaN, and one has nothing to gain."""
     optimizer, rng = js.newton_sketch(minibatch=minibatch), np.random.default_rng(0)

@@ -52,6 +52,7 @@ KINDS = ["sorted", "periodic", "rare level", "rare first level", "rare class", "
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.slow
 def test_the_certified_gap_is_true_in_any_order_of_rows(kind):
     X, y, weights = table(kind)
     value = js.fit_glm(X, y, "logistic", weights=weights, tol=np.inf).solution.value

@@ -42,6 +42,7 @@ def train(loss, params, steps, optimizer=None):
     return carry
 
 
+@pytest.mark.slow
 def test_a_network_beats_lbfgs_in_a_twentieth_of_the_steps(float32):
     loss, params = networks.surface(1024)
     assert loss(train(loss, params, 50)[0]) < loss(train(loss, params, 1000, optax.lbfgs())[0])
