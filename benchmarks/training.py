@@ -93,7 +93,7 @@ def trail(run, loss, params, seconds):
     """Reading the loss is not timed, and a call that ends after the time is up does not count."""
     (init, advance), value = run, jax.jit(lambda params: loss(params))
     first, carry = timed(lambda: advance(init(params)))
-    if jax.tree.map(jax.typeof, carry) != jax.tree.map(jax.typeof, init(params)):
+    if any(getattr(leaf, "weak_type", False) for leaf in jax.tree.leaves(init(params))):
         jax.block_until_ready(advance(carry))  # L-BFGS's weak types compile it a second time.
     times, losses, carry = [0.0], [float(value(params))], init(params)
     while True:
