@@ -35,10 +35,10 @@ TASKS = {
     "Photograph": real_size.photograph,
     "Autoencoder": real_size.autoencoder,
     "Surface, wide": partial(networks.surface, width=128),
-    "Surface": networks.surface,
-    "Poisson equation": equations.poisson,
     "Helmholtz equation": equations.helmholtz,
     "Diamonds": networks.diamonds,
+    "Surface": networks.surface,
+    "Poisson equation": equations.poisson,
     "Burgers' equation": equations.burgers,
     "Convolutional classifier": real_size.convolutional,
     "Digits classifier": networks.digits,
@@ -141,14 +141,13 @@ def table(races):
 
 
 def draw(races):
-    """The first ten races."""
-    figure, panels = plt.subplots(2, 5, figsize=(14, 5.6), sharex=True, layout="constrained")
+    """The first eight races."""
+    figure, panels = plt.subplots(2, 4, figsize=(12, 5.6), sharex=True, layout="constrained")
     for panel, (title, (size, trails)) in zip(panels.flat, races.items(), strict=False):
         for name, colour in COLOURS.items():
             if name in trails:
                 style = {"drawstyle": "steps-post", "linewidth": 2.5} if name == OURS else {"linewidth": 1}
-                times, losses = trails[name].times, trails[name].losses
-                panel.semilogy([*times, max(SECONDS, times[-1])], [*losses, losses[-1]], colour, label=name, **style)
+                panel.semilogy(trails[name].times, trails[name].losses, colour, label=name, **style)
         panel.set_title(f"{title}, {size:,}", fontsize=10)
     figure.supxlabel("Seconds, after compiling")
     figure.supylabel("Loss on all examples")
