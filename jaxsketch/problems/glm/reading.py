@@ -4,7 +4,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxsketch.base import is_traced, raise_flaws
@@ -53,7 +52,7 @@ def read_glm(
     targets, offset = as_column(y, "y", weights), as_column(offset, "offset")
     schema = learn_schema(X, intercept) if is_frame(X) else None
     has_table = is_frame(X) or is_frame(y) or is_series(y)
-    if has_table and (weights is None or is_traced(weights) or jnp.ndim(weights) != 1 or np.asarray(weights)[-1]):
+    if has_table and (weights is None or is_traced(weights) or jnp.ndim(weights) != 1 or jax.device_get(weights)[-1]):
         check_totals(X=X, y=y)
     X = X if schema is None else encode(X, schema)
     origin = origin_of(X, "X") if intercept else None
