@@ -41,8 +41,8 @@ class Minibatch(Recipe):
 
     @property
     def method(self) -> Method:
-        drawn = (None, None) if isinstance(self.sketch, Identity) else (self.sketch.name, self.sketch.rows)
-        return Method(self.name, *drawn, self.reason)
+        name, rows = (None, None) if isinstance(self.sketch, Identity) else (self.sketch.name, self.sketch.rows)
+        return Method(self.name, name, rows, self.reason)
 
     def step(self, problem: Problem, state: Any, carry: Carry, may_move: Array) -> Step:
         point, tiling, x = carry.point(problem), problem.tiling, carry.x
