@@ -8,7 +8,6 @@ import optax
 import jaxsketch as js
 from benchmarks.soap import soap
 from benchmarks.timing import timed
-from jaxsketch.tracing import with_fast_convolutions
 
 BATCH, WARM_UP = 256, 0.05
 OPTIMIZERS = {"SOAP": soap, "Muon": optax.contrib.muon, "Adam": optax.adam}
@@ -35,6 +34,9 @@ def on_a_batch(loss, key):
 
 def runner(name, loss, params):
     """The first carry, and from a carry, a rate, a run's length and a range of its steps, to the next carry."""
+    # `releases.py` imports this module beside packages that lack the name.
+    from jaxsketch.tracing import with_fast_convolutions
+
     optimizer = OPTIMIZERS[name](1.0)
 
     @jax.jit

@@ -11,7 +11,7 @@ from jaxsketch.problems.glm.path import GLMPath
 from jaxsketch.problems.glm.result import GLMFit
 from jaxsketch.problems.support_vectors import SVMFit
 from jaxsketch.solvers.common.method import Method
-from jaxsketch.solvers.state import MinibatchState, NewtonSketchState
+from jaxsketch.solvers.state import MinibatchState, NewtonSketchState, ScaleByNewtonSketchState
 
 PATH = Path(__file__).parents[1] / "docs" / "reference.md"
 MODULES = [js.families, js.losses, js.penalties, js.sketches, js.sets, js.constraints, js.theory]
@@ -64,7 +64,8 @@ def sections():
         yield f"## {title}"
         for name in names.split():
             yield from entry(f"js.{name}", getattr(js, name))
-    for returned in (Method, GLMFit, GLMPath, CurveFit, SVMFit, NewtonSketchState, MinibatchState):
+    states = NewtonSketchState, ScaleByNewtonSketchState, MinibatchState
+    for returned in (Method, GLMFit, GLMPath, CurveFit, SVMFit, *states):
         yield from entry(returned.__name__, returned)
     for module in [*MODULES, sklearn]:
         prefix = module.__name__ if module is sklearn else f"js.{module.__name__.split('.')[-1]}"

@@ -1,5 +1,6 @@
 """What every layer uses: pytrees, flaws, rounding, derivatives, sharding and the platform."""
 
+from jaxsketch.base.complex_parts import from_pairs, has_pairs, in_pairs
 from jaxsketch.base.flaws import Flaws, any_flaw, finite, is_traced, merge_flaws, non_negative, raise_flaws, warn
 from jaxsketch.base.numerics import (
     accurate_inner,

@@ -1,57 +1,122 @@
-"""Choose the term for a bare function (a plain callable) in a training loop, by reading its traced program."""
+"""A bare function (a plain callable) as the terms that a user could have written for it."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Layout, PyTree, is_traced, ravel, record, safe_sqrt, static
-from jaxsketch.linalg import Curvature, Root, Weighting, WholeJacobian
-from jaxsketch.objectives.function_terms import Smooth
+from jaxsketch.base import Layout, PyTree, abstract, divide, is_traced, ravel, record, safe_sqrt, static
+from jaxsketch.linalg import Curvature, Operator, Weighting
+from jaxsketch.objectives.data_terms import Examples
+from jaxsketch.objectives.function_terms import Smooth, hessian_of
+from jaxsketch.objectives.losses import Squared, UserLoss
+from jaxsketch.objectives.model_terms import MOST_DENSE_OUTPUTS, ModelLoss
 from jaxsketch.objectives.objective import Term
-from jaxsketch.tracing import Computation, Dependence, SumOfSquares, Traced
+from jaxsketch.tracing import Computation, Dependence, Form, Reading, Sum, Traced
 
 FEW_PARAMETERS = 64
-"""Up to this many parameters, a function that is not a sum of squares is treated as convex, even if it is not."""
-
-
-class _Analysis(NamedTuple):
-    """The squares found in a function, and the programs that compute their residuals."""
-
-    found: SumOfSquares
-    model_residuals: Computation
-    """The program for the residuals that are not single parameters."""
-    parameter_residuals: Computation
-    """The program for the residuals that are single parameters, as in weight decay. Their curvature is diagonal."""
-
-    def squares(self, of_parameters: bool) -> list:
-        """The squares of single parameters if `of_parameters` is true, and otherwise all the other squares."""
-        return [square for square in self.found.squares if (square.dependence == Dependence.OWN) == of_parameters]
-
-
-@functools.lru_cache(maxsize=64)
-def _analyse(computation: Computation, num_parameters: int, twos: frozenset[int]) -> _Analysis:
-    """Find the squares in a traced function. The arguments are as for `SumOfSquares`."""
-    found = SumOfSquares(computation, num_parameters, twos)
-    of_model = [square for square in found.squares if square.dependence != Dependence.OWN]
-    of_parameters = [square for square in found.squares if square.dependence == Dependence.OWN]
-    return _Analysis(found, found.residuals(of_model), found.residuals(of_parameters))
+"""Up to this many parameters an exact matrix is cheap, and converges in far fewer steps than a sketch."""
 
 
 @record
-class FoundSquares(Term):
-    """A user's function, with the Gauss-Newton curvature of the squares in it. Its value is the function's own."""
+class _Head(UserLoss):
+    """The loss of one example's outputs, as it was read. Its `function` gives the loss and a cross-entropy's odds."""
+
+    form: Form = static(default=Form.COUPLED)
+
+    @property
+    def has_linear_tails(self) -> bool:  # type: ignore[override]
+        return self.form != Form.SOFTMAX
+
+    def __call__(self, prediction: Array, target: PyTree) -> Array:
+        return self.function(prediction, target)[0].astype(prediction.dtype)
+
+    def root(self, prediction: Array, target: PyTree) -> Weighting:
+        slope, hessian = self.derivatives(prediction, target)
+        if self.form == Form.SOFTMAX:
+            found = _softmax_root(self.function(prediction, target)[1].astype(slope.dtype), slope, hessian)
+        elif self.form == Form.ENTRYWISE:
+            found = Weighting(safe_sqrt(hessian(jnp.ones_like(slope))))
+        else:
+            found = super().root(prediction, target)
+        # An example that the loss ignores may be NaN.
+        return jax.tree.map(lambda leaf: jnp.where(jnp.isnan(leaf), 0.0, leaf), found)
+
+
+def _softmax_root(odds: Array, slope: Array, hessian: Operator) -> Weighting:
+    """For each row of `odds`, the root of `w (diag p − ppᵀ)`, where `w` gives the head's own curvature along its slope.
+
+    A mixture's `w` is negative. It gets `|w| diag p`, as it would if its components were known.
+    """
+    chances, slope = odds / odds.sum(1, keepdims=True), slope.reshape(odds.shape)
+    probe = divide(slope, jnp.abs(slope).max(1, keepdims=True), jnp.arange(odds.shape[1], dtype=odds.dtype)[None, :])
+    probe -= jnp.sum(chances * probe, 1, keepdims=True)
+    along = jnp.sum(probe * hessian(probe.ravel()).reshape(odds.shape), 1, keepdims=True)
+    weight = divide(along, jnp.sum(chances * probe**2, 1, keepdims=True))
+    center = jnp.where(weight > 0, chances, 0.0).ravel()
+    return Weighting(safe_sqrt(jnp.abs(weight) * chances).ravel(), center, positions=len(odds))
+
+
+@record
+class _Separable(Smooth):
+    """A function in which no two parameters meet, so that its Hessian's product with ones is its diagonal."""
+
+    def curvature(self, image: PyTree) -> Curvature:
+        return Curvature(jnp.maximum(super().curvature(image).times(jnp.ones_like(ravel(image))), 0.0))
+
+
+def _as_term(found: Sum, form: Form, reweighting: Array | None) -> ModelLoss:
+    if found.head is None:
+        examples = Examples(Squared(), jnp.zeros_like(found.targets), 2 * found.targets, has_safe_targets=True)
+    else:
+        head = _Head(found.head, found.model.computation.results.shape[1] > MOST_DENSE_OUTPUTS, form)
+        examples = Examples(head, found.targets, reweighting=reweighting if head.has_linear_tails else None)
+    return ModelLoss(found.model, found.inputs, examples, batched=True, for_one=found.for_one, has_safe_inputs=True)
+
+
+def _parts(
+    reading: Reading, constants: Sequence[Any], params: PyTree, reweighting: Array | None = None
+) -> tuple[Term, ...]:
+    sums, penalty, remainder = reading.parts(constants, params)
+    terms = [_as_term(found, finding.form, reweighting) for found, finding in zip(sums, reading.findings, strict=True)]
+    return (*terms, *([_Separable(penalty)] if penalty else []), *([Smooth(remainder)] if remainder else []))
+
+
+@functools.lru_cache(maxsize=64)
+def _reading_of(computation: Computation, shapes: tuple[Any, ...], twos: frozenset[int]) -> Reading | str:
+    """The `Reading` for these arguments, once its sums have shown that they can be traced; or else the error."""
+
+    def use(*arguments: Array) -> Any:
+        parts = _parts(reading, arguments[: -len(shapes)], params := arguments[-len(shapes) :])
+        return [part.curvature(params).roots for part in parts if part.has_root]
+
+    try:
+        reading = Reading(computation, shapes, twos)
+        jax.eval_shape(use, *abstract([variable.aval for variable in computation.jaxpr.invars]))
+    except Exception as error:  # A reading may fail in any way, and that must cost only time.
+        return repr(error).partition("\\n")[0]
+    return reading
+
+
+@record
+class ReadFunction(Term):
+    """A user's function, with the curvature and the minibatches of the parts that were read in it.
+
+    The value, the gradient and the Hessian on which a claim rests are the function's own.
+    """
 
     smooth: Smooth
+    shapes: tuple[jax.ShapeDtypeStruct, ...] = static()
+    """Those of the parameters' arrays."""
     twos: frozenset[int] = static()
     """The positions of the function's constants that equal 2, and so may be the exponent of a square."""
-    num_parameters: int = static()
-    """The number of arrays in the pytree of parameters."""
+    reweighting: Array | None = None
 
-    convex, damped, has_root = False, True, True
+    convex, damped, has_root, has_stand_in = False, True, True, True
 
     @property
     def _function(self) -> Traced:
@@ -59,79 +124,83 @@ class FoundSquares(Term):
         return self.smooth.function
 
     @property
-    def _analysis(self) -> _Analysis:
-        return _analyse(self._function.computation, self.num_parameters, self.twos)
+    def _reading(self) -> Reading:
+        reading = _reading_of(self._function.computation, self.shapes, self.twos)
+        assert isinstance(reading, Reading)
+        return reading
 
     @property
     def reverse_only(self) -> bool:
         return self.smooth.reverse_only
 
     @property
-    def finding(self) -> str:
-        sizes = [square.residual.aval.size for square in self._analysis.squares(of_parameters=False)]
-        rest = " Whatever else it adds gives no curvature." if self._analysis.found.left_over else ""
-        return f"A bare function sums the squares of {' and '.join(map(str, sizes))} residuals.{rest}"
+    def has_linear_tails(self) -> bool:
+        return any(found.form in (Form.ENTRYWISE, Form.COUPLED) for found in self._reading.findings)
 
     @property
     def sums_squares(self) -> bool:
-        return not self._analysis.found.left_over and not self._analysis.squares(of_parameters=True)
+        reading = self._reading
+        return _has_only_squares(reading) and not reading.has_penalty
+
+    @property
+    def finding(self) -> str:
+        reading = self._reading
+        parts = [
+            f"{found.form.value} over {found.count} examples"
+            if found.stopped is None
+            else f"{found.form.value} over {found.count} rows, which run only together, since {found.stopped}"
+            for found in reading.findings
+        ]
+        parts += ["a penalty on single parameters"] * reading.has_penalty
+        parts += ["a remainder, whose curvature comes from Hessian-vector products"] * reading.has_remainder
+        return f"A bare function adds up {'; and '.join(parts)}."
+
+    def reweighted(self, reweighting: Array) -> Self:
+        return replace(self, reweighting=reweighting)
 
     def value(self, image: PyTree) -> Array:
         return self.smooth.value(image)
 
-    def _jacobian(self, image: PyTree, residuals: Computation) -> WholeJacobian:
-        return WholeJacobian(replace(self._function, computation=residuals), image)
-
-    def residuals(self, image: PyTree) -> Array:
-        return self._jacobian(image, self._analysis.model_residuals).outputs(ravel(image))
-
-    def _second_derivatives(self, image: PyTree, of_parameters: bool) -> Array:
-        """A column of the function's second derivatives in each real residual, with negative ones set to zero."""
-        analysis, function = self._analysis, self._function
-        arguments = function.computation.typed(*function.constants, *jax.tree.leaves(image))
-        squares = analysis.squares(of_parameters)
-        weights = zip(analysis.found.weights(squares, arguments), squares, strict=True)
-        # A complex residual counts as two real ones, which have one weight.
-        parts = [jnp.stack([w, w], -1) if square.residual.aval.dtype.kind == "c" else w for w, square in weights]
-        return 2 * jnp.maximum(ravel([part.astype(ravel(image).dtype) for part in parts]), 0.0)[:, None]
+    def parts(self, image: PyTree) -> tuple[Term, ...]:
+        return _parts(self._reading, self._function.constants, image, self.reweighting)
 
     def reducible(self, image: PyTree) -> Array:
-        return jnp.sum(self._second_derivatives(image, of_parameters=False) * self.residuals(image) ** 2) / 2
+        return jnp.array([part.reducible(image) for part in self.parts(image)]).sum()
 
     def curvature(self, image: PyTree) -> Curvature:
-        analysis, size = self._analysis, Layout.of(image).size
-        weighting = Weighting(safe_sqrt(self._second_derivatives(image, of_parameters=False)))
-        curvature = Curvature.of(Root(self._jacobian(image, analysis.model_residuals), weighting, size))
-        if not analysis.squares(of_parameters=True):
-            return curvature
-        decay = self._jacobian(image, analysis.parameter_residuals)
-        # These residuals have a diagonal Gauss-Newton matrix, so its product with a vector of ones is its diagonal.
-        second_derivatives = self._second_derivatives(image, of_parameters=True)
-        ones = 1 + curvature.diagonal
-        return curvature.shifted(decay.rmatvec(second_derivatives * decay.matvec(ones)))
+        first, *rest = (part.curvature(image) for part in self.parts(image))
+        return sum(rest, first)
+
+    def hessian(self, image: PyTree) -> Curvature:
+        return hessian_of(self.value, image, self.reverse_only)
 
 
-def for_training(term: Smooth, params: PyTree) -> Term:
-    """The term with which to train a traced bare function.
+def _has_only_squares(reading: Reading) -> bool:
+    return not reading.has_remainder and all(found.form == Form.SQUARES for found in reading.findings)
 
-    A sum of squares of curved residuals, and a large network with squares in its loss, get Gauss-Newton curvature. Any
-    other function keeps its Hessian, and is taken to be convex unless it is found to have many parameters and the
-    layers of a network.
+
+def read(term: Smooth, params: PyTree) -> Term:
+    """The term with which to minimize a traced bare function of the `abstract` `params`.
+
+    Nonlinear least squares and large networks get the curvature of their parts. Any other function keeps its Hessian,
+    and is taken to be convex unless it has many parameters and the layers of a network.
     """
-    function, num_arrays = term.function, len(jax.tree.leaves(params))
+    function, shapes, is_small = term.function, tuple(jax.tree.leaves(params)), Layout.of(params).size <= FEW_PARAMETERS
     assert isinstance(function, Traced)
-    if term.root is not None or function.varying or function.computation.is_collective:
+    results = function.computation.results
+    if (
+        term.root is not None
+        or function.varying
+        or function.computation.is_collective
+        or getattr(results, "shape", 0) != ()
+    ):
         return term
-    host_constants = (
-        (i, c) for i, c in enumerate(function.constants) if not is_traced(c) and not isinstance(c, jax.Array)
-    )
-    twos = frozenset(i for i, c in host_constants if function.computation.has_powers and not jnp.ndim(c) and c == 2)
-    found = _analyse(function.computation, num_arrays, twos).found
-    is_small = Layout.of(params).size <= FEW_PARAMETERS
-    residual_dependence = max((square.dependence for square in found.squares), default=Dependence.CONSTANT)
-    only_squares = found.left_over <= Dependence.AFFINE
-    is_nonlinear_least_squares = only_squares and residual_dependence >= Dependence.CURVED
-    is_large_network = residual_dependence == Dependence.LAYERED and not is_small
-    if is_nonlinear_least_squares or is_large_network:
-        return FoundSquares(term, twos, num_arrays)
-    return replace(term, convex=is_small or found.left_over < Dependence.LAYERED)
+    on_host = ((i, c) for i, c in enumerate(function.constants) if not is_traced(c) and not isinstance(c, jax.Array))
+    twos = frozenset(i for i, c in on_host if function.computation.has_powers and not jnp.ndim(c) and c == 2)
+    if isinstance(reading := _reading_of(function.computation, shapes, twos), str):
+        return replace(term, unread=reading)
+    curved = [found for found in reading.findings if found.dependence >= Dependence.CURVED]
+    is_network = any(found.dependence == Dependence.LAYERED or not found.stopped for found in curved)
+    if (curved and _has_only_squares(reading)) or (is_network and not is_small):
+        return ReadFunction(term, shapes, twos)
+    return replace(term, convex=is_small or not reading.has_layers)

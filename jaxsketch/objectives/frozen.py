@@ -72,7 +72,7 @@ class PartlyFrozen(Term):
         _inherited, ("dtype", "reverse_only", "sums_squares", "has_stand_in", "flaws_if_not_finite")
     )
 
-    num_examples = _inherited("num_examples")
+    has_scores, num_examples, fixed_work = map(_inherited, ("has_scores", "num_examples", "fixed_work"))
 
     def _image(self, vector: Array) -> PyTree:
         """The wrapped term's image, for the free entries in `vector`."""
@@ -86,6 +86,9 @@ class PartlyFrozen(Term):
 
     def hessian(self, image: Array) -> Curvature:
         return self.term.hessian(self._image(image)).restricted(self.frozen.part)
+
+    def parts(self, image: Array) -> tuple[Term, ...]:
+        return tuple(replace(self, term=part) for part in self.term.parts(self._image(image)))
 
     def on_batch(self, size: int, turn: Array) -> Self:
         return replace(self, term=self.term.on_batch(size, turn))

@@ -13,7 +13,7 @@ from jaxsketch.base import Flaws, Layout, PyTree, divide, epsilon, finite, ravel
 from jaxsketch.inputs import as_floats
 from jaxsketch.linalg import Curvature, Root
 from jaxsketch.objectives.objective import Objective, Term
-from jaxsketch.tracing import Function, UserFunction, is_reverse_only
+from jaxsketch.tracing import Function, Traced, UserFunction, is_reverse_only
 
 # A negative eigenvalue of `P` counts as rounding error up to `‖P‖` times machine epsilon to this power. A larger power
 # refuses more matrices that were meant to be semidefinite, and a smaller one accepts more indefinite ones.
@@ -111,8 +111,14 @@ class Smooth(Term):
     root: UserFunction | None = None
     """The user's `hessian_sqrt`, a function of the parameters, if one was given."""
     convex: bool = static(default=True)
+    unread: str | None = static(default=None)
+    """The error that stopped the reading of the function, if one did."""
 
     damped = True
+
+    @property
+    def takes_complex(self) -> bool:  # type: ignore[override]
+        return self.root is None
 
     @property
     def has_root(self) -> bool:
@@ -120,8 +126,14 @@ class Smooth(Term):
 
     @property
     def finding(self) -> str | None:
-        kind = "is taken to be convex" if self.convex else "has the layers of a network and no squares"
-        return None if self.root else f"A bare function {kind}, and gives its curvature by Hessian-vector products."
+        kind = "is taken to be convex" if self.convex else "has the layers of a network"
+        because = f" It could not be read ({self.unread})." if self.unread else ""
+        sentence = f"A bare function {kind}, and gives its curvature by Hessian-vector products.{because}"
+        return None if self.root else sentence
+
+    @property
+    def fixed_work(self) -> int:
+        return self.function.computation.work if isinstance(self.function, Traced) else 0
 
     @property
     def reverse_only(self) -> bool:

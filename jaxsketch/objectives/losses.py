@@ -53,18 +53,9 @@ class Loss(abc.ABC):
     @abc.abstractmethod
     def __call__(self, prediction: Any, target: Any) -> Array: ...
 
+    @abc.abstractmethod
     def root(self, prediction: Array, target: PyTree) -> Weighting:
         """A square root of the Hessian in the prediction, with any negative curvature dropped."""
-        if prediction.size == 1:
-            return self._diagonal_root(prediction, target)
-        hessian = jax.hessian(self)(prediction, target).reshape(prediction.size, prediction.size)
-        values, vectors = jnp.linalg.eigh(hessian)
-        return Weighting(safe_sqrt(values), basis=vectors.T)
-
-    def _diagonal_root(self, prediction: Array, target: PyTree) -> Weighting:
-        """The `root` of a loss whose Hessian in the prediction is diagonal."""
-        slope = jax.grad(lambda prediction: self(prediction, target))
-        return Weighting(safe_sqrt(jax.jvp(slope, (prediction,), (jnp.ones_like(prediction),))[1]).ravel())
 
     def in_unit(self, unit: Array) -> Self:
         """For a loss that `is_of_residual`: the loss divided by `unit²`, as a function of residuals over `unit`."""
@@ -99,10 +90,19 @@ class UserLoss(Loss):
     def __call__(self, prediction: Any, target: Any) -> Array:
         return jnp.sum(self.function(prediction, target)).astype(prediction.dtype)
 
+    def derivatives(self, prediction: Array, target: PyTree) -> tuple[Array, Callable[[Array], Array]]:
+        """The slope in the prediction, and the product with the Hessian. Neither needs a forward derivative."""
+        slope, pullback = jax.vjp(jax.grad(lambda prediction: self(prediction, target)), prediction)
+        return slope, lambda vector: pullback(vector)[0]
+
     def root(self, prediction: Array, target: PyTree) -> Weighting:
+        (slope, hessian), size = self.derivatives(prediction, target), prediction.size
+        if size == 1:
+            return Weighting(safe_sqrt(hessian(jnp.ones_like(slope))).ravel())
         if not self.isotropic:
-            return Loss.root(self, prediction, target)
-        slope, hessian = jax.linearize(jax.grad(lambda prediction: self(prediction, target)), prediction)
+            units = jnp.eye(size, dtype=slope.dtype).reshape(size, *slope.shape)
+            values, vectors = jnp.linalg.eigh(jax.vmap(hessian)(units).reshape(size, size))
+            return Weighting(safe_sqrt(values), basis=vectors.T)
         # The curvature along the slope, which is where a step will move the prediction.
         probe = divide(slope, jnp.abs(slope).max(-1, keepdims=True), 1.0)
         curvature = jnp.sum(probe * hessian(probe), -1, keepdims=True) / jnp.sum(probe**2, -1, keepdims=True)
@@ -134,7 +134,8 @@ class Entrywise(Loss):
         return jnp.sum(self.entries(prediction, target.reshape(prediction.shape)))
 
     def root(self, prediction: Array, target: PyTree) -> Weighting:
-        return self._diagonal_root(prediction, target)
+        slope = jax.grad(lambda prediction: self(prediction, target))
+        return Weighting(safe_sqrt(jax.jvp(slope, (prediction,), (jnp.ones_like(prediction),))[1]).ravel())
 
     def flaws(self, targets: PyTree, name: str, shape: Shape) -> Flaws:
         flaws = finite(**{name: targets})

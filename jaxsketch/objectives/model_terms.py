@@ -34,21 +34,13 @@ from jaxsketch.objectives.batches import batch_of
 from jaxsketch.objectives.data_terms import DataTerm, Examples, per_example, with_rows_replaced
 from jaxsketch.objectives.function_terms import hessian_of
 from jaxsketch.objectives.losses import Loss, NegatedDensity, Squared, UserLoss, as_loss, squared
-from jaxsketch.objectives.models import (
-    InRealParts,
-    InUnits,
-    ModelUnits,
-    OfComplex,
-    as_model,
-    for_one_example,
-    on_all_examples,
-)
+from jaxsketch.objectives.models import InRealParts, InUnits, ModelUnits, OfComplex, as_model, on_all_examples
 from jaxsketch.objectives.objective import Objective
-from jaxsketch.tracing import Function, Traced, UserFunction, is_reverse_only
+from jaxsketch.tracing import Function, Traced, UserFunction, is_reverse_only, of_one_example
 
-# The most outputs of one example for which a user's loss gets its dense Hessian. With more outputs that Hessian would
-# cost far more than the model, so `UserLoss.isotropic` approximates it.
-_MOST_DENSE_OUTPUTS = 64
+MOST_DENSE_OUTPUTS = 64
+"""The most outputs of one example for which a user's loss gets its dense Hessian. With more that would cost far more
+than the model, so `UserLoss.isotropic` approximates it."""
 
 
 def _at_least_float32(dtype: DTypeLike) -> jnp.dtype:
@@ -59,6 +51,8 @@ class GaussNewton(DataTerm):
     """A loss of a model's outputs, with curvature `JᵀHJ` for the model's Jacobian `J` and the loss's Hessian `H`."""
 
     model: UserFunction
+
+    takes_complex = True
 
     @abc.abstractmethod
     def _predictions(self, params: PyTree) -> Array:
@@ -144,7 +138,7 @@ class ModelLoss(GaussNewton):
     """Whether `with_row_sizes` has already replaced every example of weight zero."""
 
     @property
-    def has_stand_in(self) -> bool:
+    def has_scores(self) -> bool:
         return isinstance(self.examples.loss, NegatedDensity)
 
     @property
@@ -165,12 +159,10 @@ class ModelLoss(GaussNewton):
             )
         shape = result.shape[self.batched :]
         if self.batched and dtype and isinstance(self.model, Function):
-            self = replace(
-                self, for_one=for_one_example(self.model, x, abstract(self.inputs, dtype, skip=1), shape, dtype)
-            )
+            self = replace(self, for_one=of_one_example(model, x, abstract(self.inputs, dtype)))
         if isinstance(examples.loss, UserLoss) and not self.convex:
             outputs = math.prod(shape[0 if weights is None else weights.ndim - 1 :])
-            examples = replace(examples, loss=replace(examples.loss, isotropic=outputs > _MOST_DENSE_OUTPUTS))
+            examples = replace(examples, loss=replace(examples.loss, isotropic=outputs > MOST_DENSE_OUTPUTS))
         return replace(self, model=model, examples=examples.traced(shape, dtype or _at_least_float32(result.dtype)))
 
     def in_units(self, units: ModelUnits) -> Self:
@@ -203,7 +195,7 @@ class ModelLoss(GaussNewton):
 
     def reducible(self, image: PyTree) -> Array:
         usual = GaussNewton.reducible(self, image)
-        if not self.has_stand_in:
+        if not self.has_scores:
             return usual
         # The scores' outer products grow with the misfit, and so does the variance of the log densities.
         logs, total = self._predictions(image).astype(usual.dtype), self.examples.total
@@ -254,14 +246,14 @@ class ModelLoss(GaussNewton):
         return WholeJacobian(self.model, params, (inputs,), by_example)
 
     def hessian(self, image: PyTree) -> Curvature:
-        return hessian_of(self.value, image, self.reverse_only) if self.has_stand_in else self.curvature(image)
+        return hessian_of(self.value, image, self.reverse_only) if self.has_scores else self.curvature(image)
 
     def flaws(self, image: PyTree | None) -> Flaws:
         return self.examples.flaws("targets", self._output_shape)
 
     def flaws_if_not_finite(self) -> Flaws:
         inputs = self.inputs if self.examples.weights is None else self._replacing(self._is_ignored())
-        return finite(**{"examples" if self.has_stand_in else "inputs": inputs})
+        return finite(**{"examples" if self.has_scores else "inputs": inputs})
 
 
 @record

@@ -8,10 +8,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
-from jax.typing import DTypeLike
 
 from jaxsketch.base import PyTree, record, static
-from jaxsketch.tracing import PROBING_BATCH, Function, Traced, UserFunction, mixes_examples, with_finite_slopes
+from jaxsketch.tracing import Function, Traced, UserFunction, with_finite_slopes
 
 
 def as_model(model: Callable[..., Any], name: str = "model") -> Function:
@@ -32,26 +31,6 @@ def as_model(model: Callable[..., Any], name: str = "model") -> Function:
 def on_all_examples(model: Callable[..., Any], batched: bool, params: PyTree, inputs: PyTree) -> Any:
     """The model's outputs, with a row for each example. A `batched` model sees all the inputs at once."""
     return model(params, inputs) if batched else jax.vmap(partial(model, params))(inputs)
-
-
-def for_one_example(
-    model: Function, params: PyTree, example: PyTree, shape: tuple[int, ...], dtype: DTypeLike
-) -> Traced | None:
-    """A batched model traced for one `abstract` example with outputs of this `shape`, or None if examples seem to mix.
-
-    The result rests on a reading of the program, so it may serve only a sketch.
-    """
-
-    def on_one(params: PyTree, example: PyTree) -> Array:
-        return model(params, jax.tree.map(lambda leaf: leaf[None], example)).reshape(shape)
-
-    batch = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((PROBING_BATCH, *leaf.shape), leaf.dtype), example)
-    try:
-        if mixes_examples(model.traced(params, batch, dtype=dtype).computation):
-            return None
-        return Function.of(on_one, "model").traced(params, example, dtype=dtype)
-    except Exception:  # A model that takes only the whole batch may refuse another in any way.
-        return None
 
 
 @record

@@ -11,7 +11,19 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch.base import Flaws, PyTree, abstract, is_traced, raise_flaws, ravel, record, static, working_dtype
+from jaxsketch.base import (
+    Flaws,
+    PyTree,
+    abstract,
+    has_pairs,
+    in_pairs,
+    is_traced,
+    raise_flaws,
+    ravel,
+    record,
+    static,
+    working_dtype,
+)
 from jaxsketch.inputs import as_scalar
 from jaxsketch.linalg import Curvature
 from jaxsketch.tracing import compiled, without_functions
@@ -25,6 +37,8 @@ class Term(abc.ABC):
 
     convex: bool = True
     """Whether the solvers may take the term to be convex."""
+    takes_complex = False
+    """Whether the term has a meaning for complex parameters."""
 
     @property
     def damped(self) -> bool:
@@ -83,9 +97,14 @@ class Term(abc.ABC):
         """The Hessian with respect to the flat parameters, or an approximation such as the Gauss-Newton matrix."""
 
     @property
-    def has_stand_in(self) -> bool:
-        """Whether `curvature` may exceed the Hessian by any factor, as a likelihood's outer products of scores may."""
+    def has_scores(self) -> bool:
+        """Whether `curvature` is a likelihood's outer products of scores, which can far exceed the Hessian."""
         return False
+
+    @property
+    def has_stand_in(self) -> bool:
+        """Whether no claim may rest on `curvature`."""
+        return self.has_scores
 
     def hessian(self, image: PyTree) -> Curvature:
         """The curvature on which a claim may rest: the true Hessian if `curvature` is a stand-in, and else the same."""
@@ -105,6 +124,15 @@ class Term(abc.ABC):
     def finding(self) -> str | None:
         """For a bare function, a sentence on what was found in it."""
         return None
+
+    def parts(self, image: PyTree) -> "tuple[Term, ...]":
+        """Terms whose sum has this one's gradient and curvature at `image`. Only they can be sketched or batched."""
+        return (self,)
+
+    @property
+    def fixed_work(self) -> int:
+        """The multiply-adds in one value that no batch makes fewer, where those are more than a pass over `x`."""
+        return 0
 
     @property
     def num_examples(self) -> int:
@@ -179,7 +207,7 @@ class Objective:
         return cls.of(term)
 
     def __call__(self, x: PyTree) -> Array:
-        return _value_at(traced_at(self, abstract(x)), x)
+        return _value_at(traced_at(self, abstract(x := in_pairs(x))), x)
 
     def __add__(self, other: Any) -> "Objective":
         if isinstance(other, int) and other == 0:  # Python's `sum` starts from 0.
@@ -214,6 +242,8 @@ def traced_at(objective: Objective, x: PyTree, dtype: DTypeLike | None = None) -
 
     Each public call must trace the functions before it looks for compiled code, which is found by their programs.
     """
+    if has_pairs(x) and not all(term.takes_complex for term in objective.terms):
+        raise TypeError("For complex parameters, `objective` must hold only functions, models and `penalties.ridge`.")
     return replace(objective, terms=tuple(term.traced(x, dtype) for term in objective.terms))
 
 

@@ -21,7 +21,7 @@ class Ridge(Term):
     strength: PyTree
     center: Array | float = 0.0
 
-    bounded_below = True
+    bounded_below = takes_complex = True
 
     def value(self, image: PyTree) -> Array:
         offsets = ravel(image) - self.center

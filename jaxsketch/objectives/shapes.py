@@ -1,6 +1,7 @@
 """Convert the user's parameters, and the "patterns": arguments that are a scalar or are shaped like the parameters."""
 
 import math
+from functools import partial
 from typing import Any
 
 import jax
@@ -8,21 +9,27 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from jaxsketch.base import Layout, PyTree, abstract, ravel
+from jaxsketch.base import Layout, PyTree, abstract, in_pairs, ravel
 from jaxsketch.inputs import as_array, as_floats
 
 
 def _holds_plain_numbers(node: Any, *containers: type) -> bool:
     """Whether `node` is one of these types of container, and all its leaves are Python numbers."""
-    return isinstance(node, containers) and all(isinstance(leaf, int | float) for leaf in jax.tree.leaves(node))
+    return isinstance(node, containers) and all(
+        isinstance(leaf, int | float | complex) for leaf in jax.tree.leaves(node)
+    )
 
 
-def as_parameters(x: Any, name: str) -> PyTree:
-    """`x` with its leaves as arrays, checked not to be empty. A list of plain numbers is read as one array."""
-    tree = jax.tree.map(lambda leaf: as_array(leaf, name), x, is_leaf=lambda node: _holds_plain_numbers(node, list))
+def as_parameters(x: Any, name: str, may_be_complex: bool = False) -> PyTree:
+    """`x` with its leaves as arrays, checked not to be empty. A list of plain numbers is read as one array.
+
+    A complex array becomes a pair of real ones.
+    """
+    convert = partial(as_array, name=name, may_be_complex=may_be_complex)
+    tree = jax.tree.map(convert, x, is_leaf=lambda node: _holds_plain_numbers(node, list))
     if Layout.of(tree).size == 0:
         raise ValueError(f"`{name}` must hold at least one number.")
-    return tree
+    return in_pairs(tree)
 
 
 def as_pattern(value: Any, name: str) -> PyTree:

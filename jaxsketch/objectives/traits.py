@@ -15,6 +15,7 @@ class Traits(NamedTuple):
     has_linear_tails: bool
     reverse_only: bool
     sums_squares: bool
+    has_scores: bool
     has_stand_in: bool
 
     @classmethod
@@ -28,5 +29,6 @@ class Traits(NamedTuple):
             has_linear_tails=any(term.has_linear_tails for term in terms),
             reverse_only=any(term.reverse_only for term in terms),
             sums_squares=all(term.sums_squares for term in terms),
+            has_scores=any(term.has_scores for term in terms),
             has_stand_in=any(term.has_stand_in for term in terms),
         )

@@ -32,6 +32,8 @@ class NewtonSketchState(NamedTuple):
         status: A `Status`. `MAX_STEPS` means an ordinary step, after which more are needed.
         step_size: The step size that the last line search chose, or zero if it failed.
         pace: For a network, four numbers that size its bursts of cheap steps and decide when they run.
+        value: The loss at the new parameters, as `optax.lbfgs` keeps it. It is infinite before the first step.
+        grad: The gradient there, with zeros for frozen parameters.
     """
 
     key: Array
@@ -40,6 +42,26 @@ class NewtonSketchState(NamedTuple):
     status: Array
     step_size: Array
     pace: Any = None
+    value: Any = None
+    grad: Any = None
+
+
+class ScaleByNewtonSketchState(NamedTuple):
+    """The state of `scale_by_newton_sketch`. It leaves the names `value` and `grad` to a line search in the same chain.
+
+    Attributes:
+        key: The random key, as raw `uint32` data so that every serializer takes it.
+        count: The steps taken.
+        damping: The multiple of the identity that is added to the curvature.
+        status: A `Status`. `MAX_STEPS` means an ordinary step, after which more are needed.
+        step_size: The step size that suited the last direction, or zero if none did.
+    """
+
+    key: Array
+    count: Array  # type: ignore[assignment]
+    damping: Array
+    status: Array
+    step_size: Array
 
 
 class MinibatchState(NamedTuple):
@@ -61,6 +83,8 @@ class MinibatchState(NamedTuple):
         calibration: A running mean of what new batches show of that curvature, over what was expected.
         unit: The parameters' mean square at the start, which sizes the steps of layers that are near zero.
         age: The steps that these running means have seen, turned back whenever the loss jumps.
+        value: Infinite, so that `optax.value_and_grad_from_state` evaluates each new batch.
+        grad: The last batch's gradient, as it was given.
     """
 
     key: Array
@@ -78,6 +102,8 @@ class MinibatchState(NamedTuple):
     calibration: Any = None
     unit: Any = None
     age: Any = None
+    value: Any = None
+    grad: Any = None
 
 
 def initial_state(key: Array, dtype: jnp.dtype) -> NewtonSketchState:

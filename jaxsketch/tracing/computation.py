@@ -12,9 +12,15 @@ from jax import Array
 from jax.extend import core
 
 from jaxsketch.base import PyTree, abstract, is_float
-from jaxsketch.tracing.equations import all_equations, is_program, name_of, parameters_of, plain_jaxpr, programs_in
-
-_CUSTOM_DERIVATIVES = ("customjvp", "customvjp")
+from jaxsketch.tracing.equations import (
+    all_equations,
+    has_custom_derivative,
+    is_program,
+    name_of,
+    parameters_of,
+    plain_jaxpr,
+    programs_in,
+)
 
 _CONVOLUTION_COST = 4  # How many multiply-adds of a matrix product take as long as one of a convolution.
 
@@ -59,7 +65,7 @@ def _fingerprint(thing: Any) -> Hashable:
             return _fingerprint(atom.val) if literal else numbers.setdefault(atom, len(numbers)), atom.aval
 
         def line(equation: Any) -> Hashable:
-            custom = name_of(equation).startswith(_CUSTOM_DERIVATIVES)
+            custom = has_custom_derivative(equation)
             params = programs_in(equation) if custom else list(parameters_of(equation).items())
             return equation.primitive, _fingerprint(params), *map(name, [*equation.invars, *equation.outvars])
 
@@ -99,7 +105,7 @@ class Computation:
         self.entries = sum(repeats * _entries(equation) for equation, repeats in equations)
         """How many numbers one call writes, intermediate results included."""
         # Custom rules are Python functions, which only the derivative's own program shows.
-        custom = any(name.startswith(_CUSTOM_DERIVATIVES) for name in names)
+        custom = any(has_custom_derivative(equation) for equation, _ in equations)
         self.key = jax.tree.structure(results), _fingerprint(jaxpr), custom and _fingerprint(self._pullback())
         self.hash = hash(self.key)
 

@@ -1,6 +1,6 @@
 """Read and rewrite jaxprs, hiding the differences between JAX's versions in how they are stored."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any, TypeVar
 
@@ -13,9 +13,10 @@ from jaxsketch.tracing.internals import held_primitive, held_program
 T = TypeVar("T")
 Apply = Callable[[list[Any]], list[Any]]
 """A function that evaluates one equation: it maps the operands to the results."""
+Rule = Callable[[Any, list[Any], Apply], list[Any]]
+"""From an equation, its operands and the function that evaluates it in the usual way, to its results."""
 
 _ASSUMED_ITERATIONS = 16  # The iterations that an estimate of work assumes for a `while` loop.
-_CALLS = ("jit", "pjit", "closed_call", "core_call", "checkpoint", "remat2")
 
 
 def plain_jaxpr(program: Any) -> Any:
@@ -49,6 +50,10 @@ def name_of(equation: Any) -> str:
     return (equation.primitive.name if held is None else type(held).__name__).lower().replace("_", "")
 
 
+def has_custom_derivative(equation: Any) -> bool:
+    return name_of(equation).startswith(("customjvp", "customvjp"))
+
+
 def all_equations(jaxpr: Any, repeats: int = 1) -> Iterator[tuple[Any, int]]:
     """Each equation at any depth, and about how often it runs."""
     for equation in jaxpr.eqns:
@@ -75,61 +80,53 @@ def without_literals(jaxpr: Any) -> tuple[Any, list[Any]]:
     return jaxpr.replace(constvars=[], invars=arguments, outvars=results, eqns=equations), values
 
 
-def inlined(jaxpr: Any) -> Any:
-    """`jaxpr` with each plain call replaced by its body. Functions with custom derivatives stay calls."""
-    equations: list[Any] = []
+def needed_for(jaxpr: Any, results: Sequence[Any], given: Sequence[Any] = ()) -> Any:
+    """The program for these `results` alone, with the variables that are `given` as further arguments."""
+    names = {variable: core.Var(variable.aval) for variable in given}
 
-    def expand(body: Any, arguments: list[Any]) -> list[Any]:
-        names = dict(zip(body.invars, arguments, strict=True))
+    def renamed(atoms: Sequence[Any]) -> list[Any]:
+        return [atom if isinstance(atom, core.Literal) else names.get(atom, atom) for atom in atoms]
 
-        def renamed(atom: Any) -> Any:
-            return atom if isinstance(atom, core.Literal) else names[atom]
-
-        for equation in body.eqns:
-            inputs = list(map(renamed, equation.invars))
-            if equation.primitive.name in _CALLS and not (called := programs_in(equation)[0]).constvars:
-                outputs = expand(called, inputs)
-            else:
-                outputs = [core.Var(variable.aval) for variable in equation.outvars]
-                equations.append(equation.replace(invars=inputs, outvars=outputs))
-            names.update(zip(equation.outvars, outputs, strict=True))
-        return list(map(renamed, body.outvars))
-
-    results = expand(jaxpr, list(jaxpr.invars))
-    return jaxpr.replace(eqns=equations, outvars=results)
+    needed, equations = {atom for atom in renamed(results) if isinstance(atom, core.Var)}, []
+    for equation in reversed(jaxpr.eqns):
+        if needed.intersection(equation.outvars):
+            equations.append(equation.replace(invars=renamed(equation.invars)))
+            needed.update(atom for atom in equations[-1].invars if isinstance(atom, core.Var))
+    return jaxpr.replace(invars=[*jaxpr.invars, *names.values()], outvars=renamed(results), eqns=equations[::-1])
 
 
-def reevaluated(function: Callable[[], T], rule: Callable[[Any, list[Any], Apply], list[Any]]) -> T:
-    """`function()`, traced and then evaluated with `rule(equation, operands, apply)` giving each equation's results.
+def applied(jaxpr: Any, equation: Any, operands: Sequence[Any]) -> list[Any]:
+    """The results of one of `jaxpr`'s equations."""
+    if not programs_in(equation) and not name_of(equation).startswith("custom"):
+        results = equation.primitive.bind(*operands, **equation.params)
+        return results if equation.primitive.multiple_results else [results]
+    inputs, outputs = ([core.Var(atom.aval) for atom in atoms] for atoms in (equation.invars, equation.outvars))
+    alone = equation.replace(invars=inputs, outvars=outputs)
+    return jax.core.eval_jaxpr(jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=[alone]), [], *operands)
 
-    `apply(operands)` evaluates the equation in the usual way. The rule also sees the equations inside a nested `jit`,
-    but not those inside a loop or a branch.
+
+def interpreted(program: Any, arguments: Sequence[Any], rule: Rule) -> list[Any]:
+    """The results of `program`, with `rule` giving those of each equation.
+
+    The rule also sees the equations inside a nested `jit`, but not those inside a loop or a branch.
     """
+    jaxpr = plain_jaxpr(program)
+    values = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*getattr(program, "consts", ()), *arguments], strict=True))
 
-    def apply(jaxpr: Any, equation: Any, operands: list[Any]) -> list[Any]:
-        if not programs_in(equation) and not name_of(equation).startswith("custom"):
-            results = equation.primitive.bind(*operands, **equation.params)
-            return results if equation.primitive.multiple_results else [results]
-        inputs, outputs = ([core.Var(atom.aval) for atom in atoms] for atoms in (equation.invars, equation.outvars))
-        alone = equation.replace(invars=inputs, outvars=outputs)
-        return jax.core.eval_jaxpr(
-            jaxpr.replace(constvars=[], invars=inputs, outvars=outputs, eqns=[alone]), [], *operands
-        )
+    def read(atom: Any) -> Any:
+        return atom.val if isinstance(atom, core.Literal) else values[atom]
 
-    def run(jaxpr: Any, arguments: list[Any]) -> list[Any]:
-        values = dict(zip([*jaxpr.constvars, *jaxpr.invars], arguments, strict=True))
+    for equation in jaxpr.eqns:
+        operands = list(map(read, equation.invars))
+        if equation.primitive.name == "jit":
+            results = interpreted(equation.params["jaxpr"], operands, rule)
+        else:
+            results = rule(equation, operands, partial(applied, jaxpr, equation))
+        values.update(zip(equation.outvars, results, strict=True))
+    return list(map(read, jaxpr.outvars))
 
-        def read(atom: Any) -> Any:
-            return atom.val if isinstance(atom, core.Literal) else values[atom]
 
-        for equation in jaxpr.eqns:
-            operands = list(map(read, equation.invars))
-            if equation.primitive.name in ("jit", "pjit") and not (called := programs_in(equation)[0]).constvars:
-                results = run(called, operands)
-            else:
-                results = rule(equation, operands, partial(apply, jaxpr, equation))
-            values.update(zip(equation.outvars, results, strict=True))
-        return list(map(read, jaxpr.outvars))
-
+def reevaluated(function: Callable[[], T], rule: Rule) -> T:
+    """`function()`, traced and then `interpreted` by `rule`."""
     closed, shapes = jax.make_jaxpr(function, return_shape=True)()
-    return jax.tree.unflatten(jax.tree.structure(shapes), run(plain_jaxpr(closed), list(closed.consts)))
+    return jax.tree.unflatten(jax.tree.structure(shapes), interpreted(closed, [], rule))

@@ -5,12 +5,13 @@ public call traces the function first. Those values become leaves, and the trace
 """
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import jax
 from jax.typing import DTypeLike
 
-from jaxsketch.base import PyTree, abstract, cast, record, static
+from jaxsketch.base import PyTree, abstract, cast, from_pairs, record, static
 from jaxsketch.tracing.computation import Computation
 from jaxsketch.tracing.equations import plain_jaxpr, without_literals
 from jaxsketch.tracing.varying import marked, varying_axes
@@ -41,13 +42,18 @@ class Function:
         pairs = zip(self.numbers, self.others, strict=True)
         return jax.tree.unflatten(self.structure, [a if b is None else b for a, b in pairs])(*args, **kwargs)
 
+    def _with_arrays_in(self, dtype: DTypeLike) -> "Function":
+        """The function with its floating arrays cast. Python's floats stay as they are, for use in an `if`."""
+        return replace(self, numbers=tuple(x if isinstance(x, float) else cast(x, dtype) for x in self.numbers))
+
     def traced(self, *arguments: PyTree, dtype: DTypeLike | None = None) -> "Traced":
-        """Trace the function for these `abstract` arguments, with its own floats cast to `dtype` if one is given."""
+        """Trace the function for these `abstract` arguments, with its own arrays cast to `dtype` if one is given."""
 
         def trace(axes: frozenset | None) -> tuple[Any, PyTree]:
             # `call` is a new object each time, which keeps JAX from reusing a cached trace.
             def call(*given: PyTree) -> PyTree:
-                own = cast(self, dtype) if dtype else self
+                own = self._with_arrays_in(dtype) if dtype else self
+                given = from_pairs(given)
                 return marked(own(*marked(given, axes)), frozenset()) if axes else own(*given)
 
             with jax.default_matmul_precision("highest"):

@@ -33,7 +33,12 @@ def test_released_names_and_arguments_are_kept(release):
 def test_the_solvers_own_methods_stay_out_of_users_view():
     released = json.loads((HERE / "interface_513ec43.json").read_text())
     kinds = ("objective.", "loss.", "set.", "constraint.", "sketch.", "state.", "history.")
-    assert {name for name in describe() if name.startswith(kinds)} <= {*released, "state.pace"}
+    assert {name for name in describe() if name.startswith(kinds)} <= {
+        *released,
+        "state.pace",
+        "state.value",
+        "state.grad",
+    }
 
 
 FIELDS = "key", "count", "damping", "status", "step_size"
@@ -69,6 +74,13 @@ def test_a_stored_state_opens_whole_and_trains_on(format, name, fields, steps):
         params, state = step(params, state)
     assert state.count == 2 + steps
     np.testing.assert_allclose(params, [3, 0.5], rtol=1e-4 if steps == 10 else 1e-2)
+
+
+def test_a_stored_state_of_scale_by_opens_without_the_names_of_a_line_search():
+    params, saved = pickle.loads((HERE / "state_513ec43.pickle").read_bytes())
+    state = js.upgrade_state(saved, params, scale_by=True)
+    assert type(state) is type(js.scale_by_newton_sketch().init(params)) and optax.tree.get(state, "value") is None
+    jax.tree.map(np.testing.assert_array_equal, tuple(state), tuple(saved[:5]))
 
 
 @pytest.mark.parametrize("release", ["c4613dd", "1847520"])

@@ -76,6 +76,13 @@ class Problem:
         """How the flat vector falls into layers."""
         return Tiling(Layout.of(self.frozen.params), self.frozen.part) if self.frozen else Tiling(self.layout, None)
 
+    def in_parts(self, images: Images) -> Self:
+        """The problem with each term replaced by its `parts` at the point that has these `images`."""
+        objective = self.objective
+        members = zip(objective.terms, images, objective.scales, objective.exact, strict=True)
+        parts = [(part, scale, exact) for term, image, scale, exact in members for part in term.parts(image)]
+        return replace(self, objective=Objective(*zip(*parts, strict=True)))
+
     def on_batch(self, size: int, turn: Array) -> Self:
         """An estimate of the problem from the batch whose `turn` it is, with `size` examples of the largest term."""
         counts = [term.num_examples for term in self.objective.terms]
@@ -126,7 +133,8 @@ class Problem:
 
     def residuals(self, images: Images) -> list[Array]:
         """For a sum of squares, one array for each root of the curvature."""
-        return [term.residuals(image) for term, image in zip(self.objective.terms, images, strict=True)]
+        pairs = zip(self.objective.terms, images, strict=True)
+        return [part.residuals(image) for term, image in pairs for part in term.parts(image)]
 
     def curvature(self, images: Images) -> Curvature:
         return total_curvature(self.objective, images)

@@ -44,13 +44,14 @@ class Schedule(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem, curvature: Curvature) -> "Schedule":
-        """The sizes that suit the problem's shapes."""
+        """The sizes that suit the shapes of a problem that is `in_parts`."""
         count, work = max(term.num_examples for term in problem.objective.terms), gradient_work(curvature)
         uses = work / (GRADIENT_PASSES * count * curvature.width)
         wanted = _LARGEST_BATCH / math.sqrt(uses * math.sqrt(max(root.num_outputs for root in curvature.roots)))
         batch = min(max(round(wanted / _SMALLEST_BATCH), 1) * _SMALLEST_BATCH, _LARGEST_BATCH)
         batch = min(batch, count * _MOST_PASSES // _FEWEST_STEPS)
         step_work = (1 + ROWS / STEPS_PER_SKETCH) * work * batch / count + _METRIC_WORK * curvature.width
+        step_work += GRADIENT_PASSES * sum(term.fixed_work for term in problem.objective.terms)
         affordable = min(_WORK / step_work, _MOST_PASSES * count / batch, _MOST_STEPS)
         sketches = round(max(affordable, _FEWEST_STEPS, _FEWEST_PASSES * count / batch) / STEPS_PER_SKETCH)
         return cls(batch, steps := sketches * STEPS_PER_SKETCH, steps * step_work / work)
@@ -62,8 +63,10 @@ def burst(problem: Problem, point: Point, schedule: Schedule, key: Array, boldne
     change = min(_TEMPER.layer_change, _LONGEST_PATH / min(schedule.steps, _MOST_STEPS))
     temper = _TEMPER._replace(layer_change=change * min(schedule.batch / _STEADY_BATCH, 1.0))
 
+    parts = problem.in_parts(point.images)
+
     def batch_for(descent: Descent) -> Problem:
-        return problem.on_batch(schedule.batch, first_turn + descent.age.astype(jnp.uint32))
+        return parts.on_batch(schedule.batch, first_turn + descent.age.astype(jnp.uint32))
 
     def step(_: Array, run: _Run) -> _Run:
         layers, descent = run

@@ -5,6 +5,7 @@ from typing import Any
 import jax
 from jax import Array
 
+from jaxsketch.objectives.bare_functions import FEW_PARAMETERS
 from jaxsketch.sketches.embedding import UNKNOWN_DISTORTION, Embedding
 from jaxsketch.sketches.signs import SparseSigns
 from jaxsketch.sketches.unsketched import Identity
@@ -23,9 +24,7 @@ from jaxsketch.solvers.newton.recipes.paper import Paper
 from jaxsketch.solvers.newton.recipes.sketched_marquardt import SketchedMarquardt
 from jaxsketch.solvers.newton.recipes.subsampled import Subsampled, strides
 
-# The exact Gauss-Newton matrix converges in far fewer steps than a sketch, so it is used within either of these limits.
-_FEW_PARAMETERS = 64  # The limit on the number of parameters.
-_LITTLE_WORK = 2**26  # The limit on the multiply-adds that form the matrix.
+_LITTLE_WORK = 2**26  # A Gauss-Newton matrix of so few multiply-adds is formed exactly, however many its parameters.
 # The fewest parameters and examples for bursts. With fewer parameters they do not repay their time to compile, and
 # fewer examples are a minibatch already.
 _FEWEST_FOR_BURSTS = 512
@@ -75,17 +74,18 @@ def choose(
         return undamped(Conjugate, "the objective is convex, and its Hessian has a known form")
 
     work = sum(root.num_rows for root in shapes.roots) * x.size**2
-    if isinstance(named, Identity) or (named is None and (x.size <= _FEW_PARAMETERS or 0 < work <= _LITTLE_WORK)):
-        if x.size <= _FEW_PARAMETERS or shapes.operators or not shapes.is_low_rank:
+    if isinstance(named, Identity) or (named is None and (x.size <= FEW_PARAMETERS or 0 < work <= _LITTLE_WORK)):
+        if x.size <= FEW_PARAMETERS or shapes.operators or not shapes.is_low_rank:
             why = "its exact matrix is asked for" if named else "has few parameters"
             return damped(ExactMarquardt, Identity(), f"the model is not convex, and {why}")
         return damped(SketchedMarquardt, Identity(), "the model is not convex, and has fewer outputs than parameters")
     # Replicas average their updates, and the ends of long bursts on different examples lie too far apart for that.
     has_replicas = settings.training and bool(jax.sharding.get_abstract_mesh().manual_axes)
-    counts = [term.num_examples for term in problem.objective.terms if term.has_root and term.damped]
+    parts = jax.eval_shape(lambda: problem.in_parts(problem.images(x)))
+    counts = [term.num_examples for term in parts.objective.terms if term.has_root and term.damped]
     is_network = all(counts) and min(max(counts, default=0), x.size) >= _FEWEST_FOR_BURSTS
     if is_network and named is None and problem.proximal is None and not has_replicas:
         reason = "the model is not convex, has many parameters, and sums over examples"
-        return Bursts.of(problem, shapes, settings, reason, certified)
+        return Bursts.of(parts, shapes, settings, reason, certified)
     why = "a sketch is named" if named else "has many parameters"
     return damped(SketchedMarquardt, named, f"the model is not convex, and {why}")

@@ -33,7 +33,7 @@ def explain(objective: Any, params: Any, *, training: bool = False, **options: A
     >>> print(js.explain(js.linear_loss(js.losses.logistic, jnp.ones((100, 3)), jnp.ones(100)), jnp.zeros(3)))
     The conjugate recipe runs with no sketch, because the objective is convex, and its Hessian has a known form.
     """
-    params, over, frozen = as_parameters(params, "params"), options.pop("over", None), options.pop("frozen", None)
+    params, over, frozen = as_parameters(params, "params", True), options.pop("over", None), options.pop("frozen", None)
     if as_flag(training, "training"):
         options.pop("learning_rate", None)
         settings, objective = training_settings(**options), as_value_fn(objective, {})

@@ -7,9 +7,9 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Flaws, PyTree, any_flaw, merge_flaws, with_lazy_derivative
+from jaxsketch.base import Flaws, PyTree, any_flaw, from_pairs, has_pairs, merge_flaws, with_lazy_derivative
 from jaxsketch.linalg import Selection
-from jaxsketch.objectives.bare_functions import for_training
+from jaxsketch.objectives.bare_functions import read
 from jaxsketch.objectives.frozen import free_entries
 from jaxsketch.objectives.function_terms import Smooth, as_objective
 from jaxsketch.objectives.objective import Objective, solver_dtype, traced_at
@@ -35,15 +35,13 @@ from jaxsketch.solvers.newton.sensitivity import differentiable
 def prepare(
     objective: Objective, x: PyTree, over: Proximal | None, settings: Settings
 ) -> tuple[Objective, Proximal | None]:
-    """The objective and the set with their functions traced, ready to look up a compiled solver.
-
-    In training, a bare function need not be convex, and is searched for a sum of squares.
-    """
+    """The objective and the set with their functions traced and read, ready to look up a compiled solver."""
+    if over is not None and has_pairs(x):
+        raise TypeError("`over` must be None for complex parameters.")
     sketch, dtype = settings.sketch, solver_dtype(objective, x)
     objective = traced_at(objective, in_dtype(x, dtype), dtype)
-    if settings.training:
-        terms = (for_training(term, x) if isinstance(term, Smooth) else term for term in objective.terms)
-        objective = replace(objective, terms=tuple(terms))
+    terms = (read(term, in_dtype(x, dtype)) if isinstance(term, Smooth) else term for term in objective.terms)
+    objective = replace(objective, terms=tuple(terms))
     if sketch is not None and not isinstance(sketch, Identity) and not any(t.has_root for t in objective.terms):
         raise ValueError(
             "`sketch` needs a Hessian square root, and this objective has none. Build it with `linear_loss`, "
@@ -95,7 +93,7 @@ def _solve(
 ) -> tuple[Solution, Report]:
     stated = restated(settings, objective, x0, proximal, free)
     solution, report = solve_smooth(stated.settings, stated.objective, stated.start, stated.proximal, free)
-    return stated.in_user_units(solution), report
+    return converted(stated.in_user_units(solution), from_pairs), report
 
 
 def minimize(
@@ -119,7 +117,7 @@ def minimize(
 
     Args:
         objective: One of this package's objectives, or any function of `x`.
-        x0: The start, an array or a pytree of arrays. One outside `over` is projected.
+        x0: The start, an array or a pytree of arrays, which may be complex. One outside `over` is projected.
         over: A set from `js.sets`.
         sketch: One from `js.sketches`. None picks the fastest choice for the shape, exact Newton included.
         accelerate: False runs the paper's Algorithms 1 and 2: a fresh sketch and backtracking at each step.
@@ -145,6 +143,6 @@ def minimize(
     """
     given = locals()
     settings = make_settings({name: given[name] for name in Options.__annotations__})
-    x0 = as_parameters(x0, "x0")
+    x0 = as_parameters(x0, "x0", may_be_complex=True)
     objective, proximal = prepare(as_objective(objective), x0, as_proximal(over), settings)
     return raise_or_warn(*_solve(settings, objective, x0, proximal, free_entries(frozen, x0)))

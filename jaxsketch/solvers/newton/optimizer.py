@@ -16,6 +16,8 @@ from jaxsketch.base import (
     PyTree,
     any_flaw,
     cast,
+    from_pairs,
+    in_pairs,
     is_float,
     is_traced,
     merge_flaws,
@@ -43,11 +45,11 @@ from jaxsketch.solvers.newton.choice import choose
 from jaxsketch.solvers.newton.minimize import prepare
 from jaxsketch.solvers.newton.recipe import Step
 from jaxsketch.solvers.newton.steering import own_gradient, unless_rescaled
-from jaxsketch.solvers.state import MinibatchState, initial_state
+from jaxsketch.solvers.state import MinibatchState, ScaleByNewtonSketchState, initial_state
 from jaxsketch.tracing import Function, averaged_over_replicas, compiled
 
 _State = Any
-"""A `NewtonSketchState`, or a `MinibatchState`, which begins with the same fields."""
+"""One of the three kinds of state, which all begin with the same fields."""
 _USAGE = """`update` needs `params` and `value_fn`, as `optax.lbfgs` does:
     value, grad = jax.value_and_grad(objective)(params)
     updates, state = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=objective)"""
@@ -79,10 +81,10 @@ def newton_sketch(
 ) -> optax.GradientTransformationExtraArgs:
     """The Newton Sketch with its line search, called as `optax.lbfgs` is.
 
-    If `value_fn` is one of this package's objectives, its Hessian square root is sketched. Any other function is
-    searched for a sum of squares, and may return `(value, aux)`. It may change at each step. A step that fails is a
-    zero update, with the reason in `state.status`. For a network's `model_loss`, give it all the examples: one update
-    may be hundreds of steps on minibatches of its own.
+    `value_fn` is any function of the parameters, or one of this package's objectives. It may return `(value, aux)`, and
+    may change at each step. For a network, give it all the examples: one update may be hundreds of steps on minibatches
+    of its own. A step that fails is a zero update, with the reason in `state.status`. For complex parameters, pass the
+    conjugate of JAX's gradient.
 
     Args:
         learning_rate: A number or a schedule that multiplies the step which the line search found.
@@ -153,31 +155,37 @@ def _transformation(
     over: Proximal | None = None,
 ) -> optax.GradientTransformationExtraArgs:
     """The optimizer whose updates and state come from `update_with`, which also gives the objective's own gradient."""
-    key, minibatch = settings.key, settings.minibatch
 
     def init(params: PyTree) -> _State:
         leaves = jax.tree.leaves(params, is_leaf=lambda node: isinstance(node, optax.MaskedNode))
         if any(isinstance(leaf, optax.MaskedNode) for leaf in leaves):
             raise TypeError(_MASKED)
-        if not leaves or not all(map(is_float, leaves)):
+        if not leaves or not all(map(is_float, jax.tree.leaves(pairs := in_pairs(params)))):
             raise TypeError("`params` must be a pytree of floating-point arrays.")
-        if not minibatch:
-            return _initial_state(key, params)
-        return _initial_minibatch_state(key, params, free_entries(frozen, params))
+        return _initial_state(settings, pairs, free_entries(frozen, pairs))
 
     def update(
         updates: PyTree, state: _State, params: PyTree = None, *, value_fn: Any = None, **extras: Any
     ) -> tuple[PyTree, _State]:
         if value_fn is None or params is None:
             raise TypeError(_USAGE)
+        gradient, params = in_pairs((updates, params))
         objective, proximal = prepare(as_value_fn(value_fn, extras), params, over, settings)
-        if isinstance(state, MinibatchState) != minibatch:
-            raise TypeError(f"`state` must come from the `init` of an optimizer with `minibatch={minibatch}`.")
-        if state[-1] is None:
+        if isinstance(state, MinibatchState) != settings.minibatch:
+            raise TypeError(f"`state` must come from the `init` of an optimizer with `minibatch={settings.minibatch}`.")
+        if not settings.direction_only and getattr(state, "grad", None) is None:
             raise TypeError("`state` is from an earlier release. Pass it through `js.upgrade_state(state, params)`.")
-        request = _Request(objective, settings, updates, state, params, proximal, free_entries(frozen, params))
+        bare = (
+            ScaleByNewtonSketchState(*state[:5]) if settings.direction_only else state._replace(value=None, grad=None)
+        )
+        request = _Request(objective, settings, gradient, bare, params, proximal, free_entries(frozen, params))
         results, own = update_with(request)
-        return averaged_over_replicas(results, shared=(updates, params), own=own)
+        averaged = partial(averaged_over_replicas, shared=(gradient, params), own=own)
+        steps, after = averaged(results)
+        if not settings.direction_only:
+            there = (state.value, updates) if settings.minibatch else averaged(_value_and_grad(request, steps))
+            after = after._replace(value=there[0], grad=_in_dtypes_of(state.grad, there[1]))
+        return from_pairs(steps), after
 
     return optax.GradientTransformationExtraArgs(init, update)
 
@@ -205,16 +213,16 @@ def as_value_fn(value_fn: Any, extras: dict[str, Any]) -> Objective:
 
 
 @compiled
-def _initial_state(key: Array, params: PyTree) -> _State:
-    leaves = [jnp.asarray(leaf) for leaf in jax.tree.leaves(params)]
-    return initial_state(key, working_dtype(*(leaf.dtype for leaf in leaves)))
-
-
-@compiled
-def _initial_minibatch_state(key: Array, params: PyTree, free: Selection | None) -> MinibatchState:
-    state, layout = _initial_state(key, params), Layout.of(params)
-    zeros = jnp.zeros(layout.size if free is None else free.size, state.damping.dtype)
-    return MinibatchState(*state[:-1], **Descent.blank(Tiling(layout, free).split(zeros))._asdict())
+def _initial_state(settings: Settings, params: PyTree, free: Selection | None) -> _State:
+    leaves, layout = [jnp.asarray(leaf) for leaf in jax.tree.leaves(params)], Layout.of(params)
+    state = initial_state(settings.key, working_dtype(*(leaf.dtype for leaf in leaves)))
+    if settings.direction_only:
+        return ScaleByNewtonSketchState(*state[:5])
+    if settings.minibatch:
+        zeros = jnp.zeros(layout.size if free is None else free.size, state.damping.dtype)
+        state = MinibatchState(*state[:5], **Descent.blank(Tiling(layout, free).split(zeros))._asdict())  # type: ignore[assignment]
+    zeros = jax.tree.map(lambda leaf: jnp.zeros_like(leaf, leaf.dtype), params)
+    return state._replace(value=jnp.array(jnp.inf, leaves[0].dtype), grad=from_pairs(zeros))
 
 
 def _step(request: _Request) -> tuple[Problem, Array, Step, _State]:
@@ -241,10 +249,26 @@ def _step(request: _Request) -> tuple[Problem, Array, Step, _State]:
     return problem, x, step, cast(after._replace(count=state.count + 1, status=status), state.damping.dtype)
 
 
+def _in_dtypes_of(like: PyTree, tree: PyTree) -> PyTree:
+    return jax.tree.map(lambda old, new: jnp.asarray(new, jnp.result_type(old)), like, tree)
+
+
+def _as_tree(request: _Request, vector: Array) -> PyTree:
+    """A vector of the free parameters' size in the shapes and dtypes of all the parameters."""
+    layout, free = Layout.of(request.params), request.free
+    return _in_dtypes_of(request.params, layout.unravel(vector if free is None else free.place(vector)))
+
+
 def _as_updates(request: _Request, vector: Array) -> PyTree:
-    vector = select(jnp.isfinite(vector).all(), vector, jnp.zeros_like(vector))
-    updates = Layout.of(request.params).unravel(vector if request.free is None else request.free.place(vector))
-    return jax.tree.map(lambda new, old: new.astype(jnp.result_type(old)), updates, request.params)
+    return _as_tree(request, select(jnp.isfinite(vector).all(), vector, jnp.zeros_like(vector)))
+
+
+@compiled
+def _value_and_grad(request: _Request, updates: PyTree) -> tuple[Array, PyTree]:
+    """What `jax.value_and_grad` gives once the `updates` are applied."""
+    problem, x = Problem.of(request.objective, optax.apply_updates(request.params, updates), None, request.free)
+    point, dtype = problem.point(x, problem.images(x)), jnp.result_type(jax.tree.leaves(request.params)[0])
+    return point.value.astype(dtype), jax.tree.map(jnp.conj, from_pairs(_as_tree(request, point.gradient)))
 
 
 @compiled

@@ -1,4 +1,4 @@
-"""A bare `value_fn` is searched for its squares."""
+"""Training and minimizing a bare function, whose parts are read from its program."""
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ from helpers import assert_close, compilations, logistic_data, train
 import jaxsketch as js
 from benchmarks import networks
 from jaxsketch.base import abstract
-from jaxsketch.objectives.bare_functions import FoundSquares, for_training
+from jaxsketch.objectives.bare_functions import ReadFunction, read
 
 pytestmark = pytest.mark.usefixtures("lenient")
 source = np.random.default_rng(0)
@@ -29,7 +29,7 @@ def residuals(x):
 
 
 def term_of(function, x):
-    return for_training(js.smooth(function).terms[0].traced(abstract(x), x.dtype), x)
+    return read(js.smooth(function).terms[0].traced(abstract(x), x.dtype), abstract(x))
 
 
 FORMS = {
@@ -37,7 +37,7 @@ FORMS = {
     "float power": (lambda x: jnp.sum(residuals(x) ** 2.0), 1),
     "square": (lambda x: 3 + w @ jnp.square(residuals(x)), w),
     "product": (lambda x: jnp.sum(0.5 * w * (r := residuals(x)) * r), w / 2),
-    "repeated difference": (lambda x: jnp.sum(((r := residuals(x)) - 1) * (r - 1)), 1),
+    "repeated difference": (lambda x: jnp.sum(((r := residuals(x)) - y) * (r - y)), 1),
     "vdot": (lambda x: jnp.vdot(r := residuals(x), r), 1),
     "abs": (lambda x: jnp.sum(jnp.abs(residuals(x)) ** 2), 1),
     "complex": (lambda x: jnp.sum(jnp.abs((3 + 4j) * residuals(x)) ** 2), 25),
@@ -45,6 +45,11 @@ FORMS = {
     "norm": (lambda x: jnp.linalg.norm(residuals(x)) ** 2 / 2, 0.5),
     "masked": (lambda x: jnp.where(y > 0, optax.l2_loss(residuals(x)), 0).sum(), (y > 0) / 2),
     "log density": (lambda x: -jax.scipy.stats.norm.logpdf(residuals(x), 0, 2).sum(), 1 / 8),
+    "jit": (lambda x: jax.jit(lambda x: jnp.asarray(w) @ residuals(x) ** 2)(x), w),
+    "unpacked": (lambda x: sum(iter(jnp.stack([w @ (r := residuals(x)) ** 2, r @ r]))), w + 1),
+    "map": (lambda x: jax.lax.map(jnp.square, residuals(x)).sum(), 1),
+    "branch": (lambda x: jax.lax.cond(x[0] > 9, lambda r: r @ r, lambda r: 3 * r @ r, residuals(x)), 3),
+    "root mean square": (lambda x: jnp.sqrt(jnp.sum(residuals(x) ** 2)), 0.5 / np.linalg.norm(residuals(x))),
     "negative weights": (lambda x: jnp.sum(y * residuals(x) ** 2), np.maximum(y, 0)),
 }
 
@@ -68,7 +73,11 @@ def test_the_curvature_of_a_sum_of_squares_is_gauss_newtons(form):
 )
 def test_a_convex_function_keeps_its_hessian(function):
     term = term_of(function, jnp.ones(100))
-    assert term.convex and not isinstance(term, FoundSquares)
+    assert term.convex and not isinstance(term, ReadFunction)
+
+
+def test_a_product_of_unlike_factors_is_no_square():
+    assert "squares" not in str(js.explain(lambda z: jnp.sum(jnp.sin(2 * z) * jnp.sin(3 * z)), jnp.ones(5)))
 
 
 def test_a_bare_function_takes_the_steps_of_its_residuals_and_may_return_more():
@@ -89,13 +98,49 @@ def test_a_bare_network_beats_lbfgs_in_a_fortieth_of_the_steps(float32):
     assert bare(train(js.newton_sketch(), bare, params, 25)[0]) < bare(train(optax.lbfgs(), bare, params, 1000)[0])
 
 
-def test_a_bare_classifier_trains(float32):
+@pytest.mark.sampled
+@pytest.mark.parametrize(
+    "extra",
+    [
+        lambda logits, _: 0.0 * jnp.mean(logits**2),
+        lambda _, params: jnp.maximum(jnp.abs(params[0][0]).max() - 99, 0) ** 2,
+    ],
+    ids=["idle squares", "idle penalty"],
+)
+def test_a_classifier_trains_whatever_is_added_to_it(float32, extra):
     images, labels = logistic_data(300, 20)
 
     def bare(params):
-        return optax.sigmoid_binary_cross_entropy(networks.network(params, images)[:, 0], labels).mean()
+        logits = networks.network(params, images)
+        return optax.softmax_cross_entropy_with_integer_labels(logits, labels.astype(int)).mean() + extra(
+            logits, params
+        )
 
-    assert bare(train(js.newton_sketch(), bare, networks.initial_layers([20, 16, 1], "float32", 0), 10)[0]) < 1e-3
+    assert bare(train(js.newton_sketch(), bare, networks.initial_layers([20, 16, 2], "float32", 0), 15)[0]) < 1e-3
+
+
+@pytest.mark.sampled
+@pytest.mark.parametrize("count", [70, 8])
+def test_a_sparse_gaussian_process_reaches_the_minimum_of_lbfgs(count):
+    """Titsias's bound adds squares of both signs to a log determinant."""
+    rng = np.random.default_rng(0)
+    inputs = rng.uniform(-3, 3, 200)
+    targets = np.sin(2 * inputs) + 0.2 * rng.standard_normal(200)
+
+    def bound(p):
+        (length, height, noise), knots = jnp.exp(p[:3]), p[3:]
+        kernel = lambda a, b: height * jnp.exp(-(((a[:, None] - b[None, :]) / length) ** 2) / 2)  # noqa: E731
+        lower = jnp.linalg.cholesky(kernel(knots, knots) + 1e-6 * jnp.eye(count))
+        A = jax.scipy.linalg.solve_triangular(lower, kernel(knots, inputs), lower=True) / jnp.sqrt(noise)
+        inner = jnp.linalg.cholesky(jnp.eye(count) + A @ A.T)
+        c = jax.scipy.linalg.solve_triangular(inner, A @ targets, lower=True) / jnp.sqrt(noise)
+        fit = (targets @ targets + 200 * height) / noise - jnp.sum(c**2) - jnp.sum(A**2) + 200 * jnp.log(noise)
+        return fit / 2 + jnp.log(jnp.diag(inner)).sum()
+
+    start = jnp.concatenate([jnp.zeros(3), jnp.linspace(-2, 2, count)])
+    assert (
+        bound(train(js.newton_sketch(), bound, start, 60)[0]) < bound(train(optax.lbfgs(), bound, start, 200)[0]) + 0.01
+    )
 
 
 def test_an_eager_loop_with_a_changing_integer_compiles_once():

@@ -61,9 +61,13 @@ class ExactMarquardt(Recipe):
         if problem.proximal is None:
             rough = by_sketch(quadratic, sketch, point.gradient)
             fine = self.improved(quadratic, sketch, tolerance, rough, False)
-            crawls = (crawls | (carry.progress.contraction > SLOW_CONTRACTION)) & (fine.gap < _CRAWL * point.magnitude)
-            may_use_hessian = not (problem.traits.reverse_only or problem.traits.has_stand_in)
-            solved = when(may_use_hessian and crawls, lambda: self._newton(quadratic, sketch, state), fine.solved)
+            crawls = (crawls | (fine.gap > SLOW_CONTRACTION * carry.progress.gap)) & (
+                fine.gap < _CRAWL * point.magnitude
+            )
+            may_use_hessian = not (problem.traits.reverse_only or problem.traits.has_scores)
+            # Under `vmap` a lane that has arrived seems to crawl, and would have every lane form the Hessian.
+            is_due = may_use_hessian and crawls & may_move
+            solved = when(is_due, lambda: self._newton(quadratic, sketch, state), fine.solved)
             direction = self.ray(quadratic, -solved, rough.is_within(tolerance), fine)
         else:
             direction = self.chord(quadratic, sketch, tolerance, carry)
@@ -84,7 +88,8 @@ class ExactMarquardt(Recipe):
     def quadratic(self, problem: Problem, point: Point, state: Any, progress: Progress) -> Quadratic:
         # A robust loss's tails have no curvature of their own to give the damping its units.
         problem, inflated = reweighted(problem, point, progress, first_fraction=1.0)
-        return Quadratic(problem, point, problem.hessian(point.images), inflated)
+        curvature = problem.hessian if problem.traits.has_scores else problem.curvature
+        return Quadratic(problem, point, curvature(point.images), inflated)
 
     def draw(self, quadratic: Quadratic, state: Any) -> Preconditioner:
         whole, careful, over_a_set = (
