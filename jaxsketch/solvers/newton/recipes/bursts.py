@@ -26,6 +26,9 @@ from jaxsketch.tracing import with_fast_convolutions
 
 # With more parameters, Levenberg-Marquardt's sketch sees too little to repay its workspace of a hundred vectors.
 _MOST_TO_HAND_OVER = 2**18
+# With more sketched rows for each parameter, Levenberg-Marquardt goes first. It starts about as fast there, and its
+# short steps leave smaller weights, from which the last digits come several times sooner.
+_WIDE_SKETCH = 0.25
 _NEW_SCALE = 1e4  # A loss that differs by this factor from the state's is taken for a new objective.
 # A gain is the logarithm of the factor by which the loss falls.
 _MOST_RECORD = 0.7  # The most that a burst is expected to gain. A larger gain comes once, at the start.
@@ -66,7 +69,8 @@ class Bursts(SketchedMarquardt):
         point, pace, cost = carry.point(problem), state.pace, self.schedule.cost
         one, ratio = jnp.ones_like(point.value), divide(pace.loss, jnp.abs(point.value))
         continues = (ratio > 1 / _NEW_SCALE) & (ratio < _NEW_SCALE)
-        pace = select(continues, pace, Pace(one, jnp.inf * one, self.hope * one, one))
+        first_record = _MOST_RECORD if sum(self.plan.sizes) > _WIDE_SKETCH * point.x.size else jnp.inf
+        pace = select(continues, pace, Pace(one, first_record * one, self.hope * one, one))
         hands_over = self.certified or point.x.size <= _MOST_TO_HAND_OVER
         is_better = pace.burst_gain > jnp.maximum(pace.marquardt_gain, half_the_digits(one))
         is_tried = may_move & (is_better | (not hands_over))
