@@ -79,7 +79,10 @@ def draw(rng, dtype, curve, boxed):
     data, true = problem(rng, dtype, curve)
 
     def is_right(answer, gap):
-        value, refitted = refit(curve, data, answer, true, boxed)
+        try:
+            value, refitted = refit(curve, data, answer, true, boxed)
+        except ValueError:  # SciPy refuses a point beside which the curve is not finite.
+            return False
         influence = np.linalg.norm(refitted.jac, axis=0) * np.maximum(np.abs(refitted.x), 1)
         return refitted.cost > 0.99 * value and np.all(influence > 1e-6 * np.sqrt(value))
 

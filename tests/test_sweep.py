@@ -52,6 +52,11 @@ def test_rare_traps(name, dtype, seeds, lenient):
 
 
 @pytest.mark.slow
+def test_a_parameter_whose_influence_is_below_rounding_gets_no_claim(lenient):
+    assert outcomes(FAMILIES["dose response, minimize"], np.float32, np.array([700167]), rescue=False)["unsolved"]
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["two decays", "dose response", "ring-down"])
 def test_we_fit_as_many_curves_as_scipy_from_the_same_starts(name, float32, lenient):
     curve = curves.CURVES[name]

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import clear_of_rounding, divide, rank_cutoff, when
+from jaxsketch.base import clear_of_rounding, divide, epsilon, rank_cutoff, when
 from jaxsketch.linalg import RankRevealingFactor
 from jaxsketch.solvers.common.problem import Point, Problem
 from jaxsketch.solvers.newton.preconditioner import Preconditioner
@@ -68,12 +68,12 @@ def _has_lost_rank(problem: Problem, x: Array, live: Array) -> Array:
 
 
 def _has_lost_a_parameter(problem: Problem, point: Point, scale: Array) -> Array:
-    """Whether the parameters that have no influence at all have lost it by their own size.
+    """Whether the parameters whose influence is below rounding have lost it by their own size.
 
     Zeroing them then changes the gradient, or makes it NaN. It changes nothing if they are unused, or belong to a
     network's dead unit.
     """
-    idle = ~(scale > 0)
+    idle = (point.x != 0) & ~(scale * jnp.abs(point.x) > epsilon(scale) * jnp.sqrt(squared_size(scale, point.x)))
 
     def wakes_at_zero() -> Array:
         x = jnp.where(idle, 0.0, point.x)
@@ -81,4 +81,4 @@ def _has_lost_a_parameter(problem: Problem, point: Point, scale: Array) -> Array
         rounding = clear_of_rounding(x) * jnp.sqrt(point.magnitude + squared_size(scale, x))
         return ~jnp.all(jnp.abs(change) <= rounding * scale)
 
-    return idle.all() | when(idle.any(), wakes_at_zero, jnp.array(False))
+    return ~(scale > 0).any() | when(idle.any(), wakes_at_zero, jnp.array(False))
