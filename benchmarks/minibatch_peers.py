@@ -70,15 +70,15 @@ def tuned(losses_at, rate):
 
 
 def timed_runs(name, loss, params, seconds, marks=12):
-    """The first call's time, and from a rate to the times and the losses along a run that takes about `seconds`."""
-    (start, advance), value = runner(name, loss, params), jax.jit(lambda params: loss(params))
-    first_call = timed(lambda: advance(start, 0.0, 100, 0, 1))[0]
-    length = 200
-    for _ in range(2):
-        length = max(int(length * seconds / 10 / timed(lambda n=length: advance(start, 1e-4, n, 0, n))[0]), marks)
-    length *= 10
+    """The first call's time; a count of steps that should take `seconds`; and from a rate and a count to a run.
 
-    def run(rate):
+    A run is the times and the losses along it.
+    """
+    (start, advance), value = runner(name, loss, params), jax.jit(lambda params: loss(params))
+    first_call, trial = timed(lambda: advance(start, 0.0, 100, 0, 1))[0], 100
+    steps = max(int(trial * seconds / timed(lambda: advance(start, 1e-4, trial, 0, trial))[0]), marks)
+
+    def run(rate, length):
         carry, times, losses = start, [0.0], [float(value(params))]
         for first, last in zip(edges := np.linspace(0, length, marks + 1, dtype=int).tolist(), edges[1:], strict=False):
             duration, carry = timed(lambda c=carry, a=first, b=last: advance(c, rate, length, a, b))
@@ -86,4 +86,4 @@ def timed_runs(name, loss, params, seconds, marks=12):
             losses.append(float(value(carry[0])))
         return np.array(times), np.array(losses)
 
-    return first_call, run
+    return first_call, steps, run

@@ -24,9 +24,9 @@ PICTURE = Path(__file__).parents[1] / "docs" / "training.png"
 # optimistix's forward-mode Jacobian holds examples × parameters × width numbers for each layer.
 MOST_JACOBIAN_ENTRIES = 2e8
 MOST_DENSE_PARAMETERS = 5000  # Self-scaled Broyden holds several dense matrices of this order.
-MOST_BARE_PARAMETERS = 20_000  # Beyond this, a bare function's first update outlasts the race.
-OURS, BARE = "jaxsketch", "As a bare function"
-COLUMNS = ("L-BFGS", "SSBroyden", "Adam", "Muon", "SOAP", OURS, BARE)
+SHORTEST, LONGEST = 0.95, 1.1  # A peer's run that takes another fraction of the time is repeated at the right length.
+OURS, BY_TERMS = "jaxsketch", "With `model_loss`"
+COLUMNS = ("L-BFGS", "SSBroyden", "Adam", "Muon", "SOAP", OURS, BY_TERMS)
 COLOURS = {"L-BFGS": "grey", "SSBroyden": "purple", "Adam": "green", "Muon": "orange", "SOAP": "blue", OURS: "crimson"}
 TASKS = {
     "Surrogate": real_size.surrogate,
@@ -106,18 +106,20 @@ def trail(run, loss, params, seconds):
 
 def tuned_trail(name, loss, params, seconds):
     """A minibatch peer's run at its best rate. The runs at other rates are not charged to it."""
-    first_call, run = timed_runs(name, loss, params, seconds)
+    first_call, steps, run = timed_runs(name, loss, params, seconds)
     run = functools.cache(run)
-    times, losses = run(tuned(lambda rate: run(rate)[1][-1], FIRST_RATES[name]))
+    times, losses = run(rate := tuned(lambda rate: run(rate, steps)[1][-1], FIRST_RATES[name]), steps)
+    if not SHORTEST < times[-1] / seconds < LONGEST:
+        times, losses = run(rate, max(int(steps * seconds / times[-1]), len(times)))
     return Trail(first_call, times, np.fmin.accumulate(losses))
 
 
 def race(title, seconds, loss, params, *_):
     """The number of parameters, and each contender's `Trail`."""
     size = sum(leaf.size for leaf in jax.tree.leaves(params))
-    runs = {"L-BFGS": optax_run(optax.lbfgs(), loss, 10), OURS: optax_run(js.newton_sketch(), loss)}
-    if size <= MOST_BARE_PARAMETERS:
-        runs[BARE] = optax_run(js.newton_sketch(), lambda params: loss(params))
+    bare = networks.as_bare_function(loss)
+    runs = {"L-BFGS": optax_run(optax.lbfgs(), bare, 10), OURS: optax_run(js.newton_sketch(), bare)}
+    runs[BY_TERMS] = optax_run(js.newton_sketch(), loss)
     with jax.enable_x64(params[0][0].dtype == np.float64):  # optimistix keeps its own numbers in the default dtype.
         if size <= MOST_DENSE_PARAMETERS:
             solver = ssbroyden_optimistix.SSBroyden(0.0, 0.0)
@@ -131,12 +133,17 @@ def race(title, seconds, loss, params, *_):
 def table(races):
     def row(title, size, trails):
         ends = {name: found.losses[-1] for name, found in trails.items()}
-        best = min(ends.keys() - {OURS, BARE}, key=ends.get)
+        best = min(ends.keys() - {OURS, BY_TERMS}, key=ends.get)
         shown = (f"{ends[name]:.1e}" if name in ends else "" for name in COLUMNS)
-        first_calls = f"{trails[OURS].first_call:.0f}; {trails[best].first_call:.1f}"
+        first_calls = f"{trails[OURS].first_call:.0f}; {trails[BY_TERMS].first_call:.0f}; {trails[best].first_call:.1f}"
         return [f"{title}, {size:,}", *shown, f"**{ends[OURS] / ends[best]:.2g}**, {best}", first_calls]
 
-    heads = ["Task, parameters", *COLUMNS, "Ours over the best peer", "First call, s: ours; that peer"]
+    heads = [
+        "Task, parameters",
+        *COLUMNS,
+        "Ours over the best peer",
+        "First call, s: ours; with `model_loss`; that peer",
+    ]
     return [heads, *(row(title, *result) for title, result in races.items())]
 
 

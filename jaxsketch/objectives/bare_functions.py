@@ -148,7 +148,7 @@ class ReadFunction(Term):
         parts = [
             f"{found.form.value} over {found.count} examples"
             if found.stopped is None
-            else f"{found.form.value} over {found.count} rows, which run only together, since {found.stopped}"
+            else f"{found.form.value} over rows that run only together, since {found.stopped}"
             for found in reading.findings
         ]
         parts += ["a penalty on single parameters"] * reading.has_penalty

@@ -3,6 +3,7 @@
 import hashlib
 import math
 from collections.abc import Hashable
+from functools import partial
 from typing import Any
 
 import jax
@@ -90,10 +91,15 @@ class Computation:
     Two computations with the same operations compare equal, so `jit` can reuse the code compiled for either.
     """
 
-    def __init__(self, jaxpr: Any, results: PyTree) -> None:
+    def __init__(self, jaxpr: Any, results: PyTree, compared: bool = True) -> None:
+        """One that is not `compared` equals only itself, which saves tracing its derivative."""
         self.jaxpr, self.results = jaxpr, results
         equations = list(all_equations(jaxpr))
         names = {name_of(equation) for equation, _ in equations}
+        # Behind `jit`, each derivative of the program is traced once, however often a solver uses it. A `while` loop
+        # fuses with nothing, so where JAX allows it, XLA is asked to simplify such a program before it makes copies.
+        late = {"inline": jax.Inline.XLA_LATE} if "while" in names and hasattr(jax, "Inline") else {}
+        self._run = jax.jit(partial(jax.core.eval_jaxpr, jaxpr, []), **late)
         self.reverse_only = any(name.startswith("customvjp") for name in names)
         """Whether the program holds a `custom_vjp`, which has no forward derivative."""
         self.is_collective = any(name.startswith(("psum", "pmax", "pmin", "allgather")) for name in names)
@@ -106,7 +112,8 @@ class Computation:
         """How many numbers one call writes, intermediate results included."""
         # Custom rules are Python functions, which only the derivative's own program shows.
         custom = any(has_custom_derivative(equation) for equation, _ in equations)
-        self.key = jax.tree.structure(results), _fingerprint(jaxpr), custom and _fingerprint(self._pullback())
+        self.key = compared and (_fingerprint(jaxpr), custom and _fingerprint(self._pullback()))
+        self.key = jax.tree.structure(results), self.key or object()
         self.hash = hash(self.key)
 
     def _pullback(self) -> Any:
@@ -129,7 +136,7 @@ class Computation:
         return [jnp.asarray(value, wanted.aval.dtype) if is_float(value) else value for value, wanted in pairs]
 
     def __call__(self, *arguments: Any) -> PyTree:
-        results = jax.core.eval_jaxpr(self.jaxpr, [], *self.typed(*arguments))
+        results = self._run(*self.typed(*arguments))
         return jax.tree.unflatten(jax.tree.structure(self.results), results)
 
     def __eq__(self, other: object) -> bool:

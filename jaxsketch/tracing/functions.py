@@ -46,8 +46,11 @@ class Function:
         """The function with its floating arrays cast. Python's floats stay as they are, for use in an `if`."""
         return replace(self, numbers=tuple(x if isinstance(x, float) else cast(x, dtype) for x in self.numbers))
 
-    def traced(self, *arguments: PyTree, dtype: DTypeLike | None = None) -> "Traced":
-        """Trace the function for these `abstract` arguments, with its own arrays cast to `dtype` if one is given."""
+    def traced(self, *arguments: PyTree, dtype: DTypeLike | None = None, compared: bool = True) -> "Traced":
+        """Trace the function for these `abstract` arguments, with its own arrays cast to `dtype` if one is given.
+
+        A result that is no argument of a compiled solver need not be `compared` with others.
+        """
 
         def trace(axes: frozenset | None) -> tuple[Any, PyTree]:
             # `call` is a new object each time, which keeps JAX from reusing a cached trace.
@@ -63,7 +66,7 @@ class Function:
         if axes := varying_axes(closed.out_avals):
             closed, results = trace(axes)
         jaxpr, literals = without_literals(plain_jaxpr(closed))
-        return Traced((*closed.consts, *literals), Computation(jaxpr, jax.tree.map(abstract, results)), axes)
+        return Traced((*closed.consts, *literals), Computation(jaxpr, jax.tree.map(abstract, results), compared), axes)
 
 
 @record

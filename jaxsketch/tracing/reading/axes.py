@@ -45,8 +45,8 @@ Places = list[Place | None]
 
 ENTRYWISE = frozenset(
     """abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e cbrt ceil clamp complex conj
-    convert_element_type copy cos cosh cospi digamma div eq eq_to erf erf_inv erfc exp exp2 expm1 floor fma ge gt igamma
-    igammac imag integer_pow is_finite le le_to lgamma log log1p log2 logistic lt lt_to max min mul name ne neg
+    convert_element_type cos cosh cospi digamma div eq eq_to erf erf_inv erfc exp exp2 expm1 floor fma ge gt igamma
+    igammac imag integer_pow is_finite le le_to lgamma log log1p log2 logistic lt lt_to max min mul ne neg
     nextafter not one_minus_square or polygamma polynomial pow real reduce_precision rem round rsqrt select_n sign sin
     sinh sinpi sqrt square stop_gradient sub tan tanh xor""".split()
 )

@@ -1,6 +1,6 @@
 """Find the examples of a model's outputs, and the model of one example."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,10 +12,6 @@ from jaxsketch.tracing.reading.axes import Place, Stop
 from jaxsketch.tracing.reading.flattening import Flat
 from jaxsketch.tracing.reading.graph import Dependence, Graph
 from jaxsketch.tracing.reading.shortening import Need, Short, shortened
-
-
-def traced(function: Callable[..., Any], *shapes: PyTree) -> Traced:
-    return Function.of(function, "function").traced(*shapes)
 
 
 def is_data(graph: Graph, need: Need) -> bool:
@@ -69,6 +65,6 @@ def of_one_example(model: Traced, params: PyTree, inputs: PyTree) -> Traced | No
             given = [*flat.constants, *computation.typed(*model.constants, *jax.tree.leaves(params), *batch)]
             return short.function([given[flat.jaxpr.invars.index(need.atom)] for need in short.needs])[0][0]
 
-        return traced(on_one, params, abstract(inputs, skip=1))
+        return Function.of(on_one, "model").traced(params, abstract(inputs, skip=1))
     except Exception:  # A reading may fail in any way, and that must cost only time.
         return None

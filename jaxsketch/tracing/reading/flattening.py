@@ -63,6 +63,8 @@ def _opened(custom_rules: bool, equation: Any, operands: list[Any], apply: Apply
     name = name_of(equation)
     if name in ("checkpoint", "remat2", "closedcall") or (has_custom_derivative(equation) and not custom_rules):
         return interpreted(programs_in(equation)[0], operands, partial(_opened, custom_rules))
+    if name in ("copy", "name", "shardingconstraint"):
+        return operands
     if name == "cond" and _may_run_unasked(equation):
         return _all_branches(equation.params["branches"], *operands)
     return _split_scan(equation, operands) if name == "scan" and _may_run_unasked(equation) else apply(operands)

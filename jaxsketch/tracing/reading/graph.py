@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax.extend import core
 
 from jaxsketch.tracing.equations import programs_in
+from jaxsketch.tracing.reading.axes import ENTRYWISE
 
 
 class Dependence(enum.IntEnum):
@@ -28,8 +29,8 @@ class Dependence(enum.IntEnum):
 
 
 REARRANGING = frozenset(
-    """reshape squeeze transpose broadcast_in_dim convert_element_type copy concatenate stack unstack slice split rev
-    tile complex sharding_constraint reshard""".split()
+    """reshape squeeze transpose broadcast_in_dim convert_element_type concatenate stack unstack slice split rev
+    tile complex""".split()
 )
 """The primitives that move, repeat or convert entries, and do no arithmetic."""
 LINEAR = REARRANGING | frozenset(
@@ -62,6 +63,18 @@ class Graph:
 
     def has_slope(self, atom: Any) -> bool:
         return self.dependence(atom) > Dependence.FLAT
+
+    def separable(self) -> set[Any]:
+        """The variables each of whose entries has a slope in only one entry of the arguments."""
+        origins = {variable: variable for variable in self.jaxpr.invars}
+        for equation in self.jaxpr.eqns:
+            name, own = equation.primitive.name, {origins.get(x) for x in equation.invars if self.has_slope(x)}
+            # Two values of one origin have their entries in the same order.
+            if (name in ENTRYWISE or name in ("reshape", "squeeze")) and len(own) == 1 and None not in own:
+                origins |= dict.fromkeys(equation.outvars, own.pop())
+            elif name in REARRANGING and None not in own:
+                origins |= {variable: variable for variable in equation.outvars}
+        return set(origins)
 
     def producer(self, atom: Any, *names: str) -> Any:
         """The equation that gives `atom`, if there is one and its primitive has one of any `names` given; or None."""

@@ -11,7 +11,7 @@ from jax import Array
 
 from jaxsketch.tracing.equations import needed_for
 from jaxsketch.tracing.functions import Traced
-from jaxsketch.tracing.reading.axes import ENTRYWISE, Stop
+from jaxsketch.tracing.reading.axes import Stop
 from jaxsketch.tracing.reading.flattening import Flat
 from jaxsketch.tracing.reading.graph import LINEAR, Dependence, Graph
 from jaxsketch.tracing.reading.shortening import Need, step_for
@@ -69,22 +69,10 @@ def form_of(head: Traced) -> tuple[Form, Callable[..., Array] | None]:
         if is_of_outputs and len(axes) == 1 and math.prod(odds.aval.shape[axes[0] + 1 :]) == 1:
             program, constants = needed_for(flat.jaxpr, [odds]), [*flat.constants, *head.constants]
             return Form.SOFTMAX, partial(_odds, program, constants, odds.aval.shape[axes[0]])
-    return Form.ENTRYWISE if _is_entrywise(graph) else Form.COUPLED, None
+    return Form.ENTRYWISE if graph.separable().issuperset(
+        filter(graph.has_slope, flat.jaxpr.outvars)
+    ) else Form.COUPLED, None
 
 
 def _odds(program: Any, constants: list[Any], classes: int, *arguments: Any) -> Array:
     return jax.core.eval_jaxpr(program, [], *constants, *jax.tree.leaves(arguments))[0].reshape(-1, classes)
-
-
-def _is_entrywise(graph: Graph) -> bool:
-    """Whether no value in the program comes from two different entries of its last argument."""
-    origins: dict[Any, Any] = {}
-    for equation in graph.jaxpr.eqns:
-        name, own = equation.primitive.name, {origins.get(x, x) for x in equation.invars if graph.has_slope(x)}
-        if name in ENTRYWISE or name in ("reshape", "squeeze"):
-            if len(own) > 1:
-                return False
-            origins |= dict.fromkeys(equation.outvars, next(iter(own), None))
-        elif own and name not in ("slice", "split", "unstack", "transpose", "broadcast_in_dim"):
-            return False
-    return True

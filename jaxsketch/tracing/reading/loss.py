@@ -12,9 +12,9 @@ from jax import Array
 from jaxsketch.base import Layout, PyTree, abstract, ravel, real_parts
 from jaxsketch.tracing.computation import Computation
 from jaxsketch.tracing.equations import needed_for
-from jaxsketch.tracing.functions import Traced
+from jaxsketch.tracing.functions import Function, Traced
 from jaxsketch.tracing.reading.axes import Place, Stop
-from jaxsketch.tracing.reading.examples import from_data, is_data, place_of_examples, traced
+from jaxsketch.tracing.reading.examples import from_data, is_data, place_of_examples
 from jaxsketch.tracing.reading.flattening import Flat
 from jaxsketch.tracing.reading.graph import PRODUCTS, Dependence, Graph
 from jaxsketch.tracing.reading.heads import Form, form_of, outputs_for
@@ -60,6 +60,10 @@ _Build = Callable[[list[Any], dict[Any, Any], dict[Summand, Array]], Any]
 """From the loss's constants, its variables' values and the summands' weights, to one of the `Parts`."""
 
 
+def _traced(function: Callable[..., Any], *shapes: PyTree) -> Traced:
+    return Function.of(function, "function").traced(*shapes, compared=False)
+
+
 def _bound(function: Traced, values: Sequence[Any]) -> Traced:
     """`function`, with these `values` for its first arguments."""
     return replace(function, constants=(*function.constants, *values))
@@ -85,18 +89,18 @@ class Reading:
         self._found = summands(graph, {flat.arguments[position] for position in twos})
         self._shapes, self._dtype, self._read = list(shapes), shapes[0].dtype, []  # type: ignore[var-annotated]
 
-        is_separable = {s: graph.dependence(s.entries) == Dependence.OWN for s in self._found}
+        separable = graph.separable()
         self.findings: list[Finding] = []
-        self._sums, left = self._sums_of([summand for summand in self._found if not is_separable[summand]])
+        self._sums, left = self._sums_of([summand for summand in self._found if summand.entries not in separable])
         left = [summand for summand in left if graph.has_slope(summand.result)]
-        penalty = [summand for summand in self._found if is_separable[summand]]
+        penalty = [summand for summand in self._found if summand.entries in separable]
         penalty += [summand for summand in left if graph.dependence(summand.result) == Dependence.AFFINE]
         remainder = [summand for summand in left if summand not in penalty]
         self._penalty, self._remainder = (self._function_of(part) if part else None for part in (penalty, remainder))
         self.has_penalty, self.has_remainder = bool(penalty), bool(remainder)
         self.has_layers = any(self._has_layers(summand.result, *PRODUCTS) for summand in self._found)
         """Whether something that is added up is computed as a network's outputs are."""
-        self._values = traced(self._evaluate, [_aval(variable) for variable in flat.jaxpr.invars])
+        self._values = _traced(self._evaluate, [_aval(variable) for variable in flat.jaxpr.invars])
 
     def parts(self, constants: Sequence[Any], params: PyTree) -> Parts:
         """The parts at `params`, for these values of the function's `constants`. All data is computed here, once."""
@@ -173,8 +177,8 @@ class Reading:
         constants = list(map(_aval, self._constants))
         count = len(jax.eval_shape(whole, constants, self._shapes, None))
         inputs = [jax.ShapeDtypeStruct((count, *need.aval.shape), need.aval.dtype) for need in rows]
-        model = traced(whole, constants, self._shapes, inputs or [jax.ShapeDtypeStruct((count,), dtype)])
-        for_one = short and traced(one, [need.aval for need in shared], self._shapes, abstract(inputs, skip=1))
+        model = _traced(whole, constants, self._shapes, inputs or [jax.ShapeDtypeStruct((count,), dtype)])
+        for_one = short and _traced(one, [need.aval for need in shared], self._shapes, abstract(inputs, skip=1))
         form, loss = self._squares(group) if all(s.is_square for s in group) else self._head(group, outputs)
         self._read += [need.atom for need in [*shared, *rows] if need.atom not in self._read]
         self.findings.append(Finding(form, count, max(graph.dependence(need.atom) for need in outputs), stopped))
@@ -209,13 +213,13 @@ class Reading:
 
         known, data, added = ([need.aval for need in needs] for needs in (shared, rows, wanted))
         prediction = jax.ShapeDtypeStruct((layout.size,), self._dtype)
-        form, odds = form_of(head := traced(entries, known, data, prediction))
+        form, odds = form_of(head := _traced(entries, known, data, prediction))
 
         def loss(known: list[Any], prediction: Array, target: tuple[list[Any], list[Array]]) -> tuple[Array, Any]:
             arguments = known, target[0], prediction
             return sum(map(Summand.total, group, target[1], head(*arguments))), odds and odds(*arguments)
 
-        function = traced(loss, known, prediction, (data, added))
+        function = _traced(loss, known, prediction, (data, added))
         self._read += [need.atom for need in [*shared, *rows] if need.atom not in self._read]
 
         def build(_: Any, values: dict[Any, Any], weights: dict[Summand, Array]) -> tuple[Traced, Any]:
@@ -231,7 +235,7 @@ class Reading:
         def total(constants: list[Any], weights: list[Array], params: list[Array]) -> Array:
             return sum(map(Summand.total, found, weights, jax.core.eval_jaxpr(program, [], *constants, *params)))  # type: ignore[return-value]
 
-        function = traced(total, list(map(_aval, self._constants)), [_aval(s.entries) for s in found], self._shapes)
+        function = _traced(total, list(map(_aval, self._constants)), [_aval(s.entries) for s in found], self._shapes)
         return lambda constants, _, weights: _bound(function, [*constants, *(weights[summand] for summand in found)])
 
 

@@ -47,14 +47,16 @@ class Summand:
 
 def summands(graph: Graph, twos: set[Any]) -> list[Summand]:
     """What the program's result adds up. `twos` are the arguments that equal 2, and so may be a square's exponent."""
-    jaxpr, squares, of_squares = graph.jaxpr, {}, set()
+    jaxpr, squares, of_squares, norms = graph.jaxpr, {}, set(), {}
     for equation in jaxpr.eqns:
-        if (square := _as_square(graph, equation, twos)) is not None:
-            squares[square.result] = square
-        sloped = list(filter(graph.has_slope, equation.invars))
-        if square or (
-            of_squares.issuperset(sloped) and (_is_linear(graph, equation) or _is_rescaling(graph, equation))
-        ):
+        is_of_squares = of_squares.issuperset(filter(graph.has_slope, equation.invars))
+        if square := _as_square(graph, equation, twos):
+            root = graph.producer(square.residual, "sqrt")
+            if root and root.invars[0] in of_squares:  # The square of a norm is a sum itself.
+                norms[square.result] = root.invars[0]
+            else:
+                squares[square.result] = square
+        if square or (is_of_squares and (_is_linear(graph, equation) or _is_rescaling(equation))):
             of_squares.update(equation.outvars)
 
     # A value that is added up and also feeds a summand, as the logits of a cross-entropy do, belongs with that summand.
@@ -63,12 +65,10 @@ def summands(graph: Graph, twos: set[Any]) -> list[Summand]:
         operands = set(filter(graph.dependence, equation.invars))
         for result in [variable for variable in equation.outvars if variable in added]:
             passes = _is_linear(graph, equation) or (result in of_squares and result not in squares)
-            if passes and graph.dependence(result) > Dependence.AFFINE and result not in inside:
-                added |= (
-                    set(filter(is_inexact, operands))
-                    if _only_adds(equation)
-                    else set(filter(graph.has_slope, operands))
-                )
+            if result in norms:
+                added.add(norms[result])
+            elif passes and graph.dependence(result) > Dependence.AFFINE and result not in inside:
+                added.update(filter(is_inexact if _only_adds(equation) else graph.has_slope, operands))
             else:
                 found.append(squares.get(result, Summand(result)))
                 inside.add(result)
@@ -89,25 +89,20 @@ def _is_linear(graph: Graph, equation: Any) -> bool:
     return is_linear and (_only_adds(equation) or not switches)
 
 
-def _is_rescaling(graph: Graph, equation: Any) -> bool:
-    """Whether the equation is the root or the logarithm of one number, or a norm or its square."""
-    name, is_scalar = equation.primitive.name, equation.outvars[0].aval.size == 1
-    is_power = name in ("square", "integer_pow", "pow") and graph.producer(equation.invars[0], "sqrt")
-    return bool(is_power) or (name in ("sqrt", "log") and is_scalar)
+def _is_rescaling(equation: Any) -> bool:
+    """Whether the equation is the root or the logarithm of one number. Either lies below its own tangent."""
+    return equation.primitive.name in ("sqrt", "log") and equation.outvars[0].aval.size == 1
 
 
 def _as_square(graph: Graph, equation: Any, twos: set[Any]) -> Summand | None:
     """The equation's result as a square, if it is a second power or a product of two like values."""
-    name, operands, result = equation.primitive.name, equation.invars, equation.outvars[0]
-    if not graph.has_slope(result):
+    if not any(map(graph.has_slope, equation.outvars)):
         return None
+    name, operands, result = equation.primitive.name, equation.invars, equation.outvars[0]
     kept = tuple(range(operands[0].aval.ndim))
     is_two = equation.params["y"] == 2 if name == "integer_pow" else name == "pow" and _is_two(graph, operands[1], twos)
     if name == "square" or is_two:
-        modulus, root = (graph.producer(operands[0], inner) for inner in ("abs", "sqrt"))
-        if root and graph.producer(root.invars[0], "reduce_sum", "add"):  # The square of a norm is a sum itself.
-            return None
-        return Summand(result, (modulus or equation).invars[0], (), kept)
+        return Summand(result, (graph.producer(operands[0], "abs") or equation).invars[0], (), kept)
     if name == "dot_general":
         (summed, others), (kept, other_kept) = equation.params["dimension_numbers"]
         if (summed, kept) != (others, other_kept) or len(summed) + len(kept) != operands[0].aval.ndim:

@@ -43,6 +43,8 @@ FORMS = {
     "complex": (lambda x: jnp.sum(jnp.abs((3 + 4j) * residuals(x)) ** 2), 25),
     "complex vdot": (lambda x: jnp.vdot(r := 2j * residuals(x), r).real, 4),
     "norm": (lambda x: jnp.linalg.norm(residuals(x)) ** 2 / 2, 0.5),
+    "norms of rows": (lambda x: jnp.sum(jnp.linalg.norm(residuals(x).reshape(6, 2), axis=1) ** 2), 1),
+    "optax's norm": (lambda x: optax.tree.norm([residuals(x)]) ** 2, 1),
     "masked": (lambda x: jnp.where(y > 0, optax.l2_loss(residuals(x)), 0).sum(), (y > 0) / 2),
     "log density": (lambda x: -jax.scipy.stats.norm.logpdf(residuals(x), 0, 2).sum(), 1 / 8),
     "jit": (lambda x: jax.jit(lambda x: jnp.asarray(w) @ residuals(x) ** 2)(x), w),

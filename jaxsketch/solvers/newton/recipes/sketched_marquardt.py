@@ -28,7 +28,7 @@ from jaxsketch.solvers.newton.records import Direction, Move, Progress, Quadrati
 from jaxsketch.solvers.state import step_key
 
 _AIM = 0.3  # The step size at which the damping is right. A search first tries twice this, which tells if it may fall.
-_RESPONSE = 1.5  # The damping changes by this power of the aim over the best step. More would oscillate.
+_residualsPONSE = 1.5  # The damping changes by this power of the aim over the best step. More would oscillate.
 # `Marquardt.guard` in float64 and in float32. A strong guard damps all parameters alike and lets the damping fall
 # further, which float32's rounding does not allow.
 _GUARD = (10.0, 0.1)
@@ -45,8 +45,13 @@ _MOST_MOVES = 200  # The most L-BFGS moves from one sketch, however dear that sk
 
 _Path = Callable[[Array], tuple[Array, Array]]
 """From a step size to a point and its value."""
-_OfResiduals = Callable[[list[Array]], Array]
-"""The step's random map `S`, as a function of the residuals of a sum of squares."""
+
+
+class _Residuals(NamedTuple):
+    """The residuals of a sum of squares where a step sets out, and the step's random map `S` as a function of such."""
+
+    here: list[Array]
+    sketched: Callable[[list[Array]], Array]
 
 
 class SketchedMarquardt(Recipe):
@@ -61,19 +66,17 @@ class SketchedMarquardt(Recipe):
         quadratic = self.quadratic(problem, point, state, carry.progress)
         sketch = self.draw(quadratic, state)
         tolerance = self.tolerance(quadratic, sketch, carry.progress)
-        of_residuals = self._sketch_of_residuals(quadratic, sketch, state)
+        residuals = self._residuals(quadratic, sketch, state)
         if problem.proximal is None:
             rough = by_sketch(quadratic, sketch, point.gradient)
-            solved = (
-                _by_residuals(quadratic, sketch.factor, of_residuals, rough.solved) if of_residuals else rough.solved
-            )
+            solved = _by_residuals(quadratic, sketch.factor, residuals, rough.solved) if residuals else rough.solved
             # Once the damped step has little to gain, conjugate gradients undo the damping.
             fine = self.improved(quadratic, sketch, tolerance, rough, near := rough.is_within(tolerance))
             direction = self.ray(quadratic, -jnp.where(near, fine.solved, solved), near, fine)
         else:
             direction = self.chord(quadratic, sketch, tolerance, carry)
         moves = may_move & is_usable(point, sketch, direction)
-        path = _corrected(quadratic, sketch.factor, of_residuals, direction) if of_residuals else None
+        path = _corrected(quadratic, sketch.factor, residuals, direction) if residuals else None
         x, move = parabolic_search(
             path or (lambda step: _valued(problem, direction.reach(point.x, step))),
             point,
@@ -118,13 +121,13 @@ class SketchedMarquardt(Recipe):
     def careful_may_help(self, status: Array, sketch: Preconditioner) -> Array:
         return ~sketch.factor.accurate
 
-    def _sketch_of_residuals(self, quadratic: Quadratic, sketch: Preconditioner, state: Any) -> _OfResiduals | None:
-        """The step's sketch as a map of the residuals, if they are squared and it ignores what it is applied to."""
+    def _residuals(self, quadratic: Quadratic, sketch: Preconditioner, state: Any) -> _Residuals | None:
+        """The residuals, if they are squared and the step's sketch ignores what it is applied to."""
         problem, is_repeatable = quadratic.problem, all(isinstance(s, SparseSigns | None) for s in self.plan.sketches)
         if problem.proximal or not (problem.traits.sums_squares and is_repeatable):
             return None
         apply = partial(sketch_outputs, quadratic.curvature, self.plan, step_key(state), state.count)
-        return jax.linearize(apply, problem.residuals(quadratic.point.images))[1]
+        return _Residuals(here := problem.residuals(quadratic.point.images), jax.linearize(apply, here)[1])
 
 
 def _marquardt(like: Array) -> Marquardt:
@@ -135,7 +138,7 @@ def _change(move: Move) -> Array:
     """The factor by which this move multiplies the damping, so that steps settle at `_AIM`."""
     assert move.ideal_step is not None
     shortfall = jnp.where(move.step_size > 0, _AIM / move.ideal_step, MOST_RISE**2)
-    return jnp.clip(shortfall**_RESPONSE, 1 / MOST_CHANGE, jnp.maximum(MOST_CHANGE, jnp.sqrt(shortfall)))
+    return jnp.clip(shortfall**_residualsPONSE, 1 / MOST_CHANGE, jnp.maximum(MOST_CHANGE, jnp.sqrt(shortfall)))
 
 
 def _noise(point: Point) -> Array:
@@ -147,7 +150,7 @@ def _valued(problem: Problem, x: Array) -> tuple[Array, Array]:
     return x, problem.value_at(x)
 
 
-def _by_residuals(quadratic: Quadratic, factor: Any, of_residuals: _OfResiduals, otherwise: Array) -> Array:
+def _by_residuals(quadratic: Quadratic, factor: Any, residuals: _Residuals, otherwise: Array) -> Array:
     """`Bᵀ(BBᵀ + λ)⁻¹ S r` for the sketched root `B` of a `Woodbury` factor; or `otherwise`, if `r` is mostly noise.
 
     Unlike the solve with the exact gradient, this has no part outside the sketch's rows to be divided by the damping,
@@ -155,7 +158,7 @@ def _by_residuals(quadratic: Quadratic, factor: Any, of_residuals: _OfResiduals,
     fraction of its slope that the exact gradient bears out.
     """
     point = quadratic.point
-    sketched = of_residuals(quadratic.problem.residuals(point.images))
+    sketched = residuals.sketched(residuals.here)
     solved = factor.fit(sketched)
     promised = sketched @ factor.times_rows(solved)
     solved += 0.0 if point.steering is None else factor.solve(point.steering)
@@ -172,14 +175,14 @@ class _Correction(NamedTuple):
     done: Array
 
 
-def _corrected(quadratic: Quadratic, factor: Any, of_residuals: _OfResiduals, direction: Direction) -> _Path:
+def _corrected(quadratic: Quadratic, factor: Any, residuals: _Residuals, direction: Direction) -> _Path:
     """The curve on which the sketched residuals move in a straight line.
 
     Each point is found by a few corrections, which need only the model's values and the `Woodbury` factor. The first
     is the geodesic acceleration, and the later ones follow the valley to higher order.
     """
     problem, point = quadratic.problem, quadratic.point
-    here, change = problem.residuals(point.images), factor.times_rows(direction.vector)
+    here, change = residuals.here, factor.times_rows(direction.vector)
 
     def path(step: Array) -> tuple[Array, Array]:
         promised = -step * direction.slope * jnp.maximum(1 - step / 2, 0.5)
@@ -187,7 +190,7 @@ def _corrected(quadratic: Quadratic, factor: Any, of_residuals: _OfResiduals, di
         def correct(last: _Correction) -> _Correction:
             images = problem.images(last.trial)
             value = problem.value(images)
-            moved = of_residuals([new - old for new, old in zip(problem.residuals(images), here, strict=True)])
+            moved = residuals.sketched([new - old for new, old in zip(problem.residuals(images), here, strict=True)])
             gains = jnp.minimum(last.value - value, value - (point.value - promised)) > _USEFUL_CORRECTION * promised
             x, value = select(value < last.value, (last.trial, value), (last.x, last.value))
             done = ~gains | (last.corrections >= _MOST_CORRECTIONS)
