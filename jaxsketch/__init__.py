@@ -12,6 +12,7 @@ from jaxsketch.problems.curves import curve_fit
 from jaxsketch.problems.glm import families
 from jaxsketch.problems.glm.fit import fit_glm
 from jaxsketch.problems.glm.path import glm_path
+from jaxsketch.problems.laplace import laplace
 from jaxsketch.problems.least_squares import lstsq
 from jaxsketch.problems.markowitz import portfolio
 from jaxsketch.problems.metric import metric_learning
@@ -42,6 +43,7 @@ __all__ = [
     "glm_path",
     "hessian_sqrt",
     "interior_point",
+    "laplace",
     "lasso",
     "likelihood_loss",
     "linear_cost",

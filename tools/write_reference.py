@@ -9,6 +9,7 @@ from jaxsketch import sklearn
 from jaxsketch.problems.curve_result import CurveFit
 from jaxsketch.problems.glm.path import GLMPath
 from jaxsketch.problems.glm.result import GLMFit
+from jaxsketch.problems.laplace import Laplace
 from jaxsketch.problems.support_vectors import SVMFit
 from jaxsketch.solvers.common.method import Method
 from jaxsketch.solvers.state import MinibatchState, NewtonSketchState, ScaleByNewtonSketchState
@@ -65,7 +66,7 @@ def sections():
         for name in names.split():
             yield from entry(f"js.{name}", getattr(js, name))
     states = NewtonSketchState, ScaleByNewtonSketchState, MinibatchState
-    for returned in (Method, GLMFit, GLMPath, CurveFit, SVMFit, *states):
+    for returned in (Method, GLMFit, GLMPath, CurveFit, SVMFit, Laplace, *states):
         yield from entry(returned.__name__, returned)
     for module in [*MODULES, sklearn]:
         prefix = module.__name__ if module is sklearn else f"js.{module.__name__.split('.')[-1]}"

@@ -25,7 +25,7 @@ from jaxsketch.linalg.matrix import EntryMap, Matrix
 from jaxsketch.linalg.orthogonal import by_qr, by_qr_or_svd, matrix_root
 from jaxsketch.linalg.outputs import Outputs
 from jaxsketch.linalg.root import Root
-from jaxsketch.linalg.secant_pairs import SecantPairs
+from jaxsketch.linalg.secant_pairs import MEMORY, SecantPairs
 from jaxsketch.linalg.sparse import Sparse
 from jaxsketch.linalg.tiling import Matrices, Tiling
 from jaxsketch.linalg.weighting import Weighting

@@ -26,6 +26,9 @@ class Solve(NamedTuple):
     """The iterate with the least residual. If `H` is singular, later ones chase rounding and diverge."""
     remainder: Array
     """The squared residual of `closest`, in the preconditioner's norm."""
+    flat: Array
+    """The direction without positive curvature at which the solve ended, or zeros."""
+    iterations: Array
 
 
 class _Iterate(NamedTuple):
@@ -89,7 +92,7 @@ def conjugate_gradients(
         state = _Iterate(
             x=x,
             residual=residual,
-            direction=preconditioned + momentum * state.direction,
+            direction=jnp.where(curved, preconditioned + momentum * state.direction, state.direction),
             residual_size=residual_size,
             direction_size=residual_size + momentum**2 * state.direction_size,
             energy=state.energy + step * state.residual_size,
@@ -112,4 +115,5 @@ def conjugate_gradients(
     moved = end.energy > 0
     # The next direction is at hand, and the last step is a fair guess at how far to follow it.
     x = jnp.where(moved, end.x + jnp.minimum(end.step, 1.0) * end.direction, first)
-    return Solve(x, jnp.where(moved, end.energy, size), bound(end), end.closest, end.remainder)
+    flat = jnp.where((end.step == 0) & (end.iterations > 0), end.direction, 0.0)
+    return Solve(x, jnp.where(moved, end.energy, size), bound(end), end.closest, end.remainder, flat, end.iterations)

@@ -1,52 +1,55 @@
-"""L-BFGS's inverse Hessian, built on an initial inverse `H₀` that is applied only once for each step."""
+"""The memory of L-BFGS, in the compact form of Byrd, Nocedal and Schnabel (1994)."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import select
+MEMORY = 10
+"""The secant pairs to keep. More see more of the curvature, and cost passes over memory."""
 
 
 class SecantPairs(NamedTuple):
-    """The memory of L-BFGS: recent steps, each paired with the change in the gradient that it caused.
-
-    The newest pair is the first row of each array, and rows not yet filled are zero.
-    """
+    """Recent steps, each with the change in the gradient that it caused. A new pair takes the oldest one's row."""
 
     moves: Array
-    """The steps in the parameters."""
     changes: Array
-    """The change in the gradient over each step."""
-    solved_changes: Array
-    """Each change in the gradient, multiplied by the initial inverse Hessian `H₀`."""
-    gain: Array
-    """The multiple of `H₀` that fits the newest pair."""
+    inverse: Array
+    """The inverse of the matrix that holds each move's product with its own change and with each later one."""
+    count: Array  # type: ignore[assignment]
+    """The pairs so far."""
 
     @classmethod
-    def empty(cls, count: int, like: Array, gain: Array) -> "SecantPairs":
-        """Room for `count` pairs of vectors with the size and dtype of `like`."""
-        zeros = jnp.zeros((count, like.size), like.dtype)
-        return cls(zeros, zeros, zeros, gain)
+    def empty(cls, size: int, like: Array) -> "SecantPairs":
+        """Room for `size` pairs of vectors with the size and dtype of `like`."""
+        zeros = jnp.zeros((size, like.size), like.dtype)
+        return cls(zeros, zeros, jnp.zeros((size, size), like.dtype), jnp.int32(0))
 
-    def extended(self, move: Array, change: Array, solved_change: Array) -> "SecantPairs":
-        """The memory with a new pair in place of the oldest, or unchanged if the pair shows no positive curvature."""
-        rows = (
-            jnp.concatenate([new[None], old[:-1]])
-            for new, old in zip((move, change, solved_change), self[:3], strict=True)
-        )
-        gain = (move @ change) / (change @ solved_change)
-        return select((move @ change > 0) & (gain > 0), SecantPairs(*rows, gain), self)  # type: ignore[call-arg]
+    def stored(self, rows: Array, new: Array) -> Array:
+        """`rows`, with `new` in the row that the next pair will take. An entry that is not finite becomes zero."""
+        return lax.dynamic_update_index_in_dim(rows, jnp.where(jnp.isfinite(new), new, 0.0), self.count % len(rows), 0)
 
-    def solve(self, gradient: Array, solved: Array) -> Array:
-        """The L-BFGS inverse Hessian times `gradient`, where `solved` is `H₀ gradient`.
+    def extended(self, move: Array, change: Array) -> "SecantPairs":
+        """The memory without its oldest pair, and with this one if it shows positive curvature."""
+        moves, is_new = self.stored(self.moves, move), jnp.arange(len(self.moves)) == self.count % len(self.moves)
+        products = moves @ change
+        own = jnp.sum(products, where=is_new)
+        kept = jnp.where(is_new[:, None] | is_new[None, :], 0.0, self.inverse)
+        column = jnp.where(is_new, 1.0, -kept @ products) / own
+        is_sound = (own > 0) & jnp.isfinite(column).all()
+        inverse = jnp.where(is_new[None, :] & is_sound, column[:, None], kept)
+        return SecantPairs(moves, self.stored(self.changes, change), inverse, self.count + 1)
 
-        This is the two-loop recursion, with each loop written as a small triangular system.
+    def kept_if(self, flag: Array) -> "SecantPairs":
+        """The memory, or an empty one if `flag` is false."""
+        return self._replace(inverse=jnp.where(flag, self.inverse, 0.0))
+
+    def solve(self, gradient: Array, initial: Callable[[Array], Array]) -> Array:
+        """The L-BFGS inverse Hessian times `gradient`.
+
+        `initial(weights)` is the initial inverse Hessian times `gradient - weights @ changes`.
         """
-        products = self.moves @ self.changes.T
-        identity = jnp.eye(len(products), dtype=products.dtype)
-        triangle = jnp.where(jnp.diag(products)[:, None] == 0, identity, products)
-        inverse = lax.linalg.triangular_solve(triangle, identity, left_side=True, lower=True)
-        coefficients = inverse @ (self.moves @ gradient)
-        initial_solve = self.gain * (solved - coefficients @ self.solved_changes)
-        return initial_solve + (jnp.diag(products) * coefficients - self.changes @ initial_solve) @ inverse @ self.moves
+        weights = self.inverse @ (self.moves @ gradient)
+        solved, own = initial(weights), jnp.diag(self.inverse)
+        return solved + (weights / jnp.where(own > 0, own, 1.0) - self.changes @ solved) @ self.inverse @ self.moves

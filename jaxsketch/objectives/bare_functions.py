@@ -143,17 +143,11 @@ class ReadFunction(Term):
         return _has_only_squares(reading) and not reading.has_penalty
 
     @property
-    def finding(self) -> str:
-        reading = self._reading
-        parts = [
-            f"{found.form.value} over {found.count} examples"
-            if found.stopped is None
-            else f"{found.form.value} over rows that run only together, since {found.stopped}"
-            for found in reading.findings
-        ]
-        parts += ["a penalty on single parameters"] * reading.has_penalty
-        parts += ["a remainder, whose curvature comes from Hessian-vector products"] * reading.has_remainder
-        return f"A bare function adds up {'; and '.join(parts)}."
+    def fixed_work(self) -> int:
+        return self.smooth.fixed_work
+
+    def is_general(self, in_a_box: bool) -> bool:
+        return in_a_box
 
     def reweighted(self, reweighting: Array) -> Self:
         return replace(self, reweighting=reweighting)
@@ -179,28 +173,46 @@ def _has_only_squares(reading: Reading) -> bool:
     return not reading.has_remainder and all(found.form == Form.SQUARES for found in reading.findings)
 
 
+def _key(term: Smooth, params: PyTree) -> tuple[Computation, tuple[Any, ...], frozenset[int]] | None:
+    """The arguments of `_reading_of`, or None for a term that is not to be read."""
+    function = term.function
+    assert isinstance(function, Traced)
+    is_scalar = getattr(function.computation.results, "shape", None) == ()
+    if term.root is not None or function.varying or function.computation.is_collective or not is_scalar:
+        return None
+    on_host = ((i, c) for i, c in enumerate(function.constants) if not is_traced(c) and not isinstance(c, jax.Array))
+    twos = frozenset(i for i, c in on_host if function.computation.has_powers and not jnp.ndim(c) and c == 2)
+    return function.computation, tuple(jax.tree.leaves(params)), twos
+
+
 def read(term: Smooth, params: PyTree) -> Term:
     """The term with which to minimize a traced bare function of the `abstract` `params`.
 
-    Nonlinear least squares and large networks get the curvature of their parts. Any other function keeps its Hessian,
-    and is taken to be convex unless it has many parameters and the layers of a network.
+    A model of many parameters gets the curvature of its parts, if its examples can be run alone or if it is a network's
+    sum of squares. Any other function keeps its own Hessian.
     """
-    function, shapes, is_small = term.function, tuple(jax.tree.leaves(params)), Layout.of(params).size <= FEW_PARAMETERS
-    assert isinstance(function, Traced)
-    results = function.computation.results
-    if (
-        term.root is not None
-        or function.varying
-        or function.computation.is_collective
-        or getattr(results, "shape", 0) != ()
-    ):
+    key = _key(term, params) if Layout.of(params).size > FEW_PARAMETERS else None
+    if key is None or isinstance(reading := _reading_of(*key), str):
         return term
-    on_host = ((i, c) for i, c in enumerate(function.constants) if not is_traced(c) and not isinstance(c, jax.Array))
-    twos = frozenset(i for i, c in on_host if function.computation.has_powers and not jnp.ndim(c) and c == 2)
-    if isinstance(reading := _reading_of(function.computation, shapes, twos), str):
-        return replace(term, unread=reading)
     curved = [found for found in reading.findings if found.dependence >= Dependence.CURVED]
-    is_network = any(found.dependence == Dependence.LAYERED or not found.stopped for found in curved)
-    if (curved and _has_only_squares(reading)) or (is_network and not is_small):
-        return ReadFunction(term, shapes, twos)
-    return replace(term, convex=is_small or not reading.has_layers)
+    has_layers = any(found.dependence == Dependence.LAYERED for found in curved)
+    if any(not found.stopped for found in curved) or (has_layers and _has_only_squares(reading)):
+        return ReadFunction(term, *key[1:])
+    return replace(term, convex=not has_layers)
+
+
+def finding(term: Term, params: PyTree) -> str | None:
+    """For a bare function, a sentence on what is found in it."""
+    if not (key := isinstance(smooth := getattr(term, "smooth", term), Smooth) and _key(smooth, params)):
+        return None
+    if isinstance(reading := _reading_of(*key), str):
+        return f"A bare function could not be read: {reading}."
+    parts = [
+        f"{found.form.value} over {found.count} examples"
+        if found.stopped is None
+        else f"{found.form.value} over rows that run only together, since {found.stopped}"
+        for found in reading.findings
+    ]
+    parts += ["a function of each parameter alone"] * reading.has_penalty + ["a remainder"] * reading.has_remainder
+    use = "Those parts give its curvature." if isinstance(term, ReadFunction) else "It keeps its own Hessian."
+    return f"A bare function adds up {'; and '.join(parts) or 'nothing'}. {use}"

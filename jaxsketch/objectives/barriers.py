@@ -8,7 +8,7 @@ from jax import Array
 
 from jaxsketch.base import Layout, PyTree, divide, practical_infinity, ravel, record, safe_sqrt
 from jaxsketch.linalg import Curvature, Root, inverse_cholesky
-from jaxsketch.objectives.function_terms import hessian_operator
+from jaxsketch.objectives.function_terms import hessian_of
 from jaxsketch.objectives.losses import Entrywise
 from jaxsketch.objectives.objective import Term
 from jaxsketch.tracing import UserFunction
@@ -98,9 +98,7 @@ class ConvexTerm(Term):
         normals = _jacobian(lambda x: convex_slack(self.function, x).ravel(), image)
         root = Root.of(normals * jnp.sqrt(self.penalty.second_derivative(slack))[:, None], exact=False)
         multipliers = self.penalty.multiplier(slack)
-        return Curvature.of(root) + hessian_operator(
-            lambda x: -multipliers @ convex_slack(self.function, x).ravel(), image
-        )
+        return Curvature.of(root) + hessian_of(lambda x: -multipliers @ convex_slack(self.function, x).ravel(), image)
 
 
 def symmetric_slack(function: UserFunction, x: PyTree) -> Array:

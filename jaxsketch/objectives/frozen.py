@@ -72,7 +72,9 @@ class PartlyFrozen(Term):
         _inherited, ("dtype", "reverse_only", "sums_squares", "has_stand_in", "flaws_if_not_finite")
     )
 
-    has_scores, num_examples, fixed_work = map(_inherited, ("has_scores", "num_examples", "fixed_work"))
+    has_scores, num_examples, fixed_work, is_general = map(
+        _inherited, ("has_scores", "num_examples", "fixed_work", "is_general")
+    )
 
     def _image(self, vector: Array) -> PyTree:
         """The wrapped term's image, for the free entries in `vector`."""

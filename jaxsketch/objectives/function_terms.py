@@ -1,5 +1,6 @@
 """Terms given by a formula or a function: linear, quadratic, or any smooth one."""
 
+import contextlib
 from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Self
@@ -11,7 +12,7 @@ from jax.typing import DTypeLike
 
 from jaxsketch.base import Flaws, Layout, PyTree, divide, epsilon, finite, ravel, record, static
 from jaxsketch.inputs import as_floats
-from jaxsketch.linalg import Curvature, Root
+from jaxsketch.linalg import Curvature, Operator, Root, apply_to_rows
 from jaxsketch.objectives.objective import Objective, Term
 from jaxsketch.tracing import Function, Traced, UserFunction, is_reverse_only
 
@@ -73,34 +74,42 @@ class QuadraticCost(Term):
         return {**finite(P=self.P), "`P` must be positive semidefinite.": indefinite}
 
 
-def hessian_operator(function: Callable[[PyTree], Array], x: PyTree) -> Curvature:
-    """The Hessian of a scalar `function` at `x`, as a Hessian-vector product by automatic differentiation."""
-    layout, vector = Layout.of(x), ravel(x)
-    _, product = jax.linearize(jax.grad(lambda vector: function(layout.unravel(vector))), vector)
-    return Curvature(jnp.zeros_like(vector), operators=(product,))
+def hessian_product(function: Callable[[Array], Array], x: Array, reverse_only: bool) -> tuple[Operator, bool]:
+    """The product with the Hessian of a scalar `function` at the vector `x`, and whether it is exact.
 
-
-def _differenced_hessian(function: Callable[[PyTree], Array], x: PyTree) -> Curvature:
-    """The Hessian of `function` at `x`, as a product by central differences of the gradient, with no forward mode."""
-    layout, vector = Layout.of(x), ravel(x)
+    If JAX has no derivative of the gradient, the product comes from the gradient's central differences.
+    """
+    if not reverse_only:
+        with contextlib.suppress(NotImplementedError, TypeError, ValueError):
+            return jax.linearize(jax.grad(function), x)[1], True
     # If every parameter is zero, every size is 1.
-    sizes = jnp.abs(vector) + _SIZE_FLOOR_FRACTION * jnp.where(
-        vector.any(), jnp.abs(vector).mean(), 1 / _SIZE_FLOOR_FRACTION
-    )
+    sizes = jnp.abs(x) + jnp.where(x.any(), _SIZE_FLOOR_FRACTION * jnp.abs(x).mean(), 1.0)
 
     def product(direction: Array) -> Array:
         # A relative step of the cube root of machine epsilon balances truncation error against rounding error.
-        step = epsilon(vector) ** (1 / 3) * divide(1.0, jnp.abs(direction / sizes).max())
-        points = jnp.stack([vector + step * direction, vector - step * direction])
-        ahead, behind = lax.map(jax.grad(lambda point: function(layout.unravel(point))), points)
+        step = epsilon(x) ** (1 / 3) * divide(1.0, jnp.abs(direction / sizes).max())
+        ahead, behind = lax.map(jax.grad(function), jnp.stack([x + step * direction, x - step * direction]))
         return divide(ahead - behind, 2 * step)
 
+    return product, False
+
+
+def hessian_matrix(times: Operator, is_exact: bool, x: Array) -> Array:
+    """The symmetric matrix of a `hessian_product`. Differences run one at a time, as a callback may refuse `vmap`."""
+    columns = (apply_to_rows if is_exact else lax.map)(times, jnp.eye(x.size, dtype=x.dtype))
+    return (columns + columns.T) / 2
+
+
+def product_rounding(is_exact: bool, x: Array) -> float:
+    """The relative error of a `hessian_product`."""
+    return epsilon(x) ** (1 if is_exact else 2 / 3)
+
+
+def hessian_of(function: Callable[[PyTree], Array], x: PyTree, reverse_only: bool = False) -> Curvature:
+    """The Hessian of a scalar `function` at the pytree `x`, as a product."""
+    layout, vector = Layout.of(x), ravel(x)
+    product, _ = hessian_product(lambda vector: function(layout.unravel(vector)), vector, reverse_only)
     return Curvature(jnp.zeros_like(vector), operators=(product,))
-
-
-def hessian_of(function: Callable[[PyTree], Array], x: PyTree, reverse_only: bool) -> Curvature:
-    """The Hessian of a scalar `function` at `x`, as a product, by differences if the function is `reverse_only`."""
-    return (_differenced_hessian if reverse_only else hessian_operator)(function, x)
 
 
 @record
@@ -111,8 +120,6 @@ class Smooth(Term):
     root: UserFunction | None = None
     """The user's `hessian_sqrt`, a function of the parameters, if one was given."""
     convex: bool = static(default=True)
-    unread: str | None = static(default=None)
-    """The error that stopped the reading of the function, if one did."""
 
     damped = True
 
@@ -124,12 +131,8 @@ class Smooth(Term):
     def has_root(self) -> bool:
         return self.root is not None
 
-    @property
-    def finding(self) -> str | None:
-        kind = "is taken to be convex" if self.convex else "has the layers of a network"
-        because = f" It could not be read ({self.unread})." if self.unread else ""
-        sentence = f"A bare function {kind}, and gives its curvature by Hessian-vector products.{because}"
-        return None if self.root else sentence
+    def is_general(self, in_a_box: bool) -> bool:
+        return self.root is None
 
     @property
     def fixed_work(self) -> int:
@@ -190,13 +193,12 @@ def quadratic_cost(P: Any) -> Objective:
 
 
 def smooth(fn: Callable[[PyTree], Any], *, hessian_sqrt: Callable[[PyTree], Any] | None = None) -> Objective:
-    """An objective from any smooth convex function.
+    """An objective from any smooth function. Added to a loss on data, or given a `hessian_sqrt`, it must be convex.
 
     Args:
         fn: A JAX function of the parameters `x` that returns a scalar.
         hessian_sqrt: A function of `x` that returns an `(n, d)` matrix `B` with `BᵀB = ∇²fn(x)`, which the solvers
-            sketch. If it is None, the Hessian is exact up to 1024 parameters, and beyond that a Nyström approximation
-            preconditions conjugate gradients.
+            sketch. If it is None, the curvature comes from Hessian-vector products.
 
     Returns:
         An objective: a function of the parameters that can be added to others and scaled.

@@ -120,10 +120,9 @@ class Term(abc.ABC):
         """Whether the curvature has a tall square root to sketch."""
         return False
 
-    @property
-    def finding(self) -> str | None:
-        """For a bare function, a sentence on what was found in it."""
-        return None
+    def is_general(self, in_a_box: bool) -> bool:
+        """Whether the term is best treated as any function, with no use made of its form."""
+        return False
 
     def parts(self, image: PyTree) -> "tuple[Term, ...]":
         """Terms whose sum has this one's gradient and curvature at `image`. Only they can be sketched or batched."""

@@ -11,9 +11,8 @@ from jaxsketch.sketches.signs import SparseSigns
 from jaxsketch.sketches.unsketched import Identity
 from jaxsketch.sketching.costs import cheapest_size, entries_read
 
-# Parameters up to which a function that offers only Hessian-vector products gets its exact Hessian, at one product for
-# each parameter. With more parameters it gets a Nyström approximation.
-_EXACT_HESSIAN_LIMIT = 1024
+EXACT_HESSIAN_LIMIT = 1024
+"""The most parameters for which a matrix is formed at the cost of one product, or one backward pass, for each."""
 _NYSTROM_RANK = 64  # The rank of a Nyström approximation. Each unit preconditions better, and costs one product.
 # Entries in a default sketch that has fewer rows than columns. More rows precondition better, and each
 # conjugate-gradient iteration reads them four times.
@@ -76,7 +75,7 @@ def make_plan(curvature: Curvature, named: Embedding | None, solves: int, over_a
     dense = bool(curvature.matrices) or any(_suits_dense_factor(root) for root in curvature.roots)
     dense |= named is not None and (named.size or 0) >= width
     sketches = [_choose_sketch(root, named, dense, solves, over_a_set) for root in curvature.roots]
-    is_too_large = width > _EXACT_HESSIAN_LIMIT and not isinstance(named, Identity)
+    is_too_large = width > EXACT_HESSIAN_LIMIT and not isinstance(named, Identity)
     plan = Plan.of(curvature, sketches, _NYSTROM_RANK if is_too_large else 0)
 
     # Kept rows must not turn a sketch that has fewer rows than columns into a `d × d` factor.

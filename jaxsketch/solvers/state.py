@@ -10,7 +10,7 @@ from jaxsketch.solvers.common.solution import Status
 
 
 class Pace(NamedTuple):
-    """What decides between a burst of cheap steps and Levenberg-Marquardt. All are zero before the first burst."""
+    """What decides between cheap steps and dear curvature. All are zero at first."""
 
     boldness: Array
     """The fraction of their full length that the next burst's steps get."""
@@ -20,6 +20,8 @@ class Pace(NamedTuple):
     """A running mean of the same for Levenberg-Marquardt, over as much work."""
     loss: Array
     """The size of the loss when the last update ended."""
+    credit: Array
+    """For L-BFGS moves, how many have been made since the Hessian was formed; negated once they have come to an end."""
 
 
 class NewtonSketchState(NamedTuple):
@@ -31,7 +33,7 @@ class NewtonSketchState(NamedTuple):
         damping: What is added to the curvature: a multiple of the identity, or for a model, of its own diagonal.
         status: A `Status`. `MAX_STEPS` means an ordinary step, after which more are needed.
         step_size: The step size that the last line search chose, or zero if it failed.
-        pace: For a network, four numbers that size its bursts of cheap steps and decide when they run.
+        pace: Five numbers that size the cheap steps, and decide when curvature is worth its cost.
         value: The loss at the new parameters, as `optax.lbfgs` keeps it. It is infinite before the first step.
         grad: The gradient there, with zeros for frozen parameters.
     """
@@ -110,7 +112,7 @@ def initial_state(key: Array, dtype: jnp.dtype) -> NewtonSketchState:
     """The state before any step, with no damping."""
     # Two words from any kind of key, so that the state has one shape.
     words, zero = jax.random.bits(key, (2,), jnp.uint32), jnp.zeros((), dtype)
-    return NewtonSketchState(words, jnp.int32(0), zero, jnp.int32(Status.MAX_STEPS), zero, Pace(zero, zero, zero, zero))
+    return NewtonSketchState(words, jnp.int32(0), zero, jnp.int32(Status.MAX_STEPS), zero, Pace(*5 * [zero]))
 
 
 def step_key(state: NewtonSketchState) -> Array:

@@ -22,7 +22,7 @@ def _read_small_programs_too(monkeypatch):
 
 def problem_of(function, params):
     term = bare_functions.read(js.smooth(function).terms[0].traced(abstract(params), params[0].dtype), abstract(params))
-    assert isinstance(term, bare_functions.ReadFunction), term.finding
+    assert isinstance(term, bare_functions.ReadFunction), bare_functions.finding(term, abstract(params))
     return Problem.of(Objective.of(term), params)
 
 

@@ -1,19 +1,18 @@
 """A burst: hundreds of cheap steps on minibatches of the whole loss, which start afresh and then cool."""
 
 import math
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import divide
 from jaxsketch.linalg import Curvature, Matrices
 from jaxsketch.sketches.signs import SparseSigns
 from jaxsketch.sketching.training import GRADIENT_PASSES, gradient_work
 from jaxsketch.solvers.common.problem import Point, Problem
 from jaxsketch.solvers.newton.cheap_steps import ROWS, STEPS_PER_SKETCH, Descent, Temper, informed, observed, stepped
+from jaxsketch.solvers.newton.steering import steering_function
 
 SKETCH = SparseSigns(ROWS)
 # The limits on a batch. The largest is for a model with one output that uses each parameter once. More outputs make an
@@ -59,7 +58,7 @@ class Schedule(NamedTuple):
 
 def burst(problem: Problem, point: Point, schedule: Schedule, key: Array, boldness: Array) -> tuple[Array, Array]:
     """Where a burst from `point` ends, and the whole loss there."""
-    tiling, steering, first_turn = problem.tiling, _steering(point), jax.random.bits(key, dtype=jnp.uint32)
+    tiling, steering, first_turn = problem.tiling, steering_function(point), jax.random.bits(key, dtype=jnp.uint32)
     change = min(_TEMPER.layer_change, _LONGEST_PATH / min(schedule.steps, _MOST_STEPS))
     temper = _TEMPER._replace(layer_change=change * min(schedule.batch / _STEADY_BATCH, 1.0))
 
@@ -86,11 +85,3 @@ def burst(problem: Problem, point: Point, schedule: Schedule, key: Array, boldne
     layers = tiling.split(point.x)
     layers, _ = lax.fori_loop(0, schedule.steps // STEPS_PER_SKETCH, sketch_and_steps, (layers, Descent.blank(layers)))
     return (end := tiling.join(layers)), problem.value_at(end)
-
-
-def _steering(point: Point) -> Callable[[Array], Array | float]:
-    """A function whose gradient is what an optax chain adds. Its part along `x` is weight decay, and follows `x`."""
-    if (added := point.steering) is None:
-        return lambda x: 0.0
-    decay = jnp.maximum(divide(added @ point.x, point.x @ point.x), 0.0)
-    return lambda x: jnp.sum((added + decay / 2 * (x - point.x)) * (x - point.x))

@@ -128,6 +128,8 @@ def certify_step(problem: Problem, step: Step, tol: Any) -> Verdict:
 
     The step's recipe must not be `certified`, so that its direction carries a bound.
     """
+    if step.verdict is not None:
+        return step.verdict
     point, direction, tolerance = step.point, step.direction, step.tolerance
     bound = direction.bound + tolerance.floor
     decrement = Decrement(direction.vector, direction.gap, bound)

@@ -6,10 +6,12 @@ from typing import Any
 import jax
 
 from jaxsketch.inputs import as_flag
+from jaxsketch.objectives.bare_functions import finding
 from jaxsketch.objectives.frozen import free_entries
 from jaxsketch.objectives.function_terms import as_objective
+from jaxsketch.objectives.objective import solver_dtype
 from jaxsketch.objectives.sets import as_proximal
-from jaxsketch.objectives.shapes import as_parameters
+from jaxsketch.objectives.shapes import as_parameters, in_dtype
 from jaxsketch.solvers.common.method import Method
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.settings import make_settings
@@ -42,4 +44,5 @@ def explain(objective: Any, params: Any, *, training: bool = False, **options: A
     objective, proximal = prepare(objective, params, as_proximal(over), settings)
     free = free_entries(frozen, params)
     method = jax.eval_shape(lambda: choose(*Problem.of(objective, params, proximal, free), settings).method)
-    return replace(method, found=tuple(filter(None, (term.finding for term in objective.terms))))
+    shapes = in_dtype(params, solver_dtype(objective, params))
+    return replace(method, found=tuple(filter(None, (finding(term, shapes) for term in objective.terms))))

@@ -13,8 +13,10 @@ from jaxsketch.solvers.common.problem import Images, Point, Problem
 from jaxsketch.solvers.newton.records import Direction, Move, Quadratic, Tolerance
 
 _MOST_CUTS, _MOST_SECANTS = 400, 100  # Trials that span every scale. Halving needs more of them than the secant does.
-_SUFFICIENT_DECREASE = 1e-4  # Armijo's constant. It is low, as the test on the slope does the choosing.
-_LINEAR = 0.9  # A function that keeps this fraction of its slope looks linear.
+SUFFICIENT_DECREASE = 1e-4
+"""Armijo's constant. It is low, as the test on the slope does the choosing."""
+LINEAR = 0.9
+"""A function that keeps this fraction of its slope looks linear."""
 # Beyond this a step is lengthened only while the function looks linear. Where the curvature fades, as in
 # an exponential tail, an exact search would otherwise run on to underflow.
 _LONGEST_CURVED_STEP = 4.0
@@ -94,9 +96,9 @@ def secant_search(line: Line, longest: float = math.inf, flatness: float = 0.05)
 
     def attempt(bracket: _Bracket) -> _Bracket:
         step, (value, slope) = bracket.trial, line.at(bracket.trial)
-        acceptable = line.accepts(step, value, slope, _SUFFICIENT_DECREASE)
+        acceptable = line.accepts(step, value, slope, SUFFICIENT_DECREASE)
         short = acceptable & (slope < 0)
-        linear = short & (slope < _LINEAR * line.slope)
+        linear = short & (slope < LINEAR * line.slope)
         better = acceptable & (short | (value <= bracket.best.value + line.noise))
         # Without the barrier, XLA would compile these tests again for each field of the bracket.
         acceptable, short, linear, better = lax.optimization_barrier((acceptable, short, linear, better))
@@ -170,7 +172,7 @@ def parabolic_search(
     def attempt(trial: _Trial) -> _Trial:
         step, (x, new) = trial.step, path(trial.step)
         on_trust = (-step * slope < noise) & (new <= value + noise) & (trial.trials == 0)
-        enough = jnp.minimum(trial.best.value, value + _SUFFICIENT_DECREASE * step * slope)
+        enough = jnp.minimum(trial.best.value, value + SUFFICIENT_DECREASE * step * slope)
         better = jnp.isfinite(new) & (on_trust | (new < enough))
 
         # The next trial is the minimizer of the parabola with this value, and with the value and slope at the start.

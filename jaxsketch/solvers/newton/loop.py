@@ -1,7 +1,7 @@
 """Iterate, then certify: the paper's Algorithms 1 and 2 on one objective."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +14,6 @@ from jaxsketch.solvers.common.progress import ProgressBar
 from jaxsketch.solvers.common.solution import History, Log
 from jaxsketch.solvers.common.verdict import Verdict, has_answer
 from jaxsketch.solvers.newton.certificate import Evidence, Test, certify, read
-from jaxsketch.solvers.newton.preconditioner import Preconditioner
 from jaxsketch.solvers.newton.recipe import Carry, Recipe, Step
 from jaxsketch.solvers.newton.steering import start_below_kinks
 from jaxsketch.solvers.newton.stopping import SETTLED, STALLED
@@ -36,10 +35,10 @@ class Answer(NamedTuple):
     history: History
     needs_rescue: Array | bool
     """Whether the careful method might prove what the lean one has not."""
-    sketch: Preconditioner
-    """The last factored sketch, which preconditions the derivatives' solves."""
-    carry: Carry
-    """The last carry, whose sketch can serve a further solve on the same data."""
+    sketch: Any
+    """The last factored sketch, or the `Faces` of L-BFGS moves, to precondition the derivatives' solves."""
+    carry: Any
+    """The last `Carry`, whose sketch can serve a further solve on the same data; or None."""
     method: Method
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -29,6 +30,8 @@ from jaxsketch.solvers.newton.choice import choose
 from jaxsketch.solvers.newton.curve_units import restated
 from jaxsketch.solvers.newton.loop import Answer, run_newton
 from jaxsketch.solvers.newton.recipe import Recipe
+from jaxsketch.solvers.newton.recipes.quasi_newton.loop import run_rounds
+from jaxsketch.solvers.newton.recipes.quasi_newton.recipe import QuasiNewton
 from jaxsketch.solvers.newton.sensitivity import differentiable
 
 
@@ -69,9 +72,10 @@ def solve_smooth(
 
 
 def answer_of(recipe: Recipe, problem: Problem, x: Array, flaws: Flaws, **options: Any) -> tuple[Answer, Report]:
-    """`run_newton` on constants, with any one flaw making the status `INVALID_INPUT`."""
+    """The solve on constants, with any one flaw making the status `INVALID_INPUT`."""
     flaws = merge_flaws(problem.flaws(x), recipe.settings.flaws(), flaws)
-    answer = on_constants(lambda: run_newton(recipe, problem, x, any_flaw(flaws), **options))
+    run = partial(run_rounds, recipe) if isinstance(recipe, QuasiNewton) else partial(run_newton, recipe, **options)
+    answer = on_constants(lambda: run(problem, x, any_flaw(flaws)))
     return answer, Report(
         merge_flaws(flaws, problem.flaws_if_not_finite(jnp.isfinite(answer.gap))), answer.needs_rescue
     )
@@ -79,7 +83,10 @@ def answer_of(recipe: Recipe, problem: Problem, x: Array, flaws: Flaws, **option
 
 def solution_of(answer: Answer, problem: Problem) -> Solution:
     """The `answer` in the user's pytree, with its derivatives in everything that `problem` holds."""
-    found, contact = (answer.x, answer.value), answer.carry.subsolution and answer.carry.subsolution.prox
+    found, contact = (
+        (answer.x, answer.value),
+        answer.carry and answer.carry.subsolution and answer.carry.subsolution.prox,
+    )
     x, value = with_lazy_derivative(
         differentiable, found, problem, found, answer.sketch, contact, has_answer(answer.status)
     )
@@ -113,12 +120,12 @@ def minimize(
     backtrack: Any = 0.5,
     frozen: Any = None,
 ) -> Solution:
-    """Minimize a smooth convex objective, or a model's loss, by the Newton Sketch.
+    """Minimize any smooth function, by the Newton Sketch or by L-BFGS with whatever curvature pays.
 
     Args:
         objective: One of this package's objectives, or any function of `x`.
         x0: The start, an array or a pytree of arrays, which may be complex. One outside `over` is projected.
-        over: A set from `js.sets`.
+        over: A set from `js.sets`. Over any but a box, a plain function must be convex.
         sketch: One from `js.sketches`. None picks the fastest choice for the shape, exact Newton included.
         accelerate: False runs the paper's Algorithms 1 and 2: a fresh sketch and backtracking at each step.
         tol: Stop once `gap ≤ tol`. None gives about 6 digits of `x` in float64, and 3 in float32.

@@ -27,6 +27,7 @@ from jaxsketch.solvers.common.method import Method
 from jaxsketch.solvers.common.problem import Images, Point, Problem
 from jaxsketch.solvers.common.settings import Settings
 from jaxsketch.solvers.common.solution import Status
+from jaxsketch.solvers.common.verdict import Verdict
 from jaxsketch.solvers.newton.damping import reweighted
 from jaxsketch.solvers.newton.decrement import Decrement, Tangent, by_sketch, null_gain, refined, without_stand_ins
 from jaxsketch.solvers.newton.preconditioner import Preconditioner, assumed_curvature
@@ -92,6 +93,8 @@ class Step(NamedTuple):
     """The step's work in gradients, if its recipe counts that."""
     remembered: Any = None
     """New values for further fields of the state, by name."""
+    verdict: Verdict | None = None
+    """What the step has proved of its start, if its recipe has a certificate of its own."""
 
     @property
     def finite(self) -> Array:

@@ -1,5 +1,7 @@
 """The derivatives of the point at which Newton steps end, without a set and with one."""
 
+from typing import Any, NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -7,6 +9,7 @@ from jax import Array, lax
 from jaxsketch.base import transpose, with_derivative_of
 from jaxsketch.linalg import Operator, factorize
 from jaxsketch.objectives.proximal import Prox, Proximal
+from jaxsketch.objectives.sets import Box
 from jaxsketch.solvers.common.derivatives import as_zero_of, gradient_of, solve_fully
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.newton.preconditioner import Preconditioner
@@ -18,12 +21,24 @@ from jaxsketch.solvers.newton.subproblem import in_coordinates
 _STIFFNESS = 30.0
 
 
+class Faces(NamedTuple):
+    """Where L-BFGS moves have ended: in the open, or on some faces of a box."""
+
+    free: Array
+    is_low: Array
+    """For a variable that is not free, whether its lower bound holds it."""
+    metric: Any
+    """Its `solve` is near the inverse Hessian."""
+
+
 def differentiable(
-    problem: Problem, answer: tuple[Array, Array], sketch: Preconditioner, contact: Prox | None, answered: Array
+    problem: Problem, answer: tuple[Array, Array], sketch: Preconditioner | Faces, contact: Prox | None, answered: Array
 ) -> tuple[Array, Array]:
     """The `answer`, which is `x` and the value, with its derivatives in everything that `problem` holds."""
     found, value = answer
-    if problem.proximal is None or contact is None:
+    if isinstance(sketch, Faces):
+        x = _on_faces(problem, found, sketch, answered)
+    elif problem.proximal is None or contact is None:
         x = as_zero_of(
             gradient_of(problem), found, answered, lambda times, rhs: solve_fully(times, rhs, sketch.factor.solve)
         )
@@ -32,6 +47,22 @@ def differentiable(
     if kinks(problem):
         x = jnp.where(jnp.all(found == 0), found, x)
     return x, with_derivative_of(problem.value_at(x), value)
+
+
+def _on_faces(problem: Problem, x: Array, faces: Faces, answered: Array) -> Array:
+    """`x` follows its bounds where they hold it, and elsewhere keeps the gradient at zero."""
+    (free, is_low, metric), box = faces, problem.proximal
+    held = jnp.where(is_low, box.lower, box.upper) if isinstance(box, Box) else x
+
+    def conditions(z: Array) -> Array:
+        return jnp.where(free, gradient_of(problem)(jnp.where(free, z, held)), z - x)
+
+    def precondition(vector: Array) -> Array:
+        return jnp.where(free, metric.solve(jnp.where(free, vector, 0.0)), vector)
+
+    return jnp.where(
+        free, as_zero_of(conditions, x, answered, lambda *system: solve_fully(*system, precondition)), held
+    )
 
 
 def _through_prox(

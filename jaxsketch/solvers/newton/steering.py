@@ -1,5 +1,7 @@
 """The gradient that chooses a direction, where that is not the objective's own: at a kink, or in an optax chain."""
 
+from collections.abc import Callable
+
 import jax.numpy as jnp
 from jax import Array
 
@@ -34,6 +36,15 @@ def way_down(problem: Problem, point: Point, vector: Array) -> Array:
         steepest *= divide(point.gradient @ vector, point.gradient @ steepest)
         vector = jnp.where(point.x.any(), vector, steepest)
     return vector
+
+
+def steering_function(point: Point) -> Callable[[Array], Array]:
+    """A function whose gradient is what an optax chain adds. Its part along `x` is weight decay, and follows `x`."""
+    if point.steering is None:
+        return lambda x: jnp.zeros_like(point.value)
+    added = jnp.nan_to_num(point.steering, posinf=0.0, neginf=0.0)
+    decay = jnp.maximum(divide(added @ point.x, point.x @ point.x), 0.0)
+    return lambda x: jnp.sum((added + decay / 2 * (x - point.x)) * (x - point.x))
 
 
 def own_gradient(point: Point) -> Array:

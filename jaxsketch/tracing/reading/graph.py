@@ -20,11 +20,9 @@ class Dependence(enum.IntEnum):
     OWN = 2
     """Each entry is one parameter, scaled and shifted."""
     AFFINE = 3
-    CONVEX = 4
-    """Taken to be convex and not negative, so that the square is convex too: `abs`, `exp`, `max`, even powers."""
-    CURVED = 5
-    """Any other nonlinear function that is not `LAYERED`."""
-    LAYERED = 6
+    CURVED = 4
+    """Any nonlinear function that is not `LAYERED`."""
+    LAYERED = 5
     """Made from a product of two different functions of the parameters, as a network's outputs are."""
 
 
@@ -94,11 +92,8 @@ def _of_results(equation: Any, operands: list[Dependence]) -> Dependence:
     if name in REARRANGING or (name in ("add", "sub", "neg", "mul") and sloped == 1 and highest == Dependence.OWN):
         return highest
     if name in LINEAR or name in PRODUCTS or (name == "div" and operands[1] <= Dependence.FLAT):
-        may_lose_convexity = highest == Dependence.CONVEX and name != "reduce_sum"
-        return max(highest, Dependence.CURVED if may_lose_convexity else Dependence.AFFINE)
-    is_even_power = name == "integer_pow" and equation.params["y"] > 0 and equation.params["y"] % 2 == 0
-    is_convex = (name in ("abs", "square", "exp", "max") or is_even_power) and highest <= Dependence.CONVEX
-    return Dependence.CONVEX if is_convex else max(highest, Dependence.CURVED)
+        return max(highest, Dependence.AFFINE)
+    return max(highest, Dependence.CURVED)
 
 
 def _of_call(program: Any, operands: list[Dependence], loops: bool) -> Dependence:

@@ -16,7 +16,7 @@ from jaxsketch.tracing.functions import Function, Traced
 from jaxsketch.tracing.reading.axes import Place, Stop
 from jaxsketch.tracing.reading.examples import from_data, is_data, place_of_examples
 from jaxsketch.tracing.reading.flattening import Flat
-from jaxsketch.tracing.reading.graph import PRODUCTS, Dependence, Graph
+from jaxsketch.tracing.reading.graph import Dependence, Graph
 from jaxsketch.tracing.reading.heads import Form, form_of, outputs_for
 from jaxsketch.tracing.reading.shortening import Need, Short, shortened
 from jaxsketch.tracing.reading.sums import Summand, summands, weights
@@ -98,8 +98,6 @@ class Reading:
         remainder = [summand for summand in left if summand not in penalty]
         self._penalty, self._remainder = (self._function_of(part) if part else None for part in (penalty, remainder))
         self.has_penalty, self.has_remainder = bool(penalty), bool(remainder)
-        self.has_layers = any(self._has_layers(summand.result, *PRODUCTS) for summand in self._found)
-        """Whether something that is added up is computed as a network's outputs are."""
         self._values = _traced(self._evaluate, [_aval(variable) for variable in flat.jaxpr.invars])
 
     def parts(self, constants: Sequence[Any], params: PyTree) -> Parts:
@@ -113,11 +111,6 @@ class Reading:
     def _evaluate(self, arguments: list[Any]) -> tuple[list[Any], list[Array]]:
         values = jax.core.eval_jaxpr(needed_for(self._graph.jaxpr, self._read), [], *arguments)
         return values, weights(self._graph, self._found, arguments)
-
-    def _has_layers(self, variable: Any, *products: str) -> bool:
-        """A last one of these `products`, as in `x log x`, does not count as a layer."""
-        last = self._graph.producer(variable, *products)
-        return Dependence.LAYERED in map(self._graph.dependence, last.invars if last else [variable])
 
     def _sums_of(self, found: list[Summand]) -> tuple[list[_Build], list[Summand]]:
         """The sums over examples among these summands, and the summands that are in none."""
@@ -156,7 +149,7 @@ class Reading:
         try:
             return self._sum(group, outputs, from_data(self._graph, outputs), None)
         except Stop as stop:
-            has_layers = any(self._has_layers(need.atom, "mul") for need in outputs)
+            has_layers = any(self._graph.dependence(need.atom) == Dependence.LAYERED for need in outputs)
             return self._sum(group, outputs, None, str(stop)) if others and has_layers else None
 
     def _sum(self, group: dict[Summand, Need], outputs: list[Need], short: Short | None, stopped: str | None) -> _Build:

@@ -10,6 +10,7 @@ from helpers import assert_close, compilations, logistic_data, train
 import jaxsketch as js
 from benchmarks import networks
 from jaxsketch.base import abstract
+from jaxsketch.objectives import bare_functions
 from jaxsketch.objectives.bare_functions import ReadFunction, read
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -26,6 +27,11 @@ def residuals(x):
     """With a square inside the model, which is no residual."""
     hidden = jnp.tanh(X @ x) * x[0]
     return hidden / jnp.sqrt(1 + jnp.mean(hidden**2)) - y
+
+
+@pytest.fixture
+def few_parameters_are_read(monkeypatch):
+    monkeypatch.setattr(bare_functions, "FEW_PARAMETERS", 0)
 
 
 def term_of(function, x):
@@ -57,7 +63,7 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_the_curvature_of_a_sum_of_squares_is_gauss_newtons(form):
+def test_the_curvature_of_a_sum_of_squares_is_gauss_newtons(form, few_parameters_are_read):
     (function, weights), jacobian = FORMS[form], jax.jacfwd(residuals)(x)
     term = term_of(lambda x: function(x) + 0.1 * x @ x, x)
     curvature = jax.jit(lambda x: term.curvature(x).to_matrix())(x)
@@ -82,7 +88,7 @@ def test_a_product_of_unlike_factors_is_no_square():
     assert "squares" not in str(js.explain(lambda z: jnp.sum(jnp.sin(2 * z) * jnp.sin(3 * z)), jnp.ones(5)))
 
 
-def test_a_bare_function_takes_the_steps_of_its_residuals_and_may_return_more():
+def test_a_bare_function_takes_the_steps_of_its_residuals_and_may_return_more(few_parameters_are_read):
     optimizer = js.newton_sketch()
     bare, wrapped = lambda x: (jnp.sum(residuals(x) ** 2) / 2, {"x": x}), js.residual_loss(residuals)
     updates = [optimizer.update(jax.grad(wrapped)(x), optimizer.init(x), x, value_fn=f)[0] for f in (bare, wrapped)]

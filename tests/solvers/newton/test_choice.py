@@ -31,7 +31,8 @@ EXAMPLES = {
     "`accelerate=False`": (lambda: table(100, 3), {"accelerate": False}),
     "`minibatch=True`": (lambda: network(64, 8), {"training": True, "minibatch": True}),
     "`damping`": (lambda: network(64, 8), {"training": True, "damping": 1.0}),
-    "Convex, with a bare": (lambda: (jnp.sum, np.zeros(3)), {}),
+    "A function with no": (lambda: (jnp.sum, np.zeros(3)), {}),
+    "Convex, with a bare": (lambda: (jnp.sum, np.zeros(3)), {"over": js.sets.simplex()}),
     "Convex, in a training": (lambda: table(100, 3), {"training": True}),
     "Convex, on a": (lambda: table(140_000, 3), {}),
     "Convex otherwise": (lambda: table(100, 3), {}),
@@ -71,7 +72,7 @@ def test_a_solution_carries_the_record_that_explain_gives_without_compiling():
 
 def test_explain_says_what_it_found_in_a_bare_function():
     method = js.explain(lambda p: jnp.mean((jnp.tanh(p[0] * jnp.arange(7.0)) * p[1]) ** 2), jnp.ones(2), training=True)
-    assert "7 residuals" in str(method) and "no sketch" in str(method)
+    assert "squares over 7 examples" in str(method) and "no sketch" in str(method)
 
 
 @pytest.mark.parametrize("rescue", [True, False])

@@ -258,10 +258,11 @@ def test_the_woodbury_factor_inverts_and_has_a_square_root():
 def test_secant_pairs_give_the_bfgs_update():
     rng = np.random.default_rng(1)
     hessian, first, gradient = np.cov(rng.standard_normal((6, 20))), np.diag(1 + rng.random(6)), rng.standard_normal(6)
-    moves, pairs = rng.standard_normal((3, 6)), SecantPairs.empty(4, gradient, 1.0)
-    change = hessian @ moves[-1]
-    inverse = first * (moves[-1] @ change) / (change @ first @ change)
-    for move, change in zip(moves, moves @ hessian, strict=True):
-        pairs, left = pairs.extended(move, change, first @ change), np.eye(6) - np.outer(move, change) / (move @ change)
-        inverse = left @ inverse @ left.T + np.outer(move, move) / (move @ change)
-    assert_close(pairs.solve(gradient, first @ gradient), inverse @ gradient, 1e-10)
+    moves, pairs, inverse = rng.standard_normal((6, 6)), SecantPairs.empty(4, gradient), first
+    for index, (move, change) in enumerate(zip(moves, moves @ hessian, strict=True)):
+        pairs, left = pairs.extended(move, change), np.eye(6) - np.outer(move, change) / (move @ change)
+        if index >= 2:  # The memory holds the last four.
+            inverse = left @ inverse @ left.T + np.outer(move, move) / (move @ change)
+    assert_close(
+        pairs.solve(gradient, lambda weights: first @ (gradient - weights @ pairs.changes)), inverse @ gradient, 1e-10
+    )

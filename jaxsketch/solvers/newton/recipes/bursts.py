@@ -70,7 +70,7 @@ class Bursts(SketchedMarquardt):
         one, ratio = jnp.ones_like(point.value), divide(pace.loss, jnp.abs(point.value))
         continues = (ratio > 1 / _NEW_SCALE) & (ratio < _NEW_SCALE)
         first_record = _MOST_RECORD if sum(self.plan.sizes) > _WIDE_SKETCH * point.x.size else jnp.inf
-        pace = select(continues, pace, Pace(one, first_record * one, self.hope * one, one))
+        pace = select(continues, pace, Pace(one, first_record * one, self.hope * one, one, pace.credit))
         hands_over = self.certified or point.x.size <= _MOST_TO_HAND_OVER
         is_better = pace.burst_gain > jnp.maximum(pace.marquardt_gain, half_the_digits(one))
         is_tried = may_move & (is_better | (not hands_over))

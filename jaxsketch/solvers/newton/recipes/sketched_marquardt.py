@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsketch.base import by_precision, divide, epsilon, select
-from jaxsketch.linalg import Root, SecantPairs, Woodbury, factorize
+from jaxsketch.linalg import MEMORY, Root, SecantPairs, Woodbury, factorize
 from jaxsketch.sketches.signs import SparseSigns
 from jaxsketch.sketching.approximate import sketch_of, sketch_outputs
 from jaxsketch.sketching.training import sketch_cost
@@ -39,8 +39,9 @@ _MOST_CORRECTIONS = 3  # The corrections of one trial point. More seldom gain wh
 _USEFUL_CORRECTION = 0.1  # The fraction of a step's promised gain that is worth another correction.
 
 _MOVE_COST = 1.5  # The cost of one L-BFGS move, in gradients: one gradient and two values.
-_GOOD_GAIN = 0.05  # A step that gains this fraction of the loss needs no L-BFGS moves after it, if its sketch is cheap.
-_MEMORY = 10  # The most secant pairs, each of three vectors. A sketch is cheap if it costs fewer moves than this.
+# A step that gains this fraction of the loss needs no L-BFGS moves after it, if its sketch is cheap:
+# if that costs fewer moves than there are secant pairs.
+_GOOD_GAIN = 0.05
 _MOST_MOVES = 200  # The most L-BFGS moves from one sketch, however dear that sketch is.
 
 _Path = Callable[[Array], tuple[Array, Array]]
@@ -218,6 +219,10 @@ class _Walk(NamedTuple):
     solved: Array
     """The gradient before the last step, times the sketch's inverse."""
     pairs: SecantPairs
+    solved_changes: Array
+    """The pairs' changes times the sketch's inverse, so that a move needs only one solve."""
+    scale: Array
+    """The multiple of the sketch's inverse that fits the newest pair."""
     steps: Array
 
 
@@ -240,8 +245,14 @@ def _quasi_newton_moves(
         # Weight decay earlier in a chain goes on pulling.
         gradient = here.gradient if point.steering is None else here.gradient + point.steering
         solved = sketch.factor.solve(gradient)
-        pairs = walk.pairs.extended(walk.move, gradient - walk.gradient, solved - walk.solved)
-        vector = -pairs.solve(gradient, solved)
+        change, solved_change = gradient - walk.gradient, solved - walk.solved
+        pairs, solved_changes = (
+            walk.pairs.extended(walk.move, change),
+            walk.pairs.stored(walk.solved_changes, solved_change),
+        )
+        scale = (walk.move @ change) / (change @ solved_change)
+        scale = jnp.where((walk.move @ change > 0) & (scale > 0), scale, walk.scale)
+        vector = -pairs.solve(gradient, lambda weights: scale * (solved - weights @ solved_changes))
         x, move = parabolic_search(
             lambda step: _valued(problem, walk.x + step * vector),
             here._replace(value=walk.value),
@@ -249,13 +260,13 @@ def _quasi_newton_moves(
             noise=noise,
             longest=longest_model_step(problem, direction),
         )
-        return _Walk(x, move.value, x - walk.x, walk.value - move.value, gradient, solved, pairs, walk.steps + 1)
+        last = x - walk.x, walk.value - move.value, gradient, solved
+        return _Walk(x, move.value, *last, pairs, solved_changes, scale, walk.steps + 1)
 
-    pairs, gain = SecantPairs.empty(min(_MEMORY, math.ceil(cost) + 1), x, first.step_size), point.value - first.value
-    is_enough = (gain > _GOOD_GAIN * point.magnitude) & (cost < _MEMORY and problem.traits.sums_squares)
+    pairs, gain = SecantPairs.empty(min(MEMORY, math.ceil(cost) + 1), x), point.value - first.value
+    is_enough = (gain > _GOOD_GAIN * point.magnitude) & (cost < MEMORY and problem.traits.sums_squares)
     gain = jnp.where(direction.near | is_enough, 0.0, gain)  # With no gain, no move pays.
-    start = _Walk(
-        x, first.value, x - point.x, gain, point.gradient, sketch.factor.solve(point.gradient), pairs, jnp.int32(1)
-    )
+    last = x - point.x, gain, point.gradient, sketch.factor.solve(point.gradient)
+    start = _Walk(x, first.value, *last, pairs, pairs.changes, first.step_size, jnp.int32(1))
     end = lax.while_loop(pays, advance, start)
     return end.x, first._replace(value=end.value), _MOVE_COST * (cost + 1 + end.steps.astype(x.dtype))
