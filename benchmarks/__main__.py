@@ -6,13 +6,26 @@ from pathlib import Path
 import jax
 from tqdm import tqdm
 
-from benchmarks import curves, first_calls, glm_cases, minibatches, other_cases, report, studies, training
+from benchmarks import (
+    curves,
+    cutest,
+    first_calls,
+    general,
+    glm_cases,
+    minibatches,
+    other_cases,
+    report,
+    studies,
+    training,
+)
 from benchmarks.timing import measure
 
 PLOTTED = ["tall", "logistic", "flights"]
 STUDIES = {
     "training": training.training,
     "minibatches": minibatches.minibatches,
+    "general": general.general,
+    "cutest": cutest.cutest,
     "grid": studies.grid,
     "first": first_calls.first_calls,
     "scale": studies.scale,

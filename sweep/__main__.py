@@ -5,13 +5,13 @@ import sys
 import jax
 import numpy as np
 
-from sweep import curves, fits, likelihoods, programs
+from sweep import curves, fits, functions, likelihoods, programs
 from sweep.cases import outcomes
 
-MODELS = curves.FAMILIES | likelihoods.FAMILIES
+MODELS = curves.FAMILIES | likelihoods.FAMILIES | functions.FAMILIES
 FAMILIES = programs.FAMILIES | fits.FAMILIES | MODELS
 KINDS = "solved", "unsolved", "false"
-# Each family's problems for each dtype: 100,000 convex ones in all, 20,000 curves and 1500 likelihoods.
+# Each family's problems for each dtype: 100,000 convex ones in all, 20,000 curves, and 5500 other functions.
 COUNTS = {"linprog": 12_000, "quadprog": 12_000, "sdp": 8000, "lstsq": 4000}
 COUNTS |= {name: 250 if name in MODELS else 2000 for name in FAMILIES if name not in COUNTS}
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import scipy.optimize
 
-from sweep import curves
+from sweep import curves, functions
 from sweep.__main__ import FAMILIES
 from sweep.cases import outcomes
 
@@ -15,7 +15,8 @@ QUICK = {"linprog", "poisson", "peak, curve_fit"}
 NAMES = [
     name
     for name in FAMILIES
-    if name not in curves.FAMILIES or name.startswith(("peak", "saturation, min", "lag, curve"))
+    if name not in curves.FAMILIES | functions.FAMILIES
+    or name.startswith(("peak, c", "peak in a box, m", "saturation, min", "lag, curve", "function, dip"))
 ]
 
 
@@ -43,6 +44,7 @@ def test_no_status_is_false_without_rescue(name, lenient):
     [
         pytest.param("quadprog", np.float64, [2135, 4651], id="a ray that only specks block"),
         pytest.param("l1 ball", np.float64, [609, 1683], id="a faint slope along dependent columns"),
+        pytest.param("function, wells", np.float32, [18], id="a maximum at zero, in large units"),
         pytest.param("lstsq", np.float32, [3192], id="rounding in a null vector, in small units"),
         pytest.param("wide box", np.float32, [211], id="rounding in a nearly exact fit's value"),
     ],

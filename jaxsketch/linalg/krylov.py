@@ -27,7 +27,7 @@ class Solve(NamedTuple):
     remainder: Array
     """The squared residual of `closest`, in the preconditioner's norm."""
     flat: Array
-    """The direction without positive curvature at which the solve ended, or zeros."""
+    """The direction without positive curvature at which the solve ended, with any curvature −1; or zeros."""
     iterations: Array
 
 
@@ -89,10 +89,11 @@ def conjugate_gradients(
         preconditioned = precondition(residual)
         residual_size = jnp.abs(residual @ preconditioned)
         x, momentum = state.x + step * state.direction, residual_size / state.residual_size
+        unit = lax.rsqrt(jnp.where(curvature < 0, -curvature, 1.0))
         state = _Iterate(
             x=x,
             residual=residual,
-            direction=jnp.where(curved, preconditioned + momentum * state.direction, state.direction),
+            direction=jnp.where(curved, preconditioned + momentum * state.direction, unit * state.direction),
             residual_size=residual_size,
             direction_size=residual_size + momentum**2 * state.direction_size,
             energy=state.energy + step * state.residual_size,

@@ -32,7 +32,10 @@ class SecantPairs(NamedTuple):
 
     def extended(self, move: Array, change: Array) -> "SecantPairs":
         """The memory without its oldest pair, and with this one if it shows positive curvature."""
-        moves, is_new = self.stored(self.moves, move), jnp.arange(len(self.moves)) == self.count % len(self.moves)
+        moves, is_new = (
+            self.stored(self.moves, move),
+            jnp.arange(len(self.moves), dtype=jnp.int32) == self.count % len(self.moves),
+        )
         products = moves @ change
         own = jnp.sum(products, where=is_new)
         kept = jnp.where(is_new[:, None] | is_new[None, :], 0.0, self.inverse)

@@ -193,7 +193,7 @@ def quadratic_cost(P: Any) -> Objective:
 
 
 def smooth(fn: Callable[[PyTree], Any], *, hessian_sqrt: Callable[[PyTree], Any] | None = None) -> Objective:
-    """An objective from any smooth function. Added to a loss on data, or given a `hessian_sqrt`, it must be convex.
+    """An objective from any smooth function. Added to a term with data, or given a `hessian_sqrt`, it must be convex.
 
     Args:
         fn: A JAX function of the parameters `x` that returns a scalar.

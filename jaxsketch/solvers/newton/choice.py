@@ -69,8 +69,10 @@ def choose(
     has_replicas = settings.training and bool(jax.sharding.get_abstract_mesh().manual_axes)
     is_boxed, is_random = isinstance(problem.proximal, Box), named is not None and not isinstance(named, Identity)
     is_known = not any(term.is_general(is_boxed) for term in problem.objective.terms) or kinks(problem)
-    has_root = any(term.has_root and not term.is_general(is_boxed) for term in problem.objective.terms)
-    if (is_boxed or problem.proximal is None) and not (is_known or has_root or is_random or has_replicas):
+    has_data = any(
+        (term.has_root or term.dtype is not None) and not term.is_general(is_boxed) for term in problem.objective.terms
+    )
+    if (is_boxed or problem.proximal is None) and not (is_known or has_data or is_random or has_replicas):
         return QuasiNewton(settings, unsketched, "a function is known only by its derivatives", certified)
     if traits.convex and traits.damped:
         return undamped(

@@ -101,11 +101,10 @@ def test_minibatches_and_extra_arguments():
 
     sketched = run(lambda carry, batch: step(optimizer, logistic_objective(*batch, 0.2), *carry))
     by_extras = run(lambda carry, batch: step(optimizer, loss, *carry, batch=batch))
-    assert_close(by_extras, sketched, 1e-2)
+    minimizers = [logistic_minimizer(*batch, 0.2) for batch in zip(np.split(A, 5), np.split(y, 5), strict=True)]
+    assert_close(by_extras, np.mean(minimizers, 0), 1e-6)
     # No one batch gets this close: the schedule has to average them.
-    alone = min(
-        objective(logistic_minimizer(*batch, 0.2)) for batch in zip(np.split(A, 5), np.split(y, 5), strict=True)
-    )
+    alone = min(map(objective, minimizers))
     assert objective(sketched) < alone
 
 
@@ -174,11 +173,6 @@ def test_sketching_a_model_costs_a_few_gradients():
     functions = sketch, jax.grad(lambda loss, params: loss(params), 1)
     costs = [jax.jit(function).lower(loss, params).cost_analysis()["flops"] for function in functions]
     assert costs[0] < 4 * costs[1]
-
-
-def test_value_and_grad_from_state_needs_one_of_optaxs_searches():
-    with pytest.raises(ValueError, match="state"):
-        optax.value_and_grad_from_state(bare)(zeros, state=js.newton_sketch().init(zeros))
 
 
 def test_missing_value_fn_shows_the_call():

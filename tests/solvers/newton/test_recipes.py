@@ -52,7 +52,7 @@ def test_a_named_damping_is_the_one_that_is_added():
 
 
 def test_damping_rises_after_a_short_step_and_falls_after_a_long_one():
-    optimizer = js.newton_sketch()
+    optimizer = js.scale_by_newton_sketch()
 
     @jax.jit
     def damping_after(x):

@@ -41,9 +41,8 @@ _REACH = 1e3  # `Marquardt.reach`. Any of a curve's few parameters can run off t
 _TRUSTED_STEP = 0.9  # If the best step is at least this long, the quadratic can be trusted.
 _QUICK_FALL = 30  # The factor by which the damping falls then. A smaller one costs an easy fit more steps.
 _CRAWL = 1e-4  # Slow steps that gain less than this fraction of the loss are crawling. More would include a valley's.
-_LEAST_CURVATURE = (
-    1e-3  # The fraction of Gauss-Newton's curvature below which a Newton step does not trust the Hessian.
-)
+_SHARP_FALL = 0.01  # A step that leaves less of the gap shows that a slow one before it was only damped.
+_LEAST_CURVATURE = 1e-3  # A Newton step does not trust a Hessian below this fraction of Gauss-Newton's curvature.
 _MOST_BEND = 0.5  # The most that a geodesic may bend, over the step's length. More shows that its expansion has failed.
 _MOST_NOISE = 0.01  # The fraction of the loss that a step taken on trust may add. More lets huge parameters climb.
 
@@ -61,11 +60,10 @@ class ExactMarquardt(Recipe):
         if problem.proximal is None:
             rough = by_sketch(quadratic, sketch, point.gradient)
             fine = self.improved(quadratic, sketch, tolerance, rough, False)
-            crawls = (crawls | (fine.gap > SLOW_CONTRACTION * carry.progress.gap)) & (
-                fine.gap < _CRAWL * point.magnitude
-            )
+            # Under `vmap`, one lane that only seems to crawl would have every lane form the Hessian.
+            is_slow = (carry.progress.contraction > SLOW_CONTRACTION) & (fine.gap > _SHARP_FALL * carry.progress.gap)
+            crawls = (crawls | is_slow) & (fine.gap < _CRAWL * point.magnitude)
             may_use_hessian = not (problem.traits.reverse_only or problem.traits.has_scores)
-            # Under `vmap` a lane that has arrived seems to crawl, and would have every lane form the Hessian.
             is_due = may_use_hessian and crawls & may_move
             solved = when(is_due, lambda: self._newton(quadratic, sketch, state), fine.solved)
             direction = self.ray(quadratic, -solved, rough.is_within(tolerance), fine)

@@ -50,16 +50,19 @@ def probed(problem: Problem, site: Site, survey: Survey, visible: Array) -> Surr
         jnp.where(size > 0, size, 1.0) * divide(vector, jnp.abs(vector).max())
         for vector in (jnp.where(site.free(problem), -site.gradient, 0.0), jnp.nan_to_num(survey.flat))
     )
+    # Negative curvature has a length of its own: that over which it would remove the whole value.
+    own = jnp.sqrt(site.magnitude + survey.influence.sum()) * survey.flat
+    flat = jnp.where(jnp.abs(own).max() > jnp.abs(flat).max(), own, flat)
     far = 1 / half_the_digits(x)
     lengths = jnp.array([*(_RATIO**power for power in range(1 - _NEAR, 1)), far, far**2], x.dtype)
 
     def step_to(index: Array) -> Array:
-        line, length = jnp.divmod(index, len(lengths))
+        line, length = jnp.divmod(index, jnp.int32(len(lengths)))
         vector = lax.select_n(line, downhill, flat, -flat, x, -x, idle, -even, even - idle)
         return inside(problem, x + lengths[length] * vector) - x
 
     def probe(index: Array, rises: Array) -> Array:
-        (line, length), step = jnp.divmod(index, len(lengths)), step_to(index)
+        (line, length), step = jnp.divmod(index, jnp.int32(len(lengths))), step_to(index)
         # A function may be slow or undefined far away, so it is tried there only along a line on which it falls.
         is_due = jnp.where(
             length < _NEAR, (line <= _Line.FLAT_REVERSED.value) | (length == _NEAR - 1), rises[index - 1] < -visible

@@ -25,7 +25,7 @@ class Survey(NamedTuple):
     gap: Array
     """An upper bound on what that step gains. It is infinite if the Hessian is not finite."""
     flat: Array
-    """A direction of negative curvature if there is one, or else of none; or else zeros."""
+    """A direction of negative curvature near −1 if there is one, or else of none; or else zeros."""
     influence: Array
     """For each variable, about its square times its curvature."""
     is_curved: Array
