@@ -1,4 +1,4 @@
-"""Rounds on one function, until a survey ends them."""
+"""Rounds on one function, until an examination ends them."""
 
 from typing import NamedTuple
 
@@ -27,7 +27,7 @@ class _Run(NamedTuple):
     verdict: Verdict
     least_gap: Array
     idle: Array
-    """The surveyed rounds in a row that have neither lowered the value clearly nor halved the gap."""
+    """The examined rounds in a row that have neither lowered the value clearly nor halved the gap."""
     finished: Array
 
 
@@ -44,15 +44,15 @@ def run_rounds(recipe: QuasiNewton, problem: Problem, x: Array, invalid: Array) 
         verdict, moved = found.verdict, found.walk.moves > 0
         bar.show(count, verdict.gap, False)
         is_lower = site.value - found.walk.site.value > found.noise
-        is_busy = is_lower | (found.was_surveyed & (verdict.gap < run.least_gap / 2))
+        is_busy = is_lower | (found.was_examined & (verdict.gap < run.least_gap / 2))
         return _Run(
             run.state._replace(count=count + moved.astype(count.dtype)),
             found.walk,
             jnp.where(is_lower, found.credit, -jnp.abs(found.credit)),
             run.log.recorded(count, site.value, verdict.gap, run.walk.step_size, site.x),
             verdict,
-            jnp.where(found.was_surveyed, jnp.minimum(run.least_gap, verdict.gap), run.least_gap),
-            jnp.where(is_busy, 0, run.idle + found.was_surveyed.astype(count.dtype)),
+            jnp.where(found.was_examined, jnp.minimum(run.least_gap, verdict.gap), run.least_gap),
+            jnp.where(is_busy, 0, run.idle + found.was_examined.astype(count.dtype)),
             ~moved,
         )
 

@@ -67,12 +67,22 @@ class Walk(NamedTuple):
         return self.failures > 1
 
 
-def walked(problem: Problem, start: Walk, first: Array, limit: Array, aim: Array, noise: Array, escape: Array) -> Walk:
-    """Up to `limit` moves, which end once one promises less than `aim`.
+class Start(NamedTuple):
+    """How a run of moves begins, and the accuracy that it works to."""
 
-    The first move is the whole of `escape`, or else goes along `first`, unless both are zero.
-    """
-    leaps, first = escape.any(), jnp.where(escape.any(), escape, first)
+    vector: Array
+    """The first direction, or zeros for L-BFGS's own."""
+    leaps: Array
+    """Whether the whole of `vector` is known to lead lower, whatever its slope."""
+    aim: Array
+    """The moves end once one promises less."""
+    noise: Array
+    """The rounding error of the function's value."""
+
+
+def walked(problem: Problem, walk: Walk, start: Start, limit: Array) -> Walk:
+    """Up to `limit` further moves."""
+    first, leaps, aim, noise = start
 
     def move(walk: Walk) -> Walk:
         site, metric = walk.site, walk.metric
@@ -88,7 +98,8 @@ def walked(problem: Problem, start: Walk, first: Array, limit: Array, aim: Array
         failures = jnp.where(ends, 2, jnp.where(moved, 0, walk.failures + 1)).astype(jnp.int32)
         return Walk(end, metric, pairs, jnp.where(moved, step, walk.step_size), -slope / 2, walk.moves + 1, failures)
 
-    return lax.while_loop(lambda walk: (walk.moves < limit) & ~walk.has_ended, move, start)
+    walk = walk._replace(step_size=jnp.zeros_like(aim), moves=jnp.int32(0), failures=jnp.int32(0))
+    return lax.while_loop(lambda walk: (walk.moves < limit) & ~walk.has_ended, move, walk)
 
 
 def _direction(problem: Problem, walk: Walk) -> Array:
@@ -132,6 +143,8 @@ def _searched(problem: Problem, start: Site, vector: Array, noise: Array, leaps:
         is_lower = ((is_lower & (chord < 0)) | leaps) & site.is_finite
         # Rounding may swallow a step whole, and it is then too short.
         is_short = jnp.all(site.x == start.x) | (is_lower & ~leaps & (slope < LINEAR * first_slope))
+        # Without the barrier, XLA would compile these tests again for each field of the bracket.
+        is_lower, is_short = lax.optimization_barrier((is_lower, is_short))
         best, low, low_slope = select(is_lower | is_short, (site, step, slope), bracket[1:4])
         high = jnp.where(is_lower | is_short, bracket.high, step)
 

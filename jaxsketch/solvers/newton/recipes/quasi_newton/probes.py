@@ -1,6 +1,7 @@
 """Look around a point that seems to be a minimum, by values alone, for what no quadratic approximation can see."""
 
 import enum
+import itertools
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -32,8 +33,10 @@ class _Line(enum.IntEnum):
 class Surroundings(NamedTuple):
     """What the probes have found."""
 
-    escape: Array
-    """The step to the lowest point that is clearly lower, or zeros."""
+    step: Array
+    """The step to the lowest point nearby."""
+    is_lower: Array
+    """Whether that point is clearly lower, and worth going to."""
     is_plateau: Array
     """Whether some variables have run off to where the function has levelled out."""
     fades: Array
@@ -56,24 +59,26 @@ def probed(problem: Problem, site: Site, survey: Survey, visible: Array) -> Surr
     far = 1 / half_the_digits(x)
     lengths = jnp.array([*(_RATIO**power for power in range(1 - _NEAR, 1)), far, far**2], x.dtype)
 
+    lines = jnp.stack([downhill, flat, -flat, x, -x, idle, -even, even - idle])
+
     def step_to(index: Array) -> Array:
-        line, length = jnp.divmod(index, jnp.int32(len(lengths)))
-        vector = lax.select_n(line, downhill, flat, -flat, x, -x, idle, -even, even - idle)
-        return inside(problem, x + lengths[length] * vector) - x
+        line, length = lax.div(index, jnp.int32(len(lengths))), lax.rem(index, jnp.int32(len(lengths)))
+        return inside(problem, x + lengths.at[length].get(mode="clip") * lines.at[line].get(mode="clip")) - x
 
-    def probe(index: Array, rises: Array) -> Array:
-        (line, length), step = jnp.divmod(index, jnp.int32(len(lengths))), step_to(index)
+    def probe(last: Array, task: tuple[Array, Array, Array]) -> tuple[Array, Array]:
+        index, is_near, is_far = task
         # A function may be slow or undefined far away, so it is tried there only along a line on which it falls.
-        is_due = jnp.where(
-            length < _NEAR, (line <= _Line.FLAT_REVERSED.value) | (length == _NEAR - 1), rises[index - 1] < -visible
-        )
-        return rises.at[index].set(
-            when(is_due & step.any(), lambda: problem.value_at(x + step) - site.value, rises[index])
-        )
+        is_due = (is_near | (is_far & (last < -visible))) & (step := step_to(index)).any()
+        return 2 * (when(is_due, lambda: problem.value_at(x + step) - site.value, jnp.zeros_like(last)),)
 
-    count = len(_Line) * len(lengths)
-    rises = lax.fori_loop(jnp.int32(0), jnp.int32(count), probe, jnp.zeros(count, x.dtype)).reshape(len(_Line), -1)
-    whole, further, furthest = rises[:, _NEAR - 1 :].T
+    places = list(itertools.product(_Line, range(len(lengths))))
+    is_near = jnp.array(
+        [(0 if line <= _Line.FLAT_REVERSED else _NEAR - 1) <= length < _NEAR for line, length in places]
+    )
+    tasks = jnp.arange(len(places), dtype=jnp.int32), is_near, jnp.array([length >= _NEAR for _, length in places])
+    rises = lax.scan(probe, jnp.zeros_like(visible), tasks)[1]
+    near = jnp.where(is_near & jnp.isfinite(rises), rises, 0.0)
+    whole, further, furthest = rises.reshape(len(_Line), -1)[:, _NEAR - 1 :].T
     falls = (further < whole - visible) & (furthest - further <= (further - whole) / 2) & (whole < -visible)
 
     # Along an asymptote the value is level on one side, and not on the other.
@@ -83,15 +88,8 @@ def probed(problem: Problem, site: Site, survey: Survey, visible: Array) -> Surr
     is_at_zero = survey.is_curved & (size**2 < half_the_digits(x))
     is_plateau |= ~((survey.influence > visible).any() | (rises > visible).any() | is_at_zero)
     is_plateau &= site.free(problem).all() | idle.any()
-    near = jnp.where(jnp.arange(len(lengths))[None, :] < _NEAR, jnp.nan_to_num(rises, neginf=0.0), 0.0)
     # A fall that levels out on the way to infinity is an asymptote too, and is not followed.
-    fades = (
-        (whole[_Line.OUTWARD] < -visible)
-        & (further[_Line.OUTWARD] <= whole[_Line.OUTWARD])
-        & (further == furthest)[_Line.OUTWARD]
-    )
-    fades &= jnp.any(
-        step_to(jnp.int32(_Line.INWARD * len(lengths) - 1)) != step_to(jnp.int32(_Line.INWARD * len(lengths) - 2))
-    )
-    escape = jnp.where((near.min() < -visible) & ~fades, step_to(near.argmin().astype(jnp.int32)), 0.0)
-    return Surroundings(escape, is_plateau, fades, falls.any())
+    fades = ((whole < -visible) & (further <= whole) & (further == furthest))[_Line.OUTWARD]
+    fades &= jnp.any(inside(problem, far * x) != inside(problem, far**2 * x))
+    is_lower = (near.min() < -visible) & ~fades
+    return Surroundings(step_to(near.argmin().astype(jnp.int32)), is_lower, is_plateau, fades, falls.any())

@@ -13,7 +13,7 @@ from jaxsketch.solvers.newton.recipes.quasi_newton.sites import Site
 
 _EQUILIBRATIONS = 8  # Each halves the logarithm of the imbalance between rows.
 _DISTORTION = 1e4  # How far the learned diagonal is taken to overstate the curvature, until a long step shows more.
-_RANDOM_ITERATIONS = 100  # Those that look for negative curvature from a random vector. More would find a fainter one.
+_SEEKING_ITERATIONS = 100  # Those that seek negative curvature from another vector. More would find a fainter one.
 _FORCING = 1e-4  # The fraction of its decrease that a Newton step may leave. It is low, as moves have already stalled.
 
 
@@ -37,7 +37,12 @@ class Survey(NamedTuple):
     """The Hessian-vector products that were needed."""
 
 
-def by_matrix(times: Operator, is_exact: bool, site: Site, free: Array, metric: Metric, probe: Array) -> Survey:
+def _scattered(like: Array) -> Array:
+    """Numbers with no pattern that a function would share. A generator of random ones is slow to compile."""
+    return jnp.sin(jnp.arange(1, len(like) + 1, dtype=like.dtype) ** 2)
+
+
+def by_matrix(times: Operator, is_exact: bool, site: Site, free: Array, metric: Metric) -> Survey:
     """From the eigenvectors of the whole matrix. `is_exact` says that `times` takes no differences."""
     hessian, identity = hessian_matrix(times, is_exact, site.x), jnp.eye(len(free), dtype=site.x.dtype)
     hessian = jnp.where(is_finite := jnp.isfinite(hessian).all(), hessian, 0.0)
@@ -63,7 +68,7 @@ def by_matrix(times: Operator, is_exact: bool, site: Site, free: Array, metric: 
     assumed = jnp.where(is_weak, jnp.maximum(sizes, divide(jnp.abs(slopes), reach, 1.0)), sizes)
     whitener = inverse[:, None] * vectors * lax.rsqrt(assumed)[None, :]
     is_negative = values < -clear_of_rounding(unit) / epsilon(unit) * rounding
-    mixture = divide(slopes, jnp.abs(jnp.where(is_weak, slopes, 0.0)).max(), probe)
+    mixture = divide(slopes, jnp.abs(jnp.where(is_weak, slopes, 0.0)).max(), _scattered(site.x))
     flat = inverse * (vectors @ jnp.where(jnp.where(is_negative.any(), is_negative, is_weak), mixture, 0.0))
     learned = Metric(inverse**2, whitener, is_finite.astype(gap.dtype))
     newton = -whitener @ (gradient @ whitener)
@@ -72,13 +77,13 @@ def by_matrix(times: Operator, is_exact: bool, site: Site, free: Array, metric: 
     )
 
 
-def by_products(times: Operator, site: Site, free: Array, metric: Metric, probe: Array, wanted: Operator) -> Survey:
+def by_products(times: Operator, site: Site, free: Array, metric: Metric, wanted: Operator) -> Survey:
     """From conjugate gradients, which end at any direction without positive curvature.
 
-    `wanted` maps the influence to the gap below which no closer bound is needed.
+    `wanted` maps the total influence to the gap below which no closer bound is needed.
     """
-    influence = jnp.abs(site.x * times(probe * site.x))
-    gradient, threshold = jnp.where(free, site.gradient, 0.0), 2 * wanted(influence)
+    influence = jnp.abs(site.x * times((signs := jnp.sign(_scattered(site.x))) * site.x))
+    gradient, threshold = jnp.where(free, site.gradient, 0.0), 2 * wanted(influence.sum())
 
     def solve(limit: Array, task: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
         found = conjugate_gradients(
@@ -90,14 +95,14 @@ def by_products(times: Operator, site: Site, free: Array, metric: Metric, probe:
             threshold=task[1],
             distortion=_DISTORTION,
         )
-        # At a saddle the gradient may have no part in a direction of negative curvature, so a random vector goes next.
-        following = jnp.where(found.energy > threshold / half_the_digits(threshold), 0, _RANDOM_ITERATIONS).astype(
+        # At a saddle the gradient may have no part along the negative curvature, so another vector goes next.
+        following = jnp.where(found.energy > threshold / half_the_digits(threshold), 0, _SEEKING_ITERATIONS).astype(
             limit.dtype
         )
         return following, (found.x, found.bound, found.flat, found.iterations)
 
-    random = jnp.where(free, probe, 0.0) * lax.rsqrt(metric.diagonal)
-    tasks = jnp.stack([gradient, random]), jnp.stack([threshold, 0 * threshold])
+    other = jnp.where(free, signs, 0.0) * lax.rsqrt(metric.diagonal)
+    tasks = jnp.stack([gradient, other]), jnp.stack([threshold, 0 * threshold])
     solved, bounds, flats, iterations = lax.scan(solve, jnp.int32(MOST_ITERATIONS), tasks)[1]
     gap = jnp.where(jnp.isfinite(bounds[0] + influence.sum()), bounds[0] / 2, jnp.inf)
     flat = jnp.where(flats[0].any(), flats[0], flats[1])
