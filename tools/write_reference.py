@@ -22,6 +22,7 @@ TOP_LEVEL = {
     "Objectives": (
         "linear_loss model_loss likelihood_loss residual_loss linear_cost quadratic_cost smooth exact hessian_sqrt"
     ),
+    "Standard errors": "laplace",
     "Transforms": "fwht",
     "Results": "Solution Status ConvergenceWarning",
 }

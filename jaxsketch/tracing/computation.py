@@ -98,7 +98,7 @@ class Computation:
         names = {name_of(equation) for equation, _ in equations}
         # Behind `jit`, each derivative of the program is traced once, however often a solver uses it. A `while` loop
         # fuses with nothing, so where JAX allows it, XLA is asked to simplify such a program before it makes copies.
-        late = {"inline": jax.Inline.XLA_LATE} if "while" in names and hasattr(jax, "Inline") else {}
+        late: dict[str, Any] = {"inline": jax.Inline.XLA_LATE} if "while" in names and hasattr(jax, "Inline") else {}
         self._run = jax.jit(partial(jax.core.eval_jaxpr, jaxpr, []), **late)
         self.reverse_only = any(name.startswith("customvjp") for name in names)
         """Whether the program holds a `custom_vjp`, which has no forward derivative."""

@@ -119,7 +119,7 @@ class Program(NamedTuple):
     mixes: bool
 
 
-def random_program(seed, layers=None, head=None):
+def random_program(seed, layers=None, heads=None):
     """One or two batches go through one model. Half the time, the first has as many examples as the model is wide."""
     rng = np.random.default_rng(seed)
     width = int(rng.integers(3, 5))
@@ -134,12 +134,14 @@ def random_program(seed, layers=None, head=None):
             h = (APART | MIXING)[name](h, w, np.random.default_rng(seed))
         return h @ params[-1] + params[-1][0]
 
-    def batch(n):
+    def batch(index, n):
         x, y = rng.standard_normal((2, n, width))
         data = {"y": y, "labels": rng.integers(0, width, n), "mask": np.r_[0.0, rng.random(n - 1)]}
-        return partial(model, x), partial(HEADS[head or rng.choice(list(HEADS))], **jax.tree.map(jnp.asarray, data))
+        return partial(model, x), partial(
+            HEADS[heads[index] if heads else rng.choice(list(HEADS))], **jax.tree.map(jnp.asarray, data)
+        )
 
-    batches = list(map(batch, counts))
+    batches = [batch(*pair) for pair in enumerate(counts)]
 
     def loss(params):
         return sum(head(model(params)) for model, head in batches) + decay * sum(jnp.sum(w**2) for w in params)

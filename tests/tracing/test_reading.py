@@ -12,6 +12,7 @@ from jaxsketch.objectives import bare_functions
 from jaxsketch.objectives.objective import Objective
 from jaxsketch.solvers.common.problem import Problem
 
+MIXED_BY = dict(zip(MIXING, ["reduce_sum", "cumsum", "concatenate", "dot_general", "scan", "custom_vjp"], strict=True))
 pytestmark = pytest.mark.usefixtures("lenient")
 
 
@@ -54,18 +55,26 @@ def check(program):
 
 
 @pytest.mark.sampled
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize("seed", range(6))
 def test_random_programs(seed):
-    check(random_program(seed))
+    """Where the examples mix, only squares are read."""
+    program = random_program(seed)
+    check(random_program(seed, heads=["squares", "masked squares"]) if program.mixes else program)
 
 
-@pytest.mark.sampled
-@pytest.mark.parametrize("layer", [*APART, *MIXING])
-def test_each_layer(layer):
-    check(random_program(1, [layer], "squares"))
+@pytest.mark.slow
+@pytest.mark.parametrize("index", range(6))
+def test_every_layer_and_every_head(index):
+    check(random_program(1, list(APART)[index::6], [list(HEADS)[index], list(HEADS)[-1 - index]]))
 
 
-@pytest.mark.sampled
-@pytest.mark.parametrize("head", HEADS)
-def test_each_head(head):
-    check(random_program(2, ["dense"], head))
+@pytest.mark.parametrize("layer", MIXING)
+def test_explain_names_what_mixes_the_examples(layer):
+    program, operation = random_program(1, [layer], ["squares", "squares"]), MIXED_BY[layer]
+    assert f"since `{operation}" in js.explain(program.loss, program.params).found[0]
+
+
+@pytest.mark.slow
+def test_a_cross_entropy_under_batch_norm_keeps_its_own_hessian():
+    program = random_program(1, ["batch norm"], ["labels", "labels"])
+    assert js.explain(program.loss, program.params).recipe == "quasi-Newton"

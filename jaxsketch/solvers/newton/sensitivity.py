@@ -1,5 +1,6 @@
 """The derivatives of the point at which Newton steps end, without a set and with one."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -60,9 +61,7 @@ def _on_faces(problem: Problem, x: Array, faces: Faces, answered: Array) -> Arra
     def precondition(vector: Array) -> Array:
         return jnp.where(free, metric.solve(jnp.where(free, vector, 0.0)), vector)
 
-    return jnp.where(
-        free, as_zero_of(conditions, x, answered, lambda *system: solve_fully(*system, precondition)), held
-    )
+    return jnp.where(free, as_zero_of(conditions, x, answered, partial(solve_fully, precondition=precondition)), held)
 
 
 def _through_prox(

@@ -120,7 +120,7 @@ def _split_scan(equation: Any, operands: list[Any]) -> list[Any]:
         return jax.core.eval_jaxpr(rest, [], *arguments(before, step), *(after[i] for i in reused.values()))
 
     length, reverse = equation.params["length"], equation.params["reverse"]
-    last, history = lax.scan(advance, {i: first[i] for i in states}, inputs, length, reverse)
-    stacked = jax.vmap(outputs, axis_size=length)(*history, inputs)
+    last, (before, after) = lax.scan(advance, {i: first[i] for i in states}, inputs, length, reverse)
+    stacked = jax.vmap(outputs, axis_size=length)(before, after, inputs)
     totals = {i: first[i] + stacked[i].sum(0, dtype=stacked[i].dtype) for i in sums}
     return [*((last | totals)[i] for i in range(carried)), *stacked[carried:]]

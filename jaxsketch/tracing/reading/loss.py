@@ -118,9 +118,9 @@ class Reading:
         for summand in found:
             by_shape[summand.entries.aval.shape].append(summand)
         left = [s for shape in list(by_shape) if max(shape, default=0) < 2 or 0 in shape for s in by_shape.pop(shape)]
-        for group in by_shape.values():
-            place = place_of_examples(self._graph, [summand.entries for summand in group])
-            for summand in group:
+        for alike in by_shape.values():
+            place = place_of_examples(self._graph, [summand.entries for summand in alike])
+            for summand in alike:
                 by_count[place.count, summand.entries.aval.dtype.kind == "c"][summand] = Need(summand.entries, place)
         builds = []
         for group in by_count.values():
@@ -208,7 +208,7 @@ class Reading:
         prediction = jax.ShapeDtypeStruct((layout.size,), self._dtype)
         form, odds = form_of(head := _traced(entries, known, data, prediction))
 
-        def loss(known: list[Any], prediction: Array, target: tuple[list[Any], list[Array]]) -> tuple[Array, Any]:
+        def loss(known: list[Any], prediction: Array, target: tuple[list[Any], list[Array]]) -> tuple[Any, Any]:
             arguments = known, target[0], prediction
             return sum(map(Summand.total, group, target[1], head(*arguments))), odds and odds(*arguments)
 

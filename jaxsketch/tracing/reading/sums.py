@@ -47,7 +47,8 @@ class Summand:
 
 def summands(graph: Graph, twos: set[Any]) -> list[Summand]:
     """What the program's result adds up. `twos` are the arguments that equal 2, and so may be a square's exponent."""
-    jaxpr, squares, of_squares, norms = graph.jaxpr, {}, set(), {}
+    jaxpr, squares, norms = graph.jaxpr, {}, {}
+    of_squares: set[Any] = set()
     for equation in jaxpr.eqns:
         is_of_squares = of_squares.issuperset(filter(graph.has_slope, equation.invars))
         if square := _as_square(graph, equation, twos):
