@@ -185,18 +185,19 @@ def _key(term: Smooth, params: PyTree) -> tuple[Computation, tuple[Any, ...], fr
     return function.computation, tuple(jax.tree.leaves(params)), twos
 
 
-def read(term: Smooth, params: PyTree) -> Term:
+def read(term: Smooth, params: PyTree, needs_root: bool = False) -> Term:
     """The term with which to minimize a traced bare function of the `abstract` `params`.
 
     A model of many parameters gets the curvature of its parts, if its examples can be run alone or if it is a network's
-    sum of squares. Any other function keeps its own Hessian.
+    sum of squares. Any other function keeps its own Hessian, unless the caller `needs_root` and a sum is found.
     """
-    key = _key(term, params) if Layout.of(params).size > FEW_PARAMETERS else None
+    key = _key(term, params) if needs_root or Layout.of(params).size > FEW_PARAMETERS else None
     if key is None or isinstance(reading := _reading_of(*key), str):
         return term
     curved = [found for found in reading.findings if found.dependence >= Dependence.CURVED]
     has_layers = any(found.dependence == Dependence.LAYERED for found in curved)
-    if any(not found.stopped for found in curved) or (has_layers and _has_only_squares(reading)):
+    is_model = any(not found.stopped for found in curved) or (has_layers and _has_only_squares(reading))
+    if is_model or (needs_root and reading.findings):
         return ReadFunction(term, *key[1:])
     return replace(term, convex=not has_layers)
 

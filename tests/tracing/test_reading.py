@@ -16,13 +16,10 @@ MIXED_BY = dict(zip(MIXING, ["reduce_sum", "cumsum", "concatenate", "dot_general
 pytestmark = pytest.mark.usefixtures("lenient")
 
 
-@pytest.fixture(autouse=True)
-def _read_small_programs_too(monkeypatch):
-    monkeypatch.setattr(bare_functions, "FEW_PARAMETERS", 0)
-
-
 def problem_of(function, params):
-    term = bare_functions.read(js.smooth(function).terms[0].traced(abstract(params), params[0].dtype), abstract(params))
+    term = bare_functions.read(
+        js.smooth(function).terms[0].traced(abstract(params), params[0].dtype), abstract(params), True
+    )
     assert isinstance(term, bare_functions.ReadFunction), bare_functions.finding(term, abstract(params))
     return Problem.of(Objective.of(term), params)
 
@@ -57,9 +54,7 @@ def check(program):
 @pytest.mark.sampled
 @pytest.mark.parametrize("seed", range(6))
 def test_random_programs(seed):
-    """Where the examples mix, only squares are read."""
-    program = random_program(seed)
-    check(random_program(seed, heads=["squares", "masked squares"]) if program.mixes else program)
+    check(random_program(seed))
 
 
 @pytest.mark.slow
@@ -75,6 +70,5 @@ def test_explain_names_what_mixes_the_examples(layer):
 
 
 @pytest.mark.slow
-def test_a_cross_entropy_under_batch_norm_keeps_its_own_hessian():
-    program = random_program(1, ["batch norm"], ["labels", "labels"])
-    assert js.explain(program.loss, program.params).recipe == "quasi-Newton"
+def test_a_cross_entropy_under_batch_norm():
+    check(random_program(1, ["batch norm"], ["labels", "binary"]))

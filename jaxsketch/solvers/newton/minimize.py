@@ -43,9 +43,10 @@ def prepare(
         raise TypeError("`over` must be None for complex parameters.")
     sketch, dtype = settings.sketch, solver_dtype(objective, x)
     objective = traced_at(objective, in_dtype(x, dtype), dtype)
-    terms = (read(term, in_dtype(x, dtype)) if isinstance(term, Smooth) else term for term in objective.terms)
-    objective = replace(objective, terms=tuple(terms))
-    if sketch is not None and not isinstance(sketch, Identity) and not any(t.has_root for t in objective.terms):
+    is_random = sketch is not None and not isinstance(sketch, Identity)
+    as_read = partial(read, params=in_dtype(x, dtype), needs_root=is_random or settings.minibatch)
+    objective = replace(objective, terms=tuple(as_read(t) if isinstance(t, Smooth) else t for t in objective.terms))
+    if is_random and not any(term.has_root for term in objective.terms):
         raise ValueError(
             "`sketch` needs a Hessian square root, and this objective has none. Build it with `linear_loss`, "
             "`model_loss` or `smooth(fn, hessian_sqrt=...)`, or leave `sketch` as None."

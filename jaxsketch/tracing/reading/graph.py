@@ -23,7 +23,7 @@ class Dependence(enum.IntEnum):
     CURVED = 4
     """Any nonlinear function that is not `LAYERED`."""
     LAYERED = 5
-    """Made from a product of two different functions of the parameters, as a network's outputs are."""
+    """Made from a matrix product of two different functions of the parameters, as a network's outputs are."""
 
 
 REARRANGING = frozenset(
@@ -88,7 +88,11 @@ def _of_results(equation: Any, operands: list[Dependence]) -> Dependence:
     if programs := programs_in(equation):
         return max(_of_call(program, operands, loops=name in ("scan", "while")) for program in programs)
     if name in PRODUCTS and sloped == 2:
-        return max(highest, Dependence.CURVED) if equation.invars[0] is equation.invars[1] else Dependence.LAYERED
+        return (
+            max(highest, Dependence.CURVED)
+            if name == "mul" or equation.invars[0] is equation.invars[1]
+            else Dependence.LAYERED
+        )
     if name in REARRANGING or (name in ("add", "sub", "neg", "mul") and sloped == 1 and highest == Dependence.OWN):
         return highest
     if name in LINEAR or name in PRODUCTS or (name == "div" and operands[1] <= Dependence.FLAT):

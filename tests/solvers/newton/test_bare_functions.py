@@ -10,7 +10,6 @@ from helpers import assert_close, compilations, logistic_data, train
 import jaxsketch as js
 from benchmarks import networks
 from jaxsketch.base import abstract
-from jaxsketch.objectives import bare_functions
 from jaxsketch.objectives.bare_functions import ReadFunction, read
 
 pytestmark = pytest.mark.usefixtures("lenient")
@@ -29,13 +28,8 @@ def residuals(x):
     return hidden / jnp.sqrt(1 + jnp.mean(hidden**2)) - y
 
 
-@pytest.fixture
-def few_parameters_are_read(monkeypatch):
-    monkeypatch.setattr(bare_functions, "FEW_PARAMETERS", 0)
-
-
-def term_of(function, x):
-    return read(js.smooth(function).terms[0].traced(abstract(x), x.dtype), abstract(x))
+def term_of(function, x, needs_root=False):
+    return read(js.smooth(function).terms[0].traced(abstract(x), x.dtype), abstract(x), needs_root)
 
 
 FORMS = {
@@ -63,9 +57,9 @@ FORMS = {
 
 
 @pytest.mark.parametrize("form", FORMS)
-def test_the_curvature_of_a_sum_of_squares_is_gauss_newtons(form, few_parameters_are_read):
+def test_the_curvature_of_a_sum_of_squares_is_gauss_newtons(form):
     (function, weights), jacobian = FORMS[form], jax.jacfwd(residuals)(x)
-    term = term_of(lambda x: function(x) + 0.1 * x @ x, x)
+    term = term_of(lambda x: function(x) + 0.1 * x @ x, x, needs_root=True)
     curvature = jax.jit(lambda x: term.curvature(x).to_matrix())(x)
     assert_close(curvature, 2 * (weights * jacobian.T) @ jacobian + 0.2 * np.eye(3), 1e-12)
 
@@ -88,8 +82,8 @@ def test_a_product_of_unlike_factors_is_no_square():
     assert "squares" not in str(js.explain(lambda z: jnp.sum(jnp.sin(2 * z) * jnp.sin(3 * z)), jnp.ones(5)))
 
 
-def test_a_bare_function_takes_the_steps_of_its_residuals_and_may_return_more(few_parameters_are_read):
-    optimizer = js.newton_sketch()
+def test_a_bare_function_takes_the_steps_of_its_residuals_and_may_return_more():
+    optimizer = js.newton_sketch(sketch=js.sketches.sparse(8))
     bare, wrapped = lambda x: (jnp.sum(residuals(x) ** 2) / 2, {"x": x}), js.residual_loss(residuals)
     updates = [optimizer.update(jax.grad(wrapped)(x), optimizer.init(x), x, value_fn=f)[0] for f in (bare, wrapped)]
     assert_close(*updates, 1e-8)
