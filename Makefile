@@ -8,7 +8,7 @@ ENV := .venv/$(VERSION)
 
 $(ENV)/%.installed: pyproject.toml
 	test -d $(ENV) || $(PYTHON) -m venv $(ENV)
-	$(ENV)/bin/python -m pip install --quiet --editable ".[$*]"
+	$(ENV)/bin/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@
 
 demo: $(ENV)/demo.installed

@@ -9,7 +9,7 @@ cd "$scratch"
 "${1:-python3}" -m venv env
 env/bin/pip wheel --quiet --no-deps --wheel-dir wheels "git+file://$checkout"
 for source in wheels/*.whl "git+file://$checkout"; do
-    env/bin/pip install --quiet "$source"
+    env/bin/pip install --quiet --no-compile "$source"
     env -u PYTHONPATH env/bin/python - <<'PYTHON'
 from importlib.resources import files
 

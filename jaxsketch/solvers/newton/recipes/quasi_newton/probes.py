@@ -24,10 +24,11 @@ class _Line(enum.IntEnum):
     OUTWARD = 3
     INWARD = 4
     IDLE_OUTWARD = 5
-    """This line and the next two move only the variables that have no influence to speak of."""
-    EVEN_INWARD = 6
+    """This line and the next three move only the variables that have no influence to speak of."""
+    IDLE_INWARD = 6
+    EVEN_INWARD = 7
     """It moves every other one of those, since a height of zero would hide where a peak lies."""
-    ODD_INWARD = 7
+    ODD_INWARD = 8
 
 
 class Surroundings(NamedTuple):
@@ -59,7 +60,7 @@ def probed(problem: Problem, site: Site, survey: Survey, visible: Array) -> Surr
     far = 1 / half_the_digits(x)
     lengths = jnp.array([*(_RATIO**power for power in range(1 - _NEAR, 1)), far, far**2], x.dtype)
 
-    lines = jnp.stack([downhill, flat, -flat, x, -x, idle, -even, even - idle])
+    lines = jnp.stack([downhill, flat, -flat, x, -x, idle, -idle, -even, even - idle])
 
     def step_to(index: Array) -> Array:
         line, length = lax.div(index, jnp.int32(len(lengths))), lax.rem(index, jnp.int32(len(lengths)))
@@ -83,10 +84,11 @@ def probed(problem: Problem, site: Site, survey: Survey, visible: Array) -> Surr
 
     # Along an asymptote the value is level on one side, and not on the other.
     is_level = jnp.abs(whole) <= visible
-    is_plateau = is_level[_Line.IDLE_OUTWARD] != is_level[_Line.EVEN_INWARD :].all()
-    # If nothing has any influence, only a minimum at zero explains that.
+    is_plateau = is_level[_Line.IDLE_OUTWARD] != is_level[_Line.IDLE_INWARD :].all()
+    # If nothing has any influence, a minimum must be at zero, or so flat that only values show it.
     is_at_zero = survey.is_curved & (size**2 < half_the_digits(x))
-    is_plateau |= ~((survey.influence > visible).any() | (rises > visible).any() | is_at_zero)
+    is_enclosed = ~is_level[_Line.IDLE_OUTWARD] | ~(is_level[_Line.FLAT] | is_level[_Line.FLAT_REVERSED])
+    is_plateau |= ~((survey.influence > visible).any() | is_at_zero | is_enclosed)
     is_plateau &= site.free(problem).all() | idle.any()
     # A fall that levels out on the way to infinity is an asymptote too, and is not followed.
     fades = ((whole < -visible) & (further <= whole) & (further == furthest))[_Line.OUTWARD]
