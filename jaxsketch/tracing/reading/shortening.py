@@ -160,9 +160,8 @@ def _custom_call(graph: Graph, equation: Any, wanted: _Wanted) -> Short:
         [x.aval for x in equation.invars],
         len(equation.invars),
     )
-    keys, forward = _called(
-        Flat.of(lambda *given: whole(given), avals, False), [Dependence.CURVED] * count, wanted, False
-    )
+    kinds = list(map(graph.dependence, equation.invars))
+    keys, forward = _called(Flat.of(lambda *given: whole(given), avals, False), kinds, wanted, False)
     sloped = [i for i, atom in enumerate(equation.invars) if graph.has_slope(atom)]
     moving = [(i, dict(keys).get(i, wanted[0][1])) for i in sloped]
     outputs = [(i, place) for i, place in wanted if is_inexact(equation.outvars[i])]
@@ -178,7 +177,7 @@ def _custom_call(graph: Graph, equation: Any, wanted: _Wanted) -> Short:
 
     # A rule may call its own function. Two levels of rules give the second derivative that a head needs.
     pullback = Flat.of(pull, [*avals, *(equation.outvars[i].aval for i, _ in outputs)], not graph.is_backward)
-    kinds, seeds = [Dependence.CURVED] * len(pullback.arguments), [(count + k, at) for k, (_, at) in enumerate(outputs)]
+    kinds, seeds = [*kinds, *[Dependence.CURVED] * len(outputs)], [(count + k, at) for k, (_, at) in enumerate(outputs)]
     more, backward = _called(pullback, kinds, [(k, place) for k, (_, place) in enumerate(moving)], True)
     if any(key[0] >= count and key not in seeds for key in more):
         raise Stop.at(equation)

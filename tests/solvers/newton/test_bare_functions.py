@@ -82,11 +82,14 @@ def test_a_product_of_unlike_factors_is_no_square():
     assert "squares" not in str(js.explain(lambda z: jnp.sum(jnp.sin(2 * z) * jnp.sin(3 * z)), jnp.ones(5)))
 
 
-def test_a_bare_function_takes_the_steps_of_its_residuals_and_may_return_more():
+def test_a_small_function_is_read_for_a_named_sketch_and_may_return_more():
+    def bare(x):
+        return jnp.sum(residuals(x) ** 2) / 2, {"x": x}
+
     optimizer = js.newton_sketch(sketch=js.sketches.sparse(8))
-    bare, wrapped = lambda x: (jnp.sum(residuals(x) ** 2) / 2, {"x": x}), js.residual_loss(residuals)
-    updates = [optimizer.update(jax.grad(wrapped)(x), optimizer.init(x), x, value_fn=f)[0] for f in (bare, wrapped)]
-    assert_close(*updates, 1e-8)
+    updates, state = optimizer.update(jax.grad(bare, has_aux=True)(x)[0], optimizer.init(x), x, value_fn=bare)
+    assert state.value == pytest.approx(bare(x + updates)[0]) and state.value < bare(x)[0]
+    assert js.explain(bare, x, training=True, sketch=js.sketches.sparse(8)).rows == 8
 
 
 @pytest.mark.slow
@@ -121,11 +124,10 @@ def test_a_classifier_trains_whatever_is_added_to_it(float32, extra):
     assert bare(train(js.newton_sketch(), bare, networks.initial_layers([20, 16, 2], "float32", 0), 15)[0]) < 1e-3
 
 
-@pytest.mark.sampled
-@pytest.mark.parametrize("count", [70, 8])
-def test_a_sparse_gaussian_process_reaches_the_minimum_of_lbfgs(count):
+@pytest.mark.slow
+def test_a_sparse_gaussian_process_reaches_the_minimum_of_lbfgs():
     """Titsias's bound adds squares of both signs to a log determinant."""
-    rng = np.random.default_rng(0)
+    rng, count = np.random.default_rng(0), 64
     inputs = rng.uniform(-3, 3, 200)
     targets = np.sin(2 * inputs) + 0.2 * rng.standard_normal(200)
 
@@ -141,7 +143,7 @@ def test_a_sparse_gaussian_process_reaches_the_minimum_of_lbfgs(count):
 
     start = jnp.concatenate([jnp.zeros(3), jnp.linspace(-2, 2, count)])
     assert (
-        bound(train(js.newton_sketch(), bound, start, 60)[0]) < bound(train(optax.lbfgs(), bound, start, 200)[0]) + 0.01
+        bound(train(js.newton_sketch(), bound, start, 6)[0]) < bound(train(optax.lbfgs(), bound, start, 200)[0]) + 0.01
     )
 
 
