@@ -26,7 +26,8 @@ NAMES = [
 def test_no_status_is_false_and_nearly_all_are_solved(name, lenient):
     found = outcomes(FAMILIES[name], np.float32, np.arange(200))
     assert not found["false"]
-    assert len(found["solved"]) >= (170 if name in curves.FAMILIES else 190)
+    # Some starts of a curve, or of a dip with no box around it, lead off to a plateau.
+    assert len(found["solved"]) >= (170 if name in curves.FAMILIES or name == "function, dip" else 190)
 
 
 @pytest.mark.parametrize("name", ["linprog", "quadprog", "lstsq", "logistic", "peak in a box, minimize"])

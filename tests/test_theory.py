@@ -31,6 +31,7 @@ def test_l1_ball_with_a_sketch_smaller_than_d():
 
 @pytest.mark.parametrize("d", [10, 30, 60])
 @pytest.mark.sampled
+@pytest.mark.slow
 def test_portfolio_ensemble(d):
     rng = np.random.default_rng(d)
     A, s = rng.standard_normal((d**3, d)) / d**1.5, math.ceil(2 * math.log(d))

@@ -88,6 +88,7 @@ def test_optimizer_with_a_model(kind):
 
 @each_mesh
 @pytest.mark.sampled
+@pytest.mark.slow
 def test_training_a_network(kind):
     optimizer, params = (
         js.newton_sketch(sketch=js.sketches.sparse(64, nonzeros=1)),

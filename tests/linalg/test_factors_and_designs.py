@@ -43,6 +43,7 @@ def test_a_large_semidefinite_dual_differentiates_in_reverse():
     assert_close(jax.jit(jax.grad(measure))(0.0), (reference(1e-6) - reference(-1e-6)) / 2e-6, 1e-3)
 
 
+@pytest.mark.slow
 def test_a_rough_factor_falls_back_as_far_as_the_conditioning_needs(bfloat16_pays):
     """These conditions end in bfloat16, in float64 and in QR. In one batch, each lane must still be served."""
     rng = np.random.default_rng(0)
@@ -122,6 +123,7 @@ def test_centred_float32_products_keep_their_digits_and_their_derivatives(mean, 
     ids=["fit_glm", "portfolio", "wide lasso"],
 )
 @pytest.mark.sampled
+@pytest.mark.slow
 def test_float32_solves_make_no_hidden_copy_of_the_data(solve, shape, copies, float32):
     compiled = jax.jit(solve).lower(jax.ShapeDtypeStruct(shape, "float32")).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 4 * np.prod(shape) * (copies + 0.5)

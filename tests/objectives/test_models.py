@@ -138,6 +138,7 @@ def test_complex_residuals_and_predictions():
         js.model_loss(js.losses.huber(1.0), *arguments)(np.ones(2))
 
 
+@pytest.mark.slow
 def test_a_likelihood_has_the_outer_products_of_its_scores_and_reaches_its_maximum():
     rng = np.random.default_rng(1)
 

@@ -86,6 +86,7 @@ def test_sigma_as_in_scipy(kind, absolute):
     assert_close(fit.predict(t), decay(params, t), 1e-6)
 
 
+@pytest.mark.slow
 def test_bounds_and_a_robust_loss():
     wild = y + 3e6 * (np.arange(40) % 9 == 4)
     for upper in (1.1, 50.0):

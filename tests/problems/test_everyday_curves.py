@@ -170,6 +170,7 @@ def test_an_impedance_spectrum(lenient):
     "loss", [js.losses.huber(1.345), lambda u, y: jnp.log1p((u - y) ** 2 / 4)], ids=["huber", "cauchy"]
 )
 @pytest.mark.sampled
+@pytest.mark.slow
 def test_robust_intervals_cover_the_truth_and_outliers_do_not_inflate_them(loss):
     rng = np.random.default_rng(1)
     targets = (

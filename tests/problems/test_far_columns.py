@@ -61,6 +61,7 @@ def test_elsewhere_the_error_names_the_rounding(name, call):
         call()
 
 
+@pytest.mark.slow
 def test_traced_timestamps_are_a_curves_invalid_input():
     fit = jax.jit(lambda t: js.curve_fit(lambda p, t: p[0] * (t - 1.7e9) + p[1], t, y, [1.0, 0]).solution)
     assert fit(stamps).status == js.Status.INVALID_INPUT

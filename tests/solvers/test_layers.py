@@ -41,6 +41,7 @@ def test_projecting_onto_a_cone_its_tip_included(x64, tolerance):
 
 @pytest.mark.parametrize(("x64", "offset", "tolerance"), [(False, 5, 1e-4), (False, 50, 1e-4), (True, 5, 1e-6)])
 @pytest.mark.sampled
+@pytest.mark.slow
 def test_the_smallest_ball_around_many_points(x64, offset, tolerance):
     points, center, radius = (
         offset + np.random.default_rng(0).standard_normal((2000, 4)),
@@ -96,6 +97,7 @@ def test_a_portfolio_starts_warm():
 
 @both_precisions
 @pytest.mark.sampled
+@pytest.mark.slow
 def test_smoothing_gives_the_central_points_derivative(x64, tolerance):
     rng = np.random.default_rng(0)
     c, G, h, probe = rng.standard_normal(4), rng.standard_normal((20, 4)), 1 + rng.random(20), rng.standard_normal(4)
@@ -147,6 +149,7 @@ def test_a_failed_problem_spoils_no_shared_gradient():
 
 @pytest.mark.parametrize("solve", [lambda X, y: js.fit_glm(X, y, "logistic").solution, js.lstsq], ids=["glm", "lstsq"])
 @pytest.mark.sampled
+@pytest.mark.slow
 def test_one_more_row_of_numpy_data_compiles_nothing(solve):
     X, y = logistic_data(1100)
     solve(X[:1030], y[:1030])

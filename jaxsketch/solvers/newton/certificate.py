@@ -105,7 +105,9 @@ def certify(
 
     finite = jnp.isfinite(point.value + (0 * point.gradient) @ point.x)
     gap = jnp.where(jnp.isnan(gap) | ~finite, jnp.inf, gap)
-    optimal = (stationary | exact) & ~_has_underflowed(point, sketch.scale)
+    optimal = (stationary | exact) & ~has_underflowed(
+        point.magnitude, divide(point.gradient, sketch.scale), sketch.scale * point.x
+    )
     verdict = Verdict.unproven(gap)._replace(gap=gap, finite=finite, optimal=optimal)
 
     # Unboundedness.
@@ -180,11 +182,10 @@ def _is_exact_fit(problem: Problem, point: Point, tolerance: Tolerance) -> Array
     return problem.traits.non_negative and point.value <= jnp.minimum(tolerance.gap, SURELY_REACHABLE * tolerance.floor)
 
 
-def _has_underflowed(point: Point, scale: Array) -> Array:
-    """Whether the value is too small for the dtype to hold a gap, while the gradient still calls for a step."""
-    is_lost = point.magnitude < jnp.finfo(scale.dtype).tiny / epsilon(scale)
-    step, size = jnp.abs(jnp.stack([divide(point.gradient, scale), scale * point.x])).max(1)
-    return is_lost & (step > clear_of_rounding(scale) * size)
+def has_underflowed(magnitude: Array, step: Array, x: Array) -> Array:
+    """Whether the value is too small for the dtype to hold a gap, while the gradient still calls for a `step`."""
+    is_lost, (length, size) = magnitude < jnp.finfo(x.dtype).tiny / epsilon(x), jnp.abs(jnp.stack([step, x])).max(1)
+    return is_lost & (length > clear_of_rounding(x) * size)
 
 
 def _hidden_by_rounding(factor: Factor, point: Point, size: Array, tol: Any) -> Finding:

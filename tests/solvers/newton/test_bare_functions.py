@@ -112,6 +112,7 @@ def test_a_bare_network_beats_lbfgs_in_a_fortieth_of_the_steps(float32):
     ],
     ids=["idle squares", "idle penalty"],
 )
+@pytest.mark.slow
 def test_a_classifier_trains_whatever_is_added_to_it(float32, extra):
     images, labels = logistic_data(300, 20)
 

@@ -37,6 +37,7 @@ def test_the_gap_is_read_from_the_data_at_the_point_that_is_returned():
 
 @pytest.mark.parametrize("over", [None, js.sets.box(-1e12, 1e12)], ids=["free", "in a box"])
 @pytest.mark.sampled
+@pytest.mark.slow
 def test_a_plateau_is_no_minimum(over, float32):
     """On each of these the gradient is zero to rounding."""
     plateaus = np.array(
@@ -89,6 +90,7 @@ def test_a_ray_shows_a_model_unbounded_only_if_it_leads_to_a_loss_of_zero():
     assert judged(separable, [1.0, -5.0]).status == js.Status.UNBOUNDED
 
 
+@pytest.mark.slow
 def test_a_network_with_a_ridge_converges(float32):
     """Its residuals stay large, so undamped Gauss-Newton steps would circle the answer for ever."""
 

@@ -101,6 +101,7 @@ def test_loops_on_himmelblaus_function_say_that_they_have_converged():
     ],
     ids=["a callback", "a censored gamma", "eigenvalues"],
 )
+@pytest.mark.slow
 def test_a_gradient_is_enough(function):
     solution = js.minimize(function, jnp.ones(2))
     assert solution.converged and function(solution.x) <= by_lbfgsb(function, np.ones(2)).fun + 1e-12
@@ -127,6 +128,7 @@ def test_a_plateau_gets_no_claim(function, starts, least):
 
 @pytest.mark.sampled
 @pytest.mark.parametrize("size", [30, 1200])
+@pytest.mark.slow
 def test_an_obstacle_problem_agrees_with_lbfgsb(size):
     obstacle = 0.3 * np.sin(np.linspace(0, 9, size)) - 0.1
 

@@ -15,6 +15,7 @@ pytestmark = pytest.mark.usefixtures("float32", "lenient")
 
 @pytest.mark.parametrize("task", [minibatches.digits, minibatches.matrix, minibatches.wide_inputs])
 @pytest.mark.sampled
+@pytest.mark.slow
 def test_the_held_out_loss_is_near_a_tuned_adams(task):
     run = minibatches.trainer(task, 300, seed=1)
     assert run(lambda _: js.newton_sketch(minibatch=True))(0.0)[0] < 1.25 * minibatches.best_of("Adam", run, 300)[0]
@@ -109,6 +110,7 @@ def test_soap_in_the_parameters_own_bases_is_adam():
     jax.tree.map(lambda a, b: assert_close(a, b, 1e-4), *ends)
 
 
+@pytest.mark.slow
 def test_a_saved_state_resumes_the_same_run_with_frozen_and_bounded_parameters():
     loss = logistic_objective(*logistic_data())
     optimizer = js.newton_sketch(minibatch=True, frozen=np.arange(5) == 0, over=js.sets.box(-0.3, 0.3))

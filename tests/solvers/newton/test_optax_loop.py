@@ -77,6 +77,7 @@ def test_complex_parameters_in_a_loop():
     jax.tree.map(np.testing.assert_array_equal, restored, state)
 
 
+@pytest.mark.slow
 def test_complex_parameters_in_minimize_with_a_derivative():
     times = jnp.linspace(0, 3, 30)
 

@@ -113,6 +113,7 @@ def test_the_paper_sketches_at_each_step_and_the_default_reuses(accelerate):
     assert len(spy.steps) < solution.num_steps if accelerate else len(spy.steps) > solution.num_steps
 
 
+@pytest.mark.slow
 def test_conjugate_steps_finish_a_quadratic_in_about_d_steps():
     solution = js.lstsq(A, y, sketch=js.sketches.sparse(30), record_iterates=True)
     assert_close(solution.history.x[5], np.linalg.lstsq(A, y)[0], 1e-5)

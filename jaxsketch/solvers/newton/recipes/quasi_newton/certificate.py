@@ -13,6 +13,7 @@ from jaxsketch.base import in_any_lane, when
 from jaxsketch.objectives.function_terms import hessian_product
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.common.verdict import Verdict
+from jaxsketch.solvers.newton.certificate import has_underflowed
 from jaxsketch.solvers.newton.recipes.quasi_newton.moves import Metric, Start, Walk
 from jaxsketch.solvers.newton.recipes.quasi_newton.probes import Surroundings, probed
 from jaxsketch.solvers.newton.recipes.quasi_newton.survey import by_matrix, by_products
@@ -66,6 +67,7 @@ def examined(
         jnp.maximum(acceptable, accuracy.aim(site.magnitude, size, False).noise),
         gap + aim.floor <= acceptable,
     )
+    is_near &= ~has_underflowed(site.magnitude, survey.newton, site.x)
     nothing = Surroundings(jnp.zeros_like(site.x), no, no, no, no)
     around = when(is_near | is_stuck, lambda: probed(problem, site, survey, visible), nothing)
 

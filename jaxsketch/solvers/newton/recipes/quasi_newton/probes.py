@@ -86,7 +86,7 @@ def probed(problem: Problem, site: Site, survey: Survey, visible: Array) -> Surr
     is_level = jnp.abs(whole) <= visible
     is_plateau = is_level[_Line.IDLE_OUTWARD] != is_level[_Line.IDLE_INWARD :].all()
     # If nothing has any influence, a minimum must be at zero, or so flat that only values show it.
-    is_at_zero = survey.is_curved & (size**2 < half_the_digits(x))
+    is_at_zero = survey.is_curved & (jnp.max(idle**2) < half_the_digits(x))
     is_enclosed = ~is_level[_Line.IDLE_OUTWARD] | ~(is_level[_Line.FLAT] | is_level[_Line.FLAT_REVERSED])
     is_plateau |= ~((survey.influence > visible).any() | is_at_zero | is_enclosed)
     is_plateau &= site.free(problem).all() | idle.any()
