@@ -1,9 +1,9 @@
-# Each target makes the virtual environment that it needs, under .venv.
+# Each target but `gpu` makes the virtual environment that it needs, under .venv.
 PYTHON ?= python3
 VERSION := $(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info[:2])")
 ENV := .venv/$(VERSION)
 
-.PHONY: demo test sweep lint bench notebooks reference
+.PHONY: demo test sweep lint bench gpu notebooks reference
 .PRECIOUS: $(ENV)/%.installed
 
 $(ENV)/%.installed: pyproject.toml
@@ -31,6 +31,10 @@ FAST_BLAS := $(if $(filter --quick,$(ARGS)),,env -u OPENBLAS_CORETYPE -u OPENBLA
 
 bench: $(ENV)/bench.installed
 	$(FAST_BLAS) $(ENV)/bin/python -m benchmarks $(ARGS)
+
+# This target installs nothing: it runs in the environment that holds your JAX.
+gpu:
+	$(PYTHON) -m benchmarks.gpu $(ARGS)
 
 notebooks: $(ENV)/notebooks.installed
 	$(ENV)/bin/python tools/run_notebooks.py $(ARGS)

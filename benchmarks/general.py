@@ -11,7 +11,7 @@ import scipy.optimize
 from sklearn.datasets import load_digits, load_sample_image
 
 import jaxsketch as js
-from benchmarks.training import optax_run, trail
+from benchmarks.trails import optax_run, trail
 
 SECONDS = 2.0  # How long the peer may run.
 LEFT = 1e-4  # The target leaves this fraction of what the peer gains in that time.

@@ -4,7 +4,6 @@ import glum
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 import pandas as pd
 import scipy.sparse
 import skglm
@@ -14,48 +13,9 @@ from sklearn.linear_model import LogisticRegression
 
 import jaxsketch as js
 from benchmarks import data
+from benchmarks.jax_contenders import lbfgs, logistic_gradient, ours
 from benchmarks.timing import Case, Contender, decades
 from examples.flights import load_flights
-
-
-def ours(solve, value, goal=1e-8, loosest=1e6):
-    """The default and exact Newton, for `solve(**options)`, with tolerances relative to `value`."""
-    factors = [factor for factor in (1e6, 1e5, 1e4, 1e3, 300, 100, 10, 1, 0.1, 0.01) if factor <= loosest]
-    tolerances = tuple(abs(value) * goal * factor for factor in factors)
-    return [
-        Contender("jaxsketch", lambda tol: solve(tol=tol), tolerances, compiles=True),
-        Contender("exact Newton", lambda tol: solve(tol=tol, sketch=js.sketches.identity()), tolerances, compiles=True),
-    ]
-
-
-def logistic_loss(x, A, y):
-    return optax.losses.sigmoid_binary_cross_entropy(A @ x, y).sum() + x @ x / 2
-
-
-@jax.jit
-def logistic_gradient(x, A, y):
-    """As a user would write it."""
-    return (jax.nn.sigmoid(A @ x) - y) @ A + x
-
-
-@jax.jit
-def lbfgs(A, y, tol):
-    optimizer = optax.lbfgs()
-
-    def loss(x):
-        return logistic_loss(x, A, y)
-
-    def step(carry):
-        x, state, _ = carry
-        value, grad = optax.value_and_grad_from_state(loss)(x, state=state)
-        updates, state = optimizer.update(grad, state, x, value=value, grad=grad, value_fn=loss)
-        return x + updates, state, jnp.abs(optax.tree.get(state, "grad")).max() / len(y)
-
-    def unfinished(carry):
-        return (carry[2] > tol) & (optax.tree.get(carry[1], "count") < 5000)
-
-    x = jnp.zeros(A.shape[1], A.dtype)
-    return jax.lax.while_loop(unfinished, step, (x, optimizer.init(x), jnp.inf))[0]
 
 
 def scikit_learn(A, y, solver, intercept=False, **options):

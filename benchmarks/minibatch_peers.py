@@ -19,20 +19,20 @@ def schedule(fraction):
     return jnp.minimum(fraction / WARM_UP, (1 - fraction) / (1 - WARM_UP))
 
 
-def on_a_batch(loss, key):
+def on_a_batch(loss, key, batch):
     """An unbiased estimate of `loss`, from rows drawn with replacement for each of its sums over examples."""
     total = 0
     for term, scale, own in zip(loss.terms, loss.scales, jax.random.split(key, len(loss.terms)), strict=True):
         if hasattr(term, "inputs"):
-            rows = jax.random.randint(own, (BATCH,), 0, len(term.inputs))
+            rows = jax.random.randint(own, (batch,), 0, len(term.inputs))
             part = js.model_loss(term.examples.loss, term.model, term.inputs[rows], term.examples.targets[rows])
-            total += scale * len(term.inputs) / BATCH * part
+            total += scale * len(term.inputs) / batch * part
         else:
             total += scale * js.penalties.ridge(term.strength)
     return total
 
 
-def runner(name, loss, params):
+def runner(name, loss, params, batch):
     """The first carry, and from a carry, a rate, a run's length and a range of its steps, to the next carry."""
     # `releases.py` imports this module beside packages that lack the name.
     from jaxsketch.tracing import with_fast_convolutions
@@ -42,7 +42,7 @@ def runner(name, loss, params):
     @jax.jit
     def advance(loss, carry, rate, length, first, last):
         def step(count, carry):
-            gradient = jax.grad(on_a_batch(loss, jax.random.key(count)))(carry[0])
+            gradient = jax.grad(on_a_batch(loss, jax.random.key(count), batch))(carry[0])
             updates, state = optimizer.update(gradient, carry[1], carry[0])
             return optax.apply_updates(
                 carry[0], optax.tree.scale(rate * schedule((count + 1) / length), updates)
@@ -69,12 +69,12 @@ def tuned(losses_at, rate):
     return rate * 3.0**best
 
 
-def timed_runs(name, loss, params, seconds, marks=12):
+def timed_runs(name, loss, params, seconds, batch, marks=12):
     """The first call's time; a count of steps that should take `seconds`; and from a rate and a count to a run.
 
     A run is the times and the losses along it.
     """
-    (start, advance), value = runner(name, loss, params), jax.jit(lambda params: loss(params))
+    (start, advance), value = runner(name, loss, params, batch), jax.jit(lambda params: loss(params))
     first_call, trial = timed(lambda: advance(start, 0.0, 100, 0, 1))[0], 100
     steps = max(int(trial * seconds / timed(lambda: advance(start, 1e-4, trial, 0, trial))[0]), marks)
 

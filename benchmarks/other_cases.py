@@ -13,7 +13,7 @@ from sklearn.linear_model import Lasso
 
 import jaxsketch as js
 from benchmarks import data
-from benchmarks.glm_cases import logistic_gradient, ours
+from benchmarks.jax_contenders import logistic_gradient, ours
 from benchmarks.timing import Case, Contender, decades
 
 

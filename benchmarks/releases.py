@@ -16,8 +16,8 @@ import jax
 import numpy as np
 
 import jaxsketch as js
-from benchmarks import first_calls, report, training
-from benchmarks.__main__ import cases
+from benchmarks import first_calls, report, trails, training
+from benchmarks.cases import cases
 from benchmarks.timing import climb, typical_time
 
 ROOT = Path(__file__).parents[1]
@@ -34,8 +34,8 @@ def prepared(name):
         return first_calls.first_call(name.removeprefix("first "), 16381)[0], lambda: np.nan
     if name in training.TASKS:
         loss, params = training.TASKS[name]()[:2]
-        run = training.optax_run(js.newton_sketch(), loss)
-        trail = partial(training.trail, run, loss, params)
+        run = trails.optax_run(js.newton_sketch(), loss)
+        trail = partial(trails.trail, run, loss, params)
         return trail(0.0).first_call, lambda: trail(training.SECONDS).losses[-1]
     ours = (case := cases(False)[name][1]()).contenders[0]
     found = climb(ours, case)

@@ -1,9 +1,7 @@
 """Race the optimizers on the networks: whose loss is least when the time is up?"""
 
-import functools
 from functools import partial
 from pathlib import Path
-from typing import NamedTuple
 
 import equinox
 import jax
@@ -15,53 +13,19 @@ import optimistix
 import ssbroyden_optimistix
 
 import jaxsketch as js
-from benchmarks import equations, networks, real_size
-from benchmarks.minibatch_peers import FIRST_RATES, OPTIMIZERS, timed_runs, tuned
-from benchmarks.timing import timed
+from benchmarks import networks
+from benchmarks.minibatch_peers import OPTIMIZERS
+from benchmarks.tasks import TASKS
+from benchmarks.trails import optax_run, trail, tuned_trail
 
 SECONDS = 6.0
 PICTURE = Path(__file__).parents[1] / "docs" / "training.png"
 # optimistix's forward-mode Jacobian holds examples × parameters × width numbers for each layer.
 MOST_JACOBIAN_ENTRIES = 2e8
 MOST_DENSE_PARAMETERS = 5000  # Self-scaled Broyden holds several dense matrices of this order.
-SHORTEST, LONGEST = 0.95, 1.1  # A peer's run that takes another fraction of the time is repeated at the right length.
 OURS, BY_TERMS = "jaxsketch", "With `model_loss`"
 COLUMNS = ("L-BFGS", "SSBroyden", "Adam", "Muon", "SOAP", OURS, BY_TERMS)
 COLOURS = {"L-BFGS": "grey", "SSBroyden": "purple", "Adam": "green", "Muon": "orange", "SOAP": "blue", OURS: "crimson"}
-TASKS = {
-    "Surrogate": real_size.surrogate,
-    "Allen-Cahn equation": real_size.allen_cahn,
-    "Operator": real_size.operator,
-    "Photograph": real_size.photograph,
-    "Autoencoder": real_size.autoencoder,
-    "Surface, wide": partial(networks.surface, width=128),
-    "Helmholtz equation": equations.helmholtz,
-    "Diamonds": networks.diamonds,
-    "Surface": networks.surface,
-    "Poisson equation": equations.poisson,
-    "Burgers' equation": equations.burgers,
-    "Convolutional classifier": real_size.convolutional,
-    "Digits classifier": networks.digits,
-}
-
-
-def optax_run(optimizer, loss, steps_at_once=1):
-    """`init` and `advance`. Cheap steps run several at once, so that Python's overhead does not count."""
-    optimizer = optax.with_extra_args_support(optimizer)
-
-    def step(carry, _):
-        params, state = carry
-        if optax.tree.get(state, "grad") is None:
-            value, grad = jax.value_and_grad(loss)(params)
-        else:
-            value, grad = optax.value_and_grad_from_state(loss)(params, state=state)
-        updates, state = optimizer.update(grad, state, params, value=value, grad=grad, value_fn=loss)
-        return (optax.apply_updates(params, updates), state), None
-
-    def advance(carry):
-        return step(carry, None)[0] if steps_at_once == 1 else jax.lax.scan(step, carry, length=steps_at_once)[0]
-
-    return lambda params: (params, optimizer.init(params)), jax.jit(advance)
 
 
 def levenberg_marquardt_run(loss, params):
@@ -80,38 +44,6 @@ def optimistix_run(solver, function, params):
     first = solver.init(function, params, f_struct=shapes[0], aux_struct=None, **fixed)
     advance = equinox.filter_jit(lambda carry: solver.step(function, carry[0], state=carry[1], **fixed)[:2])
     return lambda params: (params, first), advance
-
-
-class Trail(NamedTuple):
-    first_call: float
-    times: np.ndarray
-    losses: np.ndarray
-    """The least so far, after each warm call."""
-
-
-def trail(run, loss, params, seconds):
-    """Reading the loss is not timed, and a call that ends after the time is up does not count."""
-    (init, advance), value = run, jax.jit(lambda params: loss(params))
-    first, carry = timed(lambda: advance(init(params)))
-    if any(getattr(leaf, "weak_type", False) for leaf in jax.tree.leaves(init(params))):
-        jax.block_until_ready(advance(carry))  # L-BFGS's weak types compile it a second time.
-    times, losses, carry = [0.0], [float(value(params))], init(params)
-    while True:
-        duration, carry = timed(partial(advance, carry))
-        if times[-1] + duration > seconds:
-            return Trail(first, np.array(times), np.array(losses))
-        times.append(times[-1] + duration)
-        losses.append(float(np.fmin(value(carry[0]), losses[-1])))
-
-
-def tuned_trail(name, loss, params, seconds):
-    """A minibatch peer's run at its best rate. The runs at other rates are not charged to it."""
-    first_call, steps, run = timed_runs(name, loss, params, seconds)
-    run = functools.cache(run)
-    times, losses = run(rate := tuned(lambda rate: run(rate, steps)[1][-1], FIRST_RATES[name]), steps)
-    if not SHORTEST < times[-1] / seconds < LONGEST:
-        times, losses = run(rate, max(int(steps * seconds / times[-1]), len(times)))
-    return Trail(first_call, times, np.fmin.accumulate(losses))
 
 
 def race(title, seconds, loss, params, *_):

@@ -1,6 +1,7 @@
 """Test problems, and references that share no code with the package."""
 
 import contextlib
+import re
 
 import jax
 import numpy as np
@@ -8,6 +9,7 @@ import optax
 from scipy.special import expit
 
 import jaxsketch as js
+from jaxsketch.tracing.equations import reevaluated
 
 SKETCHES = ["gaussian", "rademacher", "hadamard", "fourier", "uniform", "row_norm", "leverage", "sparse"]
 
@@ -93,3 +95,23 @@ def train(optimizer, value_fn, params, steps):
         return (optax.apply_updates(carry[0], updates), state), None
 
     return jax.jit(lambda params: jax.lax.scan(step, (params, optimizer.init(params)), length=steps)[0])(params)
+
+
+def in_tf32(function):
+    """`function`, with the operands of each product rounded as an H100 rounds them by default."""
+
+    def rule(equation, operands, apply):
+        is_product = equation.primitive.name in ("dot_general", "conv_general_dilated")
+        return apply([jax.lax.reduce_precision(x, 8, 10) for x in operands] if is_product else operands)
+
+    return lambda *arguments: reevaluated(lambda: function(*arguments), rule)
+
+
+def collectives(compiled):
+    """The name and the shape of everything that a compiled program sends between devices."""
+    names = "all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter"
+    return [
+        (name, [int(length) for length in shape.split(",") if length])
+        for result, name in re.findall(rf"= (.*?) ({names})", compiled.as_text())
+        for shape in re.findall(r"\[([\d,]*)\]", result)
+    ]

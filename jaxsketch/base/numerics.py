@@ -1,4 +1,4 @@
-"""Small numerical and control-flow idioms."""
+"""Small numerical idioms."""
 
 from collections.abc import Callable
 from typing import TypeVar
@@ -10,7 +10,6 @@ from jax.typing import DTypeLike
 
 from jaxsketch.base.rounding import epsilon
 from jaxsketch.base.tangents import with_derivative_of
-from jaxsketch.base.trees import select
 
 T = TypeVar("T")
 
@@ -69,33 +68,12 @@ def transpose(operator: Callable[[Array], Array], vector: Array) -> Array:
     return jax.linear_transpose(operator, vector)(vector)[0]
 
 
-@jax.custom_batching.custom_vmap
-def in_any_lane(flag: Array) -> Array:
-    """`flag`, or under `vmap`, whether it is set in any lane (any member of the batch).
-
-    The result is not batched, so a `cond` on it stays a real branch and does not run both sides.
-    """
-    return flag
+def where_finite(decompose: Callable[[Array], T], matrix: Array) -> T:
+    """`decompose(matrix)`, or NaN for a matrix that is not finite, on which cuSOLVER may raise and LAPACK may hang."""
+    is_finite = every(jnp.isfinite(matrix))
+    return jax.tree.map(lambda part: jnp.where(is_finite, part, jnp.nan), decompose(jnp.where(is_finite, matrix, 0.0)))
 
 
-@in_any_lane.def_vmap
-def _(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return in_any_lane(jnp.any(flag)), False
-
-
-@jax.custom_batching.custom_vmap
-def _in_this_lane(flag: Array) -> Array:
-    """`flag`, given that it is set in some lane of a `vmap`. Outside `vmap` this is True, which the compiler folds."""
-    return jnp.array(True)
-
-
-@_in_this_lane.def_vmap
-def _(size: int, batched: list[bool], flag: Array) -> tuple[Array, bool]:
-    return flag, True
-
-
-def when(flag: Array | bool, compute: Callable[[], T], otherwise: T) -> T:
-    """`compute()` if `flag`, else `otherwise`. Unlike `lax.cond`, it skips the work under `vmap` too."""
-    if isinstance(flag, bool):
-        return compute() if flag else otherwise
-    return lax.cond(in_any_lane(flag), lambda: select(_in_this_lane(flag), compute(), otherwise), lambda: otherwise)
+def scattered(like: Array) -> Array:
+    """Numbers in `[−1, 1]` with no pattern that a function would share. Random ones would be slow to compile."""
+    return jnp.sin(jnp.arange(1, len(like) + 1, dtype=like.dtype) ** 2)

@@ -40,7 +40,8 @@ class Shards(NamedTuple):
         return jax.shard_map(local, mesh=self.mesh, in_specs=(specs,), out_specs=stacked, check_vma=False)(tree)
 
 
-def _automatic(mesh: AbstractMesh) -> AbstractMesh:
+def automatic(mesh: Any) -> Any:
+    """The mesh with every axis left to the compiler."""
     return mesh.update(axis_types=(AxisType.Auto,) * len(mesh.axis_names))
 
 
@@ -57,5 +58,5 @@ def shards_of(array: Array) -> Shards | None:
     if traced and axes is None:
         # A tracer does not show how automatic axes split it. A wrong guess costs a reshard, not the answer.
         axes = mesh.auto_axes
-    shards = Shards(_automatic(mesh), (axes,) if isinstance(axes, str) else tuple(axes or ()))
+    shards = Shards(automatic(mesh), (axes,) if isinstance(axes, str) else tuple(axes or ()))
     return shards if shards.size > 1 and array.shape[0] % shards.size == 0 else None

@@ -18,6 +18,7 @@ from jaxsketch.linalg.factorization import (
     suits_half_precision,
 )
 from jaxsketch.linalg.hadamard import hadamard_entries, hadamard_product
+from jaxsketch.linalg.householder import qr
 from jaxsketch.linalg.jacobian import Jacobian, WholeJacobian
 from jaxsketch.linalg.kronecker import Kronecker, Sides
 from jaxsketch.linalg.krylov import MOST_ITERATIONS, conjugate_gradients

@@ -107,10 +107,12 @@ class Dense(Matrix):
         rare = jnp.any(jnp.sum(squares > 0, axis=0, dtype=self.dtype) < _FEWEST_NONZEROS)
 
         def measure() -> Array:
-            return plain.squares_times(divide(1.0, when(rare, lambda: plain.squares_times(ones, True), norms)))
+            exact = when(rare, lambda: plain.squares_times(ones, True), norms, is_cheap=True)
+            return plain.squares_times(divide(1.0, exact))
 
         # If the rows are all of much the same size, their mean serves for each, and saves a pass.
-        return when(rare | (sampled.max() > _UNEVEN_RATIO * sampled.mean()), measure, sampled.mean() * ones)
+        is_uneven = rare | (sampled.max() > _UNEVEN_RATIO * sampled.mean())
+        return when(is_uneven, measure, sampled.mean() * ones, is_cheap=True)
 
     def centered(self, weights: Array | None) -> Self:
         """The matrix with each column centred whose mean exceeds its nonzero spread in magnitude.

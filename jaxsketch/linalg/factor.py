@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import divide, epsilon, inner, rank_cutoff, record
+from jaxsketch.base import divide, epsilon, inner, rank_cutoff, record, where_finite
 from jaxsketch.linalg.curvature import Operator
 
 # The gap that rounding hides, in multiples of ε² times the parameters' squared size. It allows for the rounding of the
@@ -29,7 +29,7 @@ class Correction(NamedTuple):
 def row_space(rows: Array) -> Correction:
     """The projector that removes the span of `rows`, some of which may be redundant."""
     unit = rows * divide(1.0, jnp.linalg.norm(rows, axis=1, keepdims=True))
-    _, values, basis = jnp.linalg.svd(unit, full_matrices=False)
+    _, values, basis = where_finite(lambda unit: jnp.linalg.svd(unit, full_matrices=False), unit)
     return Correction(basis, -jnp.diag((values > rank_cutoff(rows) * values[0]).astype(rows.dtype)))
 
 

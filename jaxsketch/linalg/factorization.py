@@ -76,7 +76,8 @@ def factorize(
             lambda rows: by_cholesky(curvature.to_matrix(rows), rows, working, relative_shift), curvature, rough
         )
     factor = _in_least_precision(lambda rows: _with_empty_columns(curvature, fill, rows), curvature, rough)
-    underflowed = when(factor.singular, lambda: _underflowed(curvature, factor.null), jnp.array(False))
+    no = jnp.array(False)
+    underflowed = when(factor.singular, lambda: _underflowed(curvature, factor.null), no, is_cheap=True)
     return when(~factor.accurate | underflowed, lambda: by_qr_or_svd(curvature, fill), factor)
 
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import divide, epsilon, half_the_digits, record, when
+from jaxsketch.base import divide, epsilon, half_the_digits, record, when, where_finite
 from jaxsketch.linalg.curvature import Curvature
 from jaxsketch.linalg.factor import Correction, Factor, Unresolved
 
@@ -73,13 +73,13 @@ class LowRankFactor(Factor):
         """The factor of `P + rowsᵀ rows`, from the rows' Gram matrix, or by QR if `careful` and that is inaccurate."""
         white = jax.vmap(self.whiten)(rows)
         gram = white @ white.T
-        values, vectors = jnp.linalg.eigh(gram)
+        values, vectors = where_finite(jnp.linalg.eigh, gram)
         roots = jnp.sqrt(1 + jnp.abs(values))
         correction = Correction(white, (vectors * (-1 / (roots * (1 + roots)))[None, :]) @ vectors.T)
 
         def by_qr() -> Correction:
             basis, triangle = jnp.linalg.qr(white.T)
-            left, singular, _ = jnp.linalg.svd(triangle)
+            left, singular, _ = where_finite(jnp.linalg.svd, triangle)
             return Correction(basis.T, (left * (1 / jnp.hypot(1.0, singular) - 1)[None, :]) @ left.T)
 
         gram_is_inaccurate = epsilon(rows) * jnp.trace(gram) > _SQUARING_ERROR

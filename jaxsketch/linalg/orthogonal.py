@@ -6,9 +6,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import divide, epsilon, half_the_digits, rank_cutoff, when
+from jaxsketch.base import divide, epsilon, half_the_digits, rank_cutoff, when, where_finite
 from jaxsketch.linalg.curvature import Curvature
 from jaxsketch.linalg.dense_factor import DenseFactor, RankRevealingFactor
+from jaxsketch.linalg.householder import qr
 
 # A null direction gets the singular value ε to this power: small enough to expose a slope along the direction, and
 # large enough not to magnify rounding.
@@ -35,7 +36,7 @@ class _Triangle(NamedTuple):
         rows = jnp.concatenate([*(root.compressed() for root in curvature.roots), exact])
         largest = lax.stop_gradient(jnp.abs(rows).max(0))  # Squares of the entries themselves may be out of range.
         norms = largest * jnp.linalg.norm(divide(rows, largest[None, :]), axis=0)
-        return cls(jnp.linalg.qr(divide(rows, norms[None, :]), mode="r"), norms)
+        return cls(qr(divide(rows, norms[None, :]))[1], norms)
 
     def inverted(self) -> DenseFactor:
         """The factor whose whitener inverts the triangle. It is `accurate` only if the triangle has full rank."""
@@ -61,8 +62,7 @@ def by_qr_or_svd(curvature: Curvature, fill: Array | float = 1.0) -> RankReveali
     scale, true = jnp.where(empty, jnp.sqrt(fill), triangle.norms), jnp.array(True)
 
     def by_svd() -> RankRevealingFactor:
-        # LAPACK's SVD may not return on NaN. `scale` keeps any NaN, so the factor still shows the failure.
-        _, values, directions = jnp.linalg.svd(jnp.nan_to_num(triangle.upper, posinf=0, neginf=0))
+        _, values, directions = where_finite(jnp.linalg.svd, triangle.upper)
         null = values <= rank_cutoff(values) * values[0]
         whitener = directions.T / jnp.where(null, null_value, values)[None, :]
         # An empty column already has the curvature `fill` through `scale`, so its division is undone.
@@ -84,7 +84,7 @@ def matrix_root(matrix: Array) -> Array:
     bounded = jnp.all(jnp.abs(matrix) <= 2 * jnp.outer(scale, scale))
     scale = jnp.where(bounded, scale, jnp.sqrt(jnp.abs(matrix).max(1)))
     inverse = divide(1.0, scale)
-    values, vectors = jnp.linalg.eigh(matrix * inverse[:, None] * inverse[None, :])
+    values, vectors = where_finite(jnp.linalg.eigh, matrix * inverse[:, None] * inverse[None, :])
     values = jnp.abs(values)
     values = jnp.where(values < _EIGEN_ROUNDING * epsilon(matrix) * values.max(), 0.0, values)
     return jnp.sqrt(values)[:, None] * vectors.T * scale[None, :]

@@ -78,7 +78,8 @@ class Center:
             return corrected(values, self.row, operand)
         whole = plain(values - self.row[None, :], operand)
         count, size = len(values), platform.block_rows(*values.shape)
-        if self.sharded or count <= size:
+        # A GPU's compiler fuses the centring into a product with one column.
+        if self.sharded or count <= size or (platform.tuning().is_remote and operand.shape[1] == 1):
             return whole
         # To compute `whole`, XLA would centre a copy of the matrix, so `whole` serves only the derivatives.
         values, row, operand = lax.stop_gradient((values, self.row, operand))

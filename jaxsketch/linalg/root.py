@@ -14,6 +14,7 @@ from jax.typing import DTypeLike
 from jaxsketch.base import inner, platform, record, static, working_dtype
 from jaxsketch.linalg.dense import Dense
 from jaxsketch.linalg.design import Design
+from jaxsketch.linalg.householder import qr
 from jaxsketch.linalg.matrix import Matrix
 from jaxsketch.linalg.sparse import Sparse
 from jaxsketch.linalg.sums import Sums
@@ -184,7 +185,7 @@ class Root:
             return self.to_dense()
 
         def add(triangle: Array, rows: Array, _: Array) -> Array:
-            return jnp.linalg.qr(jnp.concatenate([triangle, rows]), mode="r")
+            return qr(jnp.concatenate([triangle, rows]))[1]
 
         zeros = jnp.zeros((self.width, self.width), self.dtype)
         triangles = self.on_each_shard(lambda root, _: root.fold(add, zeros, root._tall_block()))

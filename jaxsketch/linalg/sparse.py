@@ -1,16 +1,18 @@
 """The design of a sparse matrix, whose products take time and memory in proportion to its nonzeros."""
 
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Self
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import divide, record, static, when
+from jaxsketch.base import divide, record, repeat, static, when
 from jaxsketch.linalg.matrix import EntryMap, Matrix
 
 # A scattered update takes about as long as this many dense reads.
 _SCATTER_COST = 8
+_USUAL_ROW = 16  # The entries that few rows of a sparse table exceed.
 
 
 def _gather(array: Array, index: Array) -> Array:
@@ -24,6 +26,15 @@ def _scatter_into(total: Array, index: Array, updates: Array) -> Array:
 def _scatter(shape: tuple[int, ...], index: Array, updates: Array) -> Array:
     """An array of zeros of this shape, with `updates` added at `index`."""
     return _scatter_into(jnp.zeros(shape, updates.dtype), index, updates)
+
+
+def _along_rows(first: int, longest: Array, add: Callable[[Array, Array], Array], total: Array) -> Array:
+    """`total` after `add(position, total)` for each position in a row, from the `first` to the `longest` row's last."""
+
+    def advance(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return carry[0] + 1, add(*carry)
+
+    return repeat(lambda carry: carry[0] < longest, advance, (jnp.int32(first), total), _USUAL_ROW)[1]
 
 
 @record
@@ -98,7 +109,7 @@ class Sparse(Matrix):
             return dense.at[jnp.arange(len(wanted)), self.columns[entry]].add(values)
 
         zeros = jnp.zeros((len(wanted), self.extent[1]), self.dtype)
-        dense = lax.fori_loop(jnp.int32(0), jnp.max(ends - starts), add_entry, zeros)
+        dense = _along_rows(0, jnp.max(ends - starts), add_entry, zeros)
         return self.append_intercept(
             (dense[:, :, None] * coefficients[:, None, :]).reshape(len(dense), -1), coefficients
         )
@@ -116,7 +127,7 @@ class Sparse(Matrix):
 
         longest = jnp.max(_scatter(self.extent[:1], self.rows, jnp.ones(count, jnp.int32)))
         half = jnp.diag(self.squares_times(weights, transpose=True) / 2)
-        half = lax.fori_loop(jnp.int32(1), longest, add_pairs, half.ravel()).reshape(width, width)
+        half = _along_rows(1, longest, add_pairs, half.ravel()).reshape(width, width)
         if self.intercept:
             sums = self.rmatvec(weights[:, None]).at[width].divide(2)
             half = jnp.pad(half, (0, 1)).at[width].set(sums)

@@ -16,7 +16,7 @@ from jaxsketch.objectives.function_terms import Smooth, hessian_of
 from jaxsketch.objectives.losses import Squared, UserLoss
 from jaxsketch.objectives.model_terms import MOST_DENSE_OUTPUTS, ModelLoss
 from jaxsketch.objectives.objective import Term
-from jaxsketch.tracing import Computation, Dependence, Form, Reading, Sum, Traced
+from jaxsketch.tracing import Computation, Dependence, Form, Reading, Sum, Traced, outside_meshes
 
 FEW_PARAMETERS = 64
 """Up to this many parameters an exact matrix is cheap, and converges in far fewer steps than a sketch."""
@@ -75,7 +75,9 @@ def _as_term(found: Sum, form: Form, reweighting: Array | None) -> ModelLoss:
     else:
         head = _Head(found.head, found.model.computation.results.shape[1] > MOST_DENSE_OUTPUTS, form)
         examples = Examples(head, found.targets, reweighting=reweighting if head.has_linear_tails else None)
-    return ModelLoss(found.model, found.inputs, examples, batched=True, for_one=found.for_one, has_safe_inputs=True)
+    return ModelLoss(
+        found.model, found.inputs, examples, found.shards, batched=True, for_one=found.for_one, has_safe_inputs=True
+    )
 
 
 def _parts(
@@ -95,8 +97,9 @@ def _reading_of(computation: Computation, shapes: tuple[Any, ...], twos: frozens
         return [part.curvature(params).roots for part in parts if part.has_root]
 
     try:
-        reading = Reading(computation, shapes, twos)
-        jax.eval_shape(use, *abstract([variable.aval for variable in computation.jaxpr.invars]))
+        with outside_meshes():
+            reading = Reading(computation, shapes, twos)
+            jax.eval_shape(use, *abstract([variable.aval for variable in computation.jaxpr.invars]))
     except Exception as error:  # A reading may fail in any way, and that must cost only time.
         return repr(error).partition("\\n")[0]
     return reading
@@ -146,6 +149,10 @@ class ReadFunction(Term):
     def fixed_work(self) -> int:
         return self.smooth.fixed_work
 
+    @property
+    def shared_axes(self) -> tuple[str, ...]:
+        return self.smooth.shared_axes
+
     def is_general(self, in_a_box: bool) -> bool:
         return in_a_box
 
@@ -178,7 +185,7 @@ def _key(term: Smooth, params: PyTree) -> tuple[Computation, tuple[Any, ...], fr
     function = term.function
     assert isinstance(function, Traced)
     is_scalar = getattr(function.computation.results, "shape", None) == ()
-    if term.root is not None or function.varying or function.computation.is_collective or not is_scalar:
+    if term.root is not None or not is_scalar:
         return None
     on_host = ((i, c) for i, c in enumerate(function.constants) if not is_traced(c) and not isinstance(c, jax.Array))
     twos = frozenset(i for i, c in on_host if function.computation.has_powers and not jnp.ndim(c) and c == 2)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Layout, PyTree, divide, practical_infinity, ravel, record, safe_sqrt
+from jaxsketch.base import Layout, PyTree, divide, practical_infinity, ravel, record, safe_sqrt, where_finite
 from jaxsketch.linalg import Curvature, Root, inverse_cholesky
 from jaxsketch.objectives.function_terms import hessian_of
 from jaxsketch.objectives.losses import Entrywise
@@ -120,7 +120,7 @@ class SpectralTerm(Term):
         matrix = symmetric_slack(self.function, image)
         if self.penalty.margin is None:
             return -2 * jnp.log(jnp.diag(jnp.linalg.cholesky(matrix))).sum()
-        return self.penalty(jnp.linalg.eigvalsh(matrix)).sum()
+        return self.penalty(where_finite(jnp.linalg.eigvalsh, matrix)).sum()
 
     def curvature(self, image: PyTree) -> Curvature:
         matrix = symmetric_slack(self.function, image)
@@ -128,7 +128,7 @@ class SpectralTerm(Term):
             basis, weights = inverse_cholesky(matrix).T, jnp.ones_like(matrix)
         else:
             # The Hessian of a function of eigenvalues is made of the divided differences of its first derivative.
-            values, basis = jnp.linalg.eigh(matrix)
+            values, basis = where_finite(jnp.linalg.eigh, matrix)
             multipliers, second = self.penalty.multiplier(values), self.penalty.second_derivative(values)
             divided_differences = divide(multipliers[None, :] - multipliers[:, None], values[:, None] - values[None, :])
             weights = jnp.where(second[:, None] == second[None, :], second[:, None], divided_differences)

@@ -24,6 +24,7 @@ from jaxsketch.base import (
     record,
     static,
     unwrap,
+    where_finite,
 )
 from jaxsketch.inputs import as_vector
 from jaxsketch.linalg import Matrix, as_matrix, inverse_cholesky
@@ -197,7 +198,7 @@ class Semidefinite(_FunctionInequality):
     """`function(x) ⪰ 0`, for an affine function that returns a symmetric matrix."""
 
     def slack(self, x: PyTree) -> Array:
-        return jnp.linalg.eigvalsh(symmetric_slack(self.function, x))
+        return where_finite(jnp.linalg.eigvalsh, symmetric_slack(self.function, x))
 
     def term(self, penalty: SlackPenalty) -> Term:
         return SpectralTerm(penalty, self.function)

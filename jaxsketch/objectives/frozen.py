@@ -72,8 +72,8 @@ class PartlyFrozen(Term):
         _inherited, ("dtype", "reverse_only", "sums_squares", "has_stand_in", "flaws_if_not_finite")
     )
 
-    has_scores, num_examples, fixed_work, is_general = map(
-        _inherited, ("has_scores", "num_examples", "fixed_work", "is_general")
+    has_scores, num_examples, fixed_work, is_general, shared_axes = map(
+        _inherited, ("has_scores", "num_examples", "fixed_work", "is_general", "shared_axes")
     )
 
     def _image(self, vector: Array) -> PyTree:

@@ -144,7 +144,12 @@ class Smooth(Term):
 
     def traced(self, x: PyTree, dtype: DTypeLike | None) -> Self:
         root = None if self.root is None else self.root.traced(x, dtype=dtype)
-        return replace(self, function=self.function.traced(x, dtype=dtype), root=root)
+        function = self.function.traced(x, dtype=dtype, gathers=dtype is not None and root is None)
+        return replace(self, function=function, root=root)
+
+    @property
+    def shared_axes(self) -> tuple[str, ...]:
+        return self.function.shared if isinstance(self.function, Traced) else ()
 
     def value(self, image: PyTree) -> Array:
         value = self.function(image)

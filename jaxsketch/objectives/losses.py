@@ -24,6 +24,7 @@ from jaxsketch.base import (
     safe_sqrt,
     static,
     unwrap,
+    where_finite,
     with_derivative_of,
 )
 from jaxsketch.inputs import as_scalar
@@ -101,7 +102,7 @@ class UserLoss(Loss):
             return Weighting(safe_sqrt(hessian(jnp.ones_like(slope))).ravel())
         if not self.isotropic:
             units = jnp.eye(size, dtype=slope.dtype).reshape(size, *slope.shape)
-            values, vectors = jnp.linalg.eigh(jax.vmap(hessian)(units).reshape(size, size))
+            values, vectors = where_finite(jnp.linalg.eigh, jax.vmap(hessian)(units).reshape(size, size))
             return Weighting(safe_sqrt(values), basis=vectors.T)
         # The curvature along the slope, which is where a step will move the prediction.
         probe = divide(slope, jnp.abs(slope).max(-1, keepdims=True), 1.0)

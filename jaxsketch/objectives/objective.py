@@ -134,6 +134,11 @@ class Term(abc.ABC):
         return 0
 
     @property
+    def shared_axes(self) -> tuple[str, ...]:
+        """The axes of a `shard_map` or a `pmap` along which the term is known to be the same on every device."""
+        return ()
+
+    @property
     def num_examples(self) -> int:
         """How many examples `on_batch` can choose from, or zero if the term is always evaluated whole."""
         return 0

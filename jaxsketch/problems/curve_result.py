@@ -13,6 +13,7 @@ from jaxsketch.base import (
     abstract,
     cast,
     divide,
+    inner,
     is_traced,
     ravel,
     real_parts,
@@ -26,7 +27,7 @@ from jaxsketch.problems.covariance import is_undetermined
 from jaxsketch.problems.curve_inputs import curve_inputs
 from jaxsketch.problems.student import two_sided_quantile
 from jaxsketch.solvers.common.solution import Solution, Status
-from jaxsketch.tracing import Function, is_reverse_only, with_finite_slopes
+from jaxsketch.tracing import Function, is_reverse_only, model_precision, with_finite_slopes
 
 _MOST_PARAMETERS_SHOWN = 40  # The most parameters that a printed `CurveFit` lists.
 
@@ -45,7 +46,7 @@ class Uncertainty(NamedTuple):
 
     def deviations(self, slopes: Array | None = None) -> Array:
         """The standard error of each parameter, or of each function whose gradient is a row of `slopes`."""
-        parts = self.rows if slopes is None else self.rows @ slopes.T
+        parts = self.rows if slopes is None else inner(self.rows.T, slopes.T)
         # Dividing each column by its largest entry keeps the squares from overflowing or underflowing.
         largest = lax.stop_gradient(jnp.abs(parts).max(0))
         parts = divide(parts, largest[None, :])
@@ -93,7 +94,7 @@ class CurveFit:
             The model's output for each row.
         """
         inputs = self._checked_inputs(inputs, "predict")
-        with jax.default_matmul_precision("highest"):
+        with model_precision():
             return on_all_examples(self._model, self._batched, jax.tree.map(jnp.asarray, self.params), inputs)
 
     def interval(self, inputs: Any, level: Any = 0.95) -> tuple[Array, Array]:

@@ -19,6 +19,7 @@ from jaxsketch.base import (
     rank_cutoff,
     safe_sqrt,
     when,
+    where_finite,
     with_derivative_of,
     with_lazy_derivative,
 )
@@ -35,6 +36,7 @@ from jaxsketch.linalg import (
     by_qr_or_svd,
     factorize,
     inverse_cholesky,
+    qr,
 )
 from jaxsketch.objectives.data_terms import Examples, LinearLoss
 from jaxsketch.objectives.losses import Squared
@@ -107,12 +109,12 @@ def _lstsq(settings: Settings, matrix: Matrix, y: Array, l2: Array) -> tuple[Sol
 
 def _basis_and_coordinates(columns: Array) -> tuple[Array, Array]:
     """An orthonormal basis, and the `columns` in it, with exact zeros along directions that only rounding fills."""
-    basis, triangle = jnp.linalg.qr(columns)
+    basis, triangle = qr(columns)
     norms = jnp.abs(triangle).max(0, keepdims=True)
     unit = divide(triangle, norms)
 
     def truncated() -> tuple[Array, Array]:
-        left, values, right = jnp.linalg.svd(unit)
+        left, values, right = where_finite(jnp.linalg.svd, unit)
         return basis @ left, jnp.where(values > rank_cutoff(values) * values[0], values, 0.0)[:, None] * right * norms
 
     return when(jnp.abs(jnp.diag(unit)).min() < half_the_digits(unit), truncated, (basis, triangle))
@@ -121,7 +123,8 @@ def _basis_and_coordinates(columns: Array) -> tuple[Array, Array]:
 def _moving_factors(stacked: Array, basis: Array, coordinates: Array) -> tuple[Array, Array]:
     """`_basis_and_coordinates(stacked)`, with derivatives that keep the columns in the span, whatever their rank."""
     norms = jnp.abs(coordinates).max(0)
-    inverse = divide(jnp.linalg.pinv(divide(coordinates, norms[None, :]), epsilon(norms)), norms[:, None])
+    inverse = where_finite(lambda unit: jnp.linalg.pinv(unit, epsilon(norms)), divide(coordinates, norms[None, :]))
+    inverse = divide(inverse, norms[:, None])
     moved = basis + (stacked - lax.stop_gradient(stacked)) @ inverse
     moved = moved @ inverse_cholesky(inner(moved, moved)).T
     return with_derivative_of((moved, inner(moved, stacked)), (basis, coordinates))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import divide, epsilon, half_the_digits
+from jaxsketch.base import divide, epsilon, half_the_digits, where_finite
 from jaxsketch.linalg import Curvature, Outputs, Root, apply_to_rows
 from jaxsketch.sketching.plan import Plan
 
@@ -91,7 +91,7 @@ def _tail(rows: Array) -> Array:
     """
     squares = jnp.sum(rows**2, axis=0)
     unit = rows * divide(1.0, jnp.sqrt(squares))[None, :]
-    values = jnp.linalg.eigvalsh(unit @ unit.T)
+    values = where_finite(jnp.linalg.eigvalsh, unit @ unit.T)
     return jnp.maximum(values[len(rows) // _TAIL_DIVISOR], epsilon(rows) * values[-1]) * squares
 
 
@@ -99,8 +99,8 @@ def _nystrom(products: Curvature, rank: int, key: Array) -> tuple[Array, Array]:
     """Rows of a Nyström approximation, and its least eigenvalue (Frangella, Tropp and Udell, 2021)."""
     probes = jax.random.normal(key, (rank, products.width), products.diagonal.dtype)
     images = apply_to_rows(products.times, probes)
-    values, vectors = jnp.linalg.eigh(probes @ images.T)
+    values, vectors = where_finite(jnp.linalg.eigh, probes @ images.T)
     values = jnp.abs(values)
     rows = (vectors.T @ images) * divide(1.0, jnp.sqrt(values + half_the_digits(values) * values.max()))[:, None]
-    spectrum = jnp.linalg.eigvalsh(rows @ rows.T)
+    spectrum = where_finite(jnp.linalg.eigvalsh, rows @ rows.T)
     return rows, jnp.maximum(spectrum[0], half_the_digits(rows) * spectrum[-1])

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from jaxsketch.base import by_precision
+from jaxsketch.base import by_precision, platform
 from jaxsketch.linalg import Curvature, Root
 from jaxsketch.sketches.embedding import Embedding
 from jaxsketch.sketches.signs import SparseSigns
@@ -16,9 +16,6 @@ _GRAM_BUDGET = (16, 3)
 _FEWEST_ROWS = 32  # The fewest rows in the sketch of one root.
 _MOST_ROWS = 1024  # The most rows that the budget gives to all the roots together.
 _ROW_MULTIPLE = 16  # A sketch's number of rows is rounded to a multiple of this.
-# The most entries in a sketch. A wider model gets fewer rows, down to `_FEWEST_ROWS`, so that the workspace stays some
-# dozens of vectors.
-_MOST_ENTRIES = 2**25
 _ROWS_BY_PASSES = 64  # The rows for a root whose sketch takes a backward pass for each row.
 _NYSTROM_RANK = 16  # The Nyström rank for a network, whose quasi-Newton steps learn the rest of the curvature.
 GRADIENT_PASSES = 3
@@ -45,13 +42,14 @@ def _sizes(curvature: Curvature) -> list[int]:
     """
     width, roots = curvature.width, [root for root in curvature.roots if not root.exact]
     total = math.sqrt(by_precision(curvature.diagonal, *_GRAM_BUDGET) * sum(map(_work, roots)) / width)
-    total = min(total, _MOST_ENTRIES / width, _MOST_ROWS, _MOST_ROWS_PER_COLUMN * width)
+    affordable = platform.tuning().sketch_entries / width
+    total = min(total, affordable, _MOST_ROWS, _MOST_ROWS_PER_COLUMN * width)
     total_weight = sum(math.sqrt(root.num_examples) for root in roots)
 
     def size(root: Root) -> int:
         rows = total * math.sqrt(root.num_examples) / max(total_weight, 1)
         if root.design.sketch_passes(2) > 1:
-            rows = min(_ROWS_BY_PASSES, _MOST_ENTRIES / width)
+            rows = min(_ROWS_BY_PASSES, affordable)
         elif root.num_rows > rows:  # An example goes into one row, however many outputs it has.
             rows = min(rows, root.num_examples)
         return max(round(rows / _ROW_MULTIPLE) * _ROW_MULTIPLE, _FEWEST_ROWS)

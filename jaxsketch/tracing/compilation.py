@@ -10,6 +10,7 @@ import jax
 from jax.extend.core import get_opaque_trace_state
 from jax.sharding import PartitionSpec
 
+from jaxsketch.base import platform
 from jaxsketch.tracing.varying import on_each_device
 
 T = TypeVar("T")
@@ -34,7 +35,7 @@ def _on_automatic_axes(function: Callable[..., T], args: tuple[Any, ...]) -> T:
 
 
 def compiled(function: Callable[..., T], around: Callable[..., Any] = operator.call) -> Callable[..., T]:
-    """`jax.jit` for a solver, with full matmul precision and explicit mesh axes left to the compiler.
+    """`jax.jit` for a solver, tuned for its arguments' device, with full matmul precision and automatic mesh axes.
 
     Keyword-only arguments are static. `around(function, *arguments)` makes the call, inside the compiled program.
     """
@@ -45,7 +46,14 @@ def compiled(function: Callable[..., T], around: Callable[..., Any] = operator.c
             call = functools.partial(around, functools.partial(function, **static))
             return _on_automatic_axes(functools.partial(on_each_device, call), args)
 
-    return jax.jit(run, static_argnames=inspect.getfullargspec(function).kwonlyargs)
+    jitted = jax.jit(run, static_argnames=inspect.getfullargspec(function).kwonlyargs)
+
+    @functools.wraps(function)
+    def call(*args: Any, **static: Any) -> T:
+        with platform.on_device_of(args):
+            return jitted(*args, **static)
+
+    return call
 
 
 def is_outermost() -> bool:

@@ -102,8 +102,6 @@ class Computation:
         self._run = jax.jit(partial(jax.core.eval_jaxpr, jaxpr, []), **late)
         self.reverse_only = any(name.startswith("customvjp") for name in names)
         """Whether the program holds a `custom_vjp`, which has no forward derivative."""
-        self.is_collective = any(name.startswith(("psum", "pmax", "pmin", "allgather")) for name in names)
-        """Whether the program combines values from several devices."""
         self.has_powers = "pow" in names
         """Whether the program uses `pow`, whose exponent is an operand and may turn out to be 2."""
         self.work = sum(repeats * _work(equation) for equation, repeats in equations)

@@ -5,6 +5,7 @@ public call traces the function first. Those values become leaves, and the trace
 """
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from typing import Any
 
@@ -13,8 +14,13 @@ from jax.typing import DTypeLike
 
 from jaxsketch.base import PyTree, abstract, cast, from_pairs, record, static
 from jaxsketch.tracing.computation import Computation
-from jaxsketch.tracing.equations import plain_jaxpr, without_literals
+from jaxsketch.tracing.meshes import Opened, collective_axes, on_gathered_constants, without_mesh
 from jaxsketch.tracing.varying import marked, varying_axes
+
+
+def model_precision() -> AbstractContextManager[Any]:
+    """A context for a user's function: products have the precision that the user has set, or else the highest."""
+    return jax.default_matmul_precision(jax.config.jax_default_matmul_precision or "highest")  # type: ignore[attr-defined]
 
 
 @record
@@ -46,10 +52,13 @@ class Function:
         """The function with its floating arrays cast. Python's floats stay as they are, for use in an `if`."""
         return replace(self, numbers=tuple(x if isinstance(x, float) else cast(x, dtype) for x in self.numbers))
 
-    def traced(self, *arguments: PyTree, dtype: DTypeLike | None = None, compared: bool = True) -> "Traced":
+    def traced(
+        self, *arguments: PyTree, dtype: DTypeLike | None = None, compared: bool = True, gathers: bool = False
+    ) -> "Traced":
         """Trace the function for these `abstract` arguments, with its own arrays cast to `dtype` if one is given.
 
-        A result that is no argument of a compiled solver need not be `compared` with others.
+        A result that is no argument of a compiled solver need not be `compared` with others. If it `gathers`, one
+        with collectives along the axes of a `shard_map` or a `pmap` gets every device's data, and then needs none.
         """
 
         def trace(axes: frozenset | None) -> tuple[Any, PyTree]:
@@ -59,14 +68,18 @@ class Function:
                 given = from_pairs(given)
                 return marked(own(*marked(given, axes)), frozenset()) if axes else own(*given)
 
-            with jax.default_matmul_precision("highest"):
+            with model_precision():
                 return jax.make_jaxpr(call, return_shape=True)(*arguments)
 
         closed, results = trace(None)
-        if axes := varying_axes(closed.out_avals):
-            closed, results = trace(axes)
-        jaxpr, literals = without_literals(plain_jaxpr(closed))
-        return Traced((*closed.consts, *literals), Computation(jaxpr, jax.tree.map(abstract, results), compared), axes)
+        program, axes, shared = Opened.of(closed), varying_axes(closed.out_avals), ()
+        if gathers and (mixed := collective_axes(program.jaxpr)):
+            program, is_shared = on_gathered_constants(program, mixed)
+            shared = mixed if is_shared else ()
+        else:
+            program = Opened.of(trace(axes)[0]) if axes else without_mesh(program)
+        computation = Computation(program.jaxpr, jax.tree.map(abstract, results), compared)
+        return Traced(program.constants, computation, axes, shared)
 
 
 @record
@@ -77,13 +90,15 @@ class Traced:
     computation: Computation = static()
     varying: frozenset = static(default=frozenset())
     """Inside `shard_map`, the mesh axes over which the function's results differ."""
+    shared: tuple[str, ...] = static(default=())
+    """The mesh axes over which its constants were gathered, so that all those devices hold the same function."""
 
     keeps_dtypes = True  # Tells `cast` to leave the constants in the dtypes that they were traced in.
 
     def __call__(self, *arguments: PyTree) -> Any:
         return self.computation(*self.constants, *jax.tree.leaves(arguments))
 
-    def traced(self, *arguments: PyTree, dtype: DTypeLike | None = None) -> "Traced":
+    def traced(self, *arguments: PyTree, **_: Any) -> "Traced":
         return self
 
 

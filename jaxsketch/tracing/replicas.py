@@ -23,11 +23,11 @@ def averaged_over_replicas(results: T, shared: PyTree, own: PyTree) -> T:
             if _varies(results, axis) and not _varies(shared, axis):
                 results = _averaged(results, axis)
         elif not is_unnamed(axis):  # Nothing can have been averaged along an axis with no name.
-            results = select(_are_equal(shared, axis) & ~_are_equal(own, axis), _averaged(results, axis), results)
+            results = select(are_equal(shared, axis) & ~are_equal(own, axis), _averaged(results, axis), results)
     return results
 
 
-def _are_equal(tree: PyTree, axis: str) -> Array:
+def are_equal(tree: PyTree, axis: str | tuple[str, ...]) -> Array:
     """Whether all devices along `axis` hold the same value in every entry of `tree`."""
     return jnp.array([jnp.all(lax.pmax(leaf, axis) == lax.pmin(leaf, axis)) for leaf in jax.tree.leaves(tree)]).all()
 

@@ -12,6 +12,7 @@ import jax
 from jax import lax
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
+from jax.sharding import NamedSharding, PartitionSpec
 
 from jaxsketch.base import PyTree
 from jaxsketch.tracing.internals import axes_of, with_axes
@@ -20,7 +21,8 @@ T = TypeVar("T")
 
 
 def _marked_type(kind: Any, axes: frozenset) -> Any:
-    return with_axes(kind.update(sharding=kind.sharding.update(mesh=jax.sharding.get_abstract_mesh())), axes)
+    whole = NamedSharding(jax.sharding.get_abstract_mesh(), PartitionSpec(*[None] * kind.ndim))
+    return with_axes(kind.update(sharding=whole), axes)
 
 
 _mark = Primitive("jaxsketch_mark")
@@ -34,6 +36,11 @@ mlir.register_lowering(_mark, lambda _, x, axes: [x])
 def marked(tree: T, axes: frozenset) -> T:
     """`tree` with its values unchanged, and each leaf marked as varying over exactly these mesh axes."""
     return jax.tree.map(lambda leaf: leaf if axes_of(jax.typeof(leaf)) == axes else _mark.bind(leaf, axes=axes), tree)
+
+
+def retyped(array: Any) -> Any:
+    """`array` with its value unchanged, and a type that neither varies nor is split."""
+    return _mark.bind(array, axes=frozenset())
 
 
 def varying_axes(kinds: Sequence[Any]) -> frozenset:

@@ -1,18 +1,16 @@
-"""Four simulated devices, and lowering for accelerators that are not here."""
+"""Rows that are split over four simulated devices."""
 
 import math
-import re
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-import scipy.sparse
-from helpers import SKETCHES, assert_close, logistic_data, logistic_minimizer, logistic_objective
+import scipy.optimize
+from helpers import assert_close, collectives, logistic_data, logistic_minimizer, logistic_objective
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxsketch as js
-from jaxsketch.base import platform
 
 N, D = 40_000, 6
 A, y = logistic_data(N, D, correlation=0.9)
@@ -26,12 +24,7 @@ def sharded(kind, *arrays):
 
 def run_checking_collectives(function, *arguments, most=N / 8):
     compiled = jax.jit(function).lower(*arguments).compile()
-    results = re.findall(
-        r"= (.*?) (?:all-reduce|all-gather|all-to-all|collective-permute|reduce-scatter)", compiled.as_text()
-    )
-    shapes = [shape for result in results for shape in re.findall(r"\[([\d,]*)\]", result)]
-    assert shapes
-    assert max(math.prod(map(int, filter(None, shape.split(",")))) for shape in shapes) < most
+    assert max(math.prod(shape) for _, shape in collectives(compiled)) < most
     return compiled(*arguments)
 
 
@@ -112,48 +105,3 @@ def test_devices_draw_independent_randomness():
     half = np.random.default_rng(0).standard_normal((64, 2))
     (M,) = sharded(AxisType.Auto, np.r_[half, -half, half, -half])
     assert np.sum(js.sketches.gaussian(2000).apply(0, M) ** 2) == pytest.approx(4 * np.sum(half**2), rel=0.1)
-
-
-def optimizer_step(A, y):
-    optimizer, x = js.newton_sketch(), jnp.zeros(D)
-    return optimizer.update(x + 1, optimizer.init(x), x, value_fn=js.model_loss(js.losses.squared, jnp.dot, A, y))[0]
-
-
-SOLVERS = {
-    "minimize": lambda A, y: js.minimize(logistic_objective(A, y), jnp.zeros(D), over=js.sets.l1_ball(1.0)).x,
-    "newton_sketch": optimizer_step,
-    "fit_glm": jax.grad(lambda A, y: js.fit_glm(A, y, "logistic").intercept),
-    "sparse data": lambda A, y: js.fit_glm(scipy.sparse.eye(N, D), y, "logistic").coef,
-    "lstsq": lambda A, y: js.lstsq(A, y).x,
-    "linprog": lambda A, y: js.linprog(A[0], A, y).x,
-    "quadprog": lambda A, y: js.quadprog(jnp.eye(D), A[0], A, y, A[:1], y[:1], accelerate=False).x,
-    "sdp": lambda A, y: js.sdp(y[:1], jnp.diag(A[0]), jnp.eye(D)[None]).x,
-    "lasso": lambda A, y: js.lasso(A.T, A[0], 1.0).x,
-    "svm": lambda A, y: js.svm(A, y).coef,
-    "portfolio": lambda A, y: js.portfolio(A, 1.0).x,
-    "metric_learning": lambda A, y: js.metric_learning(A, jnp.arange(N).reshape(-1, 2), y[::2], 1.0).x,
-    **{name: lambda A, y, name=name: getattr(js.sketches, name)().apply(0, A) for name in SKETCHES},
-}
-
-
-@pytest.fixture
-def accelerator_tuning(monkeypatch):
-    monkeypatch.setattr(platform, "CPU", platform.ACCELERATOR)
-    jax.clear_caches()
-
-
-@pytest.mark.parametrize("name", SOLVERS)
-@pytest.mark.sampled
-def test_lowers_for_accelerators(name, float32, accelerator_tuning):
-    # `export` refuses host callbacks.
-    module = jax.export.export(jax.jit(SOLVERS[name]), platforms=["cuda", "tpu"])(A, y).mlir_module()
-    products = [line for line in module.splitlines() if "stablehlo.dot_general" in line]
-    assert all("HIGHEST" in line for line in products)
-    assert products or name in ("fourier", "uniform", "row_norm", "sparse")  # These sketches multiply no matrices.
-    assert "lapack" not in module
-
-
-@pytest.mark.parametrize("name", ["hadamard", "sparse", "identity"])
-@pytest.mark.sampled
-def test_accelerator_settings_give_the_same_answer(name, accelerator_tuning):
-    assert_close(js.minimize(logistic_objective(A, y), np.zeros(D), sketch=getattr(js.sketches, name)()).x, best, 1e-6)

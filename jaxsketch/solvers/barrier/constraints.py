@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import divide, rank_cutoff
+from jaxsketch.base import divide, rank_cutoff, where_finite
 from jaxsketch.linalg import Correction, row_space
 from jaxsketch.objectives.barriers import SlackPenalty
 from jaxsketch.objectives.objective import Objective
@@ -33,7 +33,8 @@ class Affine(NamedTuple):
             return None
         rows = jnp.nan_to_num(cls.stacked(program, x)[0])
         units = divide(1.0, jnp.linalg.norm(rows, axis=1))
-        return cls(row_space(rows), jnp.linalg.pinv(rows * units[:, None], rank_cutoff(rows)) * units[None, :])
+        inverse = where_finite(lambda unit: jnp.linalg.pinv(unit, rank_cutoff(rows)), rows * units[:, None])
+        return cls(row_space(rows), inverse * units[None, :])
 
 
 def slack_penalties(program: Program, penalty: SlackPenalty) -> Objective:

@@ -1,6 +1,7 @@
 """An objective and its feasible set, as functions of one flat vector."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -10,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsketch.base import Flaws, Layout, PyTree, cast, merge_flaws, non_negative, ravel, record, static
-from jaxsketch.linalg import Correction, Curvature, Operator, Selection, Tiling
+from jaxsketch.linalg import Correction, Curvature, Selection, Tiling
 from jaxsketch.objectives.frozen import Frozen, PartlyFrozen
 from jaxsketch.objectives.objective import Objective, solver_dtype, term_images, term_values, total_curvature
 from jaxsketch.objectives.proximal import Proximal
@@ -48,8 +49,8 @@ class Problem:
     """The feasible set or the penalty that is not smooth, if there is one."""
     subspace: Correction | None = None
     """The projector onto the directions that equality constraints leave open."""
-    steer: Operator | None = static(default=None)
-    """A map from the objective's gradient to an optax chain's version of it, from which the direction is found."""
+    steer: Callable[["Problem", Point], Array] | None = static(default=None)
+    """A map from a point to an optax chain's version of its gradient, from which the direction is found."""
     frozen: Frozen | None = None
     """If some parameters are frozen, their values and the places of the free ones."""
 

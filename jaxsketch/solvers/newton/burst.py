@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsketch.base import platform
 from jaxsketch.linalg import Curvature, Matrices
 from jaxsketch.sketches.signs import SparseSigns
 from jaxsketch.sketching.training import GRADIENT_PASSES, gradient_work
@@ -15,8 +16,8 @@ from jaxsketch.solvers.newton.cheap_steps import ROWS, STEPS_PER_SKETCH, Descent
 from jaxsketch.solvers.newton.steering import steering_function
 
 SKETCH = SparseSigns(ROWS)
-# The limits on a batch. The largest is for a model with one output that uses each parameter once. More outputs make an
-# example's gradient less noisy, and more uses make it dearer.
+# The limits on a CPU's batch. The largest is for a model with one output that uses each parameter once. More outputs
+# make an example's gradient less noisy, and more uses make it dearer.
 _SMALLEST_BATCH, _LARGEST_BATCH = 64, 512
 _WORK = 1e11  # The multiply-adds in a burst. A longer burst gains more for its work, and makes an update slower.
 _METRIC_WORK = 1000  # What the metric adds to a step's work, in multiply-adds for each parameter.
@@ -48,10 +49,11 @@ class Schedule(NamedTuple):
         uses = work / (GRADIENT_PASSES * count * curvature.width)
         wanted = _LARGEST_BATCH / math.sqrt(uses * math.sqrt(max(root.num_outputs for root in curvature.roots)))
         batch = min(max(round(wanted / _SMALLEST_BATCH), 1) * _SMALLEST_BATCH, _LARGEST_BATCH)
-        batch = min(batch, count * _MOST_PASSES // _FEWEST_STEPS)
+        gain = platform.tuning().batch_gain
+        batch = min(gain * batch, count * _MOST_PASSES // _FEWEST_STEPS)
         step_work = (1 + ROWS / STEPS_PER_SKETCH) * work * batch / count + _METRIC_WORK * curvature.width
         step_work += GRADIENT_PASSES * sum(term.fixed_work for term in problem.objective.terms)
-        affordable = min(_WORK / step_work, _MOST_PASSES * count / batch, _MOST_STEPS)
+        affordable = min(gain * _WORK / step_work, _MOST_PASSES * count / batch, _MOST_STEPS)
         sketches = round(max(affordable, _FEWEST_STEPS, _FEWEST_PASSES * count / batch) / STEPS_PER_SKETCH)
         return cls(batch, steps := sketches * STEPS_PER_SKETCH, steps * step_work / work)
 

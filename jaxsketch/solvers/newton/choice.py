@@ -66,7 +66,8 @@ def choose(
     if settings.direction_only:
         return undamped(InexactNewton, "only a direction is asked for", adapts=traits.damped)
     # Replicas average their updates, and the ends of long runs on different examples lie too far apart for that.
-    has_replicas = settings.training and bool(jax.sharding.get_abstract_mesh().manual_axes)
+    shared = {axis for term in problem.objective.terms for axis in term.shared_axes}
+    has_replicas = settings.training and not shared.issuperset(jax.sharding.get_abstract_mesh().manual_axes)
     is_boxed, is_random = isinstance(problem.proximal, Box), named is not None and not isinstance(named, Identity)
     is_known = not any(term.is_general(is_boxed) for term in problem.objective.terms) or kinks(problem)
     has_data = any(

@@ -14,10 +14,16 @@ from jaxsketch.objectives.sets import as_proximal
 from jaxsketch.objectives.shapes import as_parameters, in_dtype
 from jaxsketch.solvers.common.method import Method
 from jaxsketch.solvers.common.problem import Problem
-from jaxsketch.solvers.common.settings import make_settings
+from jaxsketch.solvers.common.settings import Settings, make_settings
 from jaxsketch.solvers.newton.choice import choose
 from jaxsketch.solvers.newton.minimize import prepare
 from jaxsketch.solvers.newton.optimizer import as_value_fn, training_settings
+from jaxsketch.tracing import compiled
+
+
+@compiled
+def _method(settings: Settings, *arguments: Any) -> Method:
+    return choose(*Problem.of(*arguments), settings).method
 
 
 def explain(objective: Any, params: Any, *, training: bool = False, **options: Any) -> Method:
@@ -43,6 +49,6 @@ def explain(objective: Any, params: Any, *, training: bool = False, **options: A
         settings, objective = make_settings(options), as_objective(objective)
     objective, proximal = prepare(objective, params, as_proximal(over), settings)
     free = free_entries(frozen, params)
-    method = jax.eval_shape(lambda: choose(*Problem.of(objective, params, proximal, free), settings).method)
+    method = jax.eval_shape(lambda: _method(settings, objective, params, proximal, free))
     shapes = in_dtype(params, solver_dtype(objective, params))
     return replace(method, found=tuple(filter(None, (finding(term, shapes) for term in objective.terms))))

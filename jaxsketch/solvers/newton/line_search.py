@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import divide, epsilon, practical_infinity, select
+from jaxsketch.base import divide, epsilon, practical_infinity, repeat, select
 from jaxsketch.solvers.common.problem import Images, Point, Problem
 from jaxsketch.solvers.newton.records import Direction, Move, Quadratic, Tolerance
 
 _MOST_CUTS, _MOST_SECANTS = 400, 100  # Trials that span every scale. Halving needs more of them than the secant does.
+_USUAL_TRIALS, _USUAL_PARABOLAS = 4, 2  # The trials within which nearly every search ends.
 SUFFICIENT_DECREASE = 1e-4
 """Armijo's constant. It is low, as the test on the slope does the choosing."""
 LINEAR = 0.9
@@ -68,12 +69,12 @@ def no_move(value: Array) -> Move:
     return Move(jnp.zeros_like(value), value, jnp.array(False))
 
 
-def _repeat(attempt: Callable[[_Bracket], _Bracket], line: Line, most: int) -> Move:
+def _best_trial(attempt: Callable[[_Bracket], _Bracket], line: Line, most: int) -> Move:
     zero, one = jnp.zeros_like(line.value), jnp.ones_like(line.value)
     start = _Bracket(
         one, no_move(line.value), jnp.int32(0), ~(line.slope < 0), (zero, line.slope), (one * jnp.inf, zero)
     )
-    return lax.while_loop(lambda bracket: ~bracket.done & (bracket.trials < most), attempt, start).best
+    return repeat(lambda bracket: ~bracket.done & (bracket.trials < most), attempt, start, _USUAL_TRIALS).best
 
 
 def backtrack(line: Line, sufficient_decrease: Array | float, shrink: Array | float) -> Move:
@@ -85,7 +86,7 @@ def backtrack(line: Line, sufficient_decrease: Array | float, shrink: Array | fl
         best = select(done, Move(bracket.trial, value, bracket.best.endless), bracket.best)
         return bracket._replace(trial=bracket.trial * shrink, best=best, trials=bracket.trials + 1, done=done)
 
-    return _repeat(attempt, line, _MOST_CUTS)
+    return _best_trial(attempt, line, _MOST_CUTS)
 
 
 def secant_search(line: Line, longest: float = math.inf, flatness: float = 0.05) -> Move:
@@ -115,7 +116,7 @@ def secant_search(line: Line, longest: float = math.inf, flatness: float = 0.05)
         done = (acceptable & (jnp.abs(slope) <= -flatness * line.slope)) | (short & (step >= limit))
         return _Bracket(trial, best, bracket.trials + 1, done | (high - low < _NARROW * low), *ends)
 
-    return _repeat(attempt, line, _MOST_SECANTS)
+    return _best_trial(attempt, line, _MOST_SECANTS)
 
 
 def search_images(
@@ -192,7 +193,7 @@ def parabolic_search(
     trial = _Trial(
         jnp.full_like(value, first), no_move(value)._replace(ideal_step=0 * value), start.x, jnp.int32(0), ~(slope < 0)
     )
-    end = lax.while_loop(lambda trial: ~trial.done & (trial.trials < _MOST_PARABOLAS), attempt, trial)
+    end = repeat(lambda trial: ~trial.done & (trial.trials < _MOST_PARABOLAS), attempt, trial, _USUAL_PARABOLAS)
     return end.x, end.best
 
 

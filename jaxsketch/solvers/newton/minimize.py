@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
-from jax import Array
+from jax import Array, lax
 
 from jaxsketch.base import Flaws, PyTree, any_flaw, from_pairs, has_pairs, merge_flaws, with_lazy_derivative
 from jaxsketch.linalg import Selection
@@ -33,6 +33,7 @@ from jaxsketch.solvers.newton.recipe import Recipe
 from jaxsketch.solvers.newton.recipes.quasi_newton.loop import run_rounds
 from jaxsketch.solvers.newton.recipes.quasi_newton.recipe import QuasiNewton
 from jaxsketch.solvers.newton.sensitivity import differentiable
+from jaxsketch.tracing import are_equal
 
 
 def prepare(
@@ -46,6 +47,10 @@ def prepare(
     is_random = sketch is not None and not isinstance(sketch, Identity)
     as_read = partial(read, params=in_dtype(x, dtype), needs_root=is_random or settings.minibatch)
     objective = replace(objective, terms=tuple(as_read(t) if isinstance(t, Smooth) else t for t in objective.terms))
+    for axes in {term.shared_axes for term in objective.terms if term.shared_axes}:
+        # Devices with parameters of their own would each solve another problem than the user's. NaN marks that invalid.
+        is_valid = are_equal(lax.stop_gradient(x), axes)
+        objective = replace(objective, scales=tuple(jnp.where(is_valid, scale, jnp.nan) for scale in objective.scales))
     if is_random and not any(term.has_root for term in objective.terms):
         raise ValueError(
             "`sketch` needs a Hessian square root, and this objective has none. Build it with `linear_loss`, "

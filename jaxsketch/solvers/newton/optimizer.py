@@ -44,7 +44,7 @@ from jaxsketch.solvers.newton.cheap_steps import Descent
 from jaxsketch.solvers.newton.choice import choose
 from jaxsketch.solvers.newton.minimize import prepare
 from jaxsketch.solvers.newton.recipe import Step
-from jaxsketch.solvers.newton.steering import own_gradient, unless_rescaled
+from jaxsketch.solvers.newton.steering import as_meant, caller_rounding, own_gradient
 from jaxsketch.solvers.state import MinibatchState, ScaleByNewtonSketchState, initial_state
 from jaxsketch.tracing import Function, averaged_over_replicas, compiled
 
@@ -63,6 +63,8 @@ class _Request(NamedTuple):
     objective: Objective
     settings: Settings
     gradient: PyTree
+    reported: PyTree
+    """The caller's gradient before any earlier member of a chain changed it, or None if that is not known."""
     state: _State
     params: PyTree
     over: Proximal | None
@@ -178,7 +180,11 @@ def _transformation(
         bare = (
             ScaleByNewtonSketchState(*state[:5]) if settings.direction_only else state._replace(value=None, grad=None)
         )
-        request = _Request(objective, settings, gradient, bare, params, proximal, free_entries(frozen, params))
+        reported = None if extras.get("grad") is updates else in_pairs(extras.get("grad"))
+        reported = reported if Layout.of(reported).shapes == Layout.of(gradient).shapes else None
+        request = _Request(
+            objective, settings, gradient, reported, bare, params, proximal, free_entries(frozen, params)
+        )
         results, own = update_with(request)
         averaged = partial(averaged_over_replicas, shared=(gradient, params), own=own)
         steps, after = averaged(results)
@@ -230,19 +236,21 @@ def _step(request: _Request) -> tuple[Problem, Array, Step, _State]:
 
     It returns the problem, the free parameters as a vector, the step, and the new state.
     """
-    (objective, settings, gradient, state, params, over, free), damping = request, request.settings.damping
+    (objective, settings, gradient, reported, state, params, over, free), damping = request, request.settings.damping
     problem, x = Problem.of(objective, params, over, free)
-    given = ravel(cast(gradient, x.dtype))
-    given = given if free is None else free.take(given)
+    given = [ravel(cast(tree, x.dtype)) for tree in (gradient, gradient if reported is None else reported)]
+    given = given if free is None else list(map(free.take, given))
     stored = jnp.where(jnp.isfinite(state.damping), jnp.maximum(state.damping, 0.0), 0.0)
     before = cast(state._replace(damping=stored if damping is None else jnp.asarray(damping, x.dtype)), x.dtype)
     start = x
     if problem.proximal is not None:
         start = problem.proximal.nearest(x)
-        given = when(jnp.any(start != x), lambda: gradient_of(problem)(start) + 0 * given, given)
+        given = when(jnp.any(start != x), lambda: 2 * [gradient_of(problem)(start) + 0 * given[0]], given)
     invalid = any_flaw(merge_flaws(problem.flaws(x), non_negative(damping=None if damping is None else before.damping)))
     recipe = choose(problem, x, settings)
-    steered = replace(problem, steer=(lambda _: given) if settings.direction_only else partial(unless_rescaled, given))
+    # A minibatch's own noise dwarfs any rounding.
+    meant = partial(as_meant, *given, 0.0 if settings.minibatch else caller_rounding(params, x.dtype))
+    steered = replace(problem, steer=(lambda *_: given[0]) if settings.direction_only else meant)
     after, _, step = recipe.advance(steered.with_row_sizes(), before, recipe.init(problem, start, before), ~invalid)
     invalid |= any_flaw(problem.flaws_if_not_finite(step.finite))
     status = certify_step(problem, step, settings.tol).status(invalid, step.move.step_size > 0)

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import clear_of_rounding, divide, epsilon, rank_cutoff, when
+from jaxsketch.base import clear_of_rounding, divide, epsilon, rank_cutoff, when, where_finite
 from jaxsketch.linalg import RankRevealingFactor
 from jaxsketch.solvers.common.problem import Point, Problem
 from jaxsketch.solvers.newton.preconditioner import Preconditioner
@@ -60,7 +60,7 @@ def _has_lost_rank(problem: Problem, x: Array, live: Array) -> Array:
     def singular_values(factor: Array) -> Array:
         rows = problem.curvature(problem.images(factor * x)).compressed().stacked_rows()
         rows = jnp.where(live[None, :], divide(rows, jnp.abs(rows).max(0, keepdims=True)), 0.0)
-        values = jnp.linalg.svd(jnp.where(jnp.isfinite(rows).all(), rows, 0.0), compute_uv=False)
+        values = jnp.nan_to_num(where_finite(jnp.linalg.svdvals, rows))
         return divide(values, values[0])
 
     values = lax.map(singular_values, factors)

@@ -135,7 +135,7 @@ class Recipe(abc.ABC):
     def init(self, problem: Problem, x: Array, state: Any) -> Carry:
         """The carry for a first step from `x`."""
         zeros, zero = zeros_like_result(lambda: problem.images(x)), jnp.zeros((), x.dtype)
-        images = when(x.any(), lambda: problem.images(x), zeros) if self.moves_images else None
+        images = when(x.any(), lambda: problem.images(x), zeros, is_cheap=True) if self.moves_images else None
         subsolution = Subsolution(Prox(jnp.zeros_like(x), jnp.zeros_like(x)), zero, zero) if problem.proximal else None
         carry = Carry(x, images, None, Progress.at(x), subsolution, self.first_memory(x))
         return carry if self.settings.training else carry._replace(sketch=self.blank_sketch(problem, carry, state))
@@ -253,7 +253,7 @@ class Recipe(abc.ABC):
             return refined(without_stand_ins(quadratic), sketch, gradient, rough, iterations, tolerance.above_floor)
 
         # XLA linearizes a model before the loop, even one that takes no trip, unless a branch holds both.
-        return refine() if quadratic.problem.traits.convex else when(wanted, refine, rough)
+        return refine() if quadratic.problem.traits.convex else when(wanted, refine, rough, is_cheap=True)
 
     def is_too_rough(self, sketch: Preconditioner, progress: Progress) -> Array | bool:
         """Whether a step with no damping needs conjugate gradients to make up for its sketch."""

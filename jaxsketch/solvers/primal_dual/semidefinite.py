@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import PyTree, divide, record
+from jaxsketch.base import PyTree, divide, record, where_finite
 from jaxsketch.linalg import Curvature, Dense, EntryMap, Root
 from jaxsketch.objectives.constraints import Pencil
 from jaxsketch.solvers.common.program import Program
@@ -114,7 +114,7 @@ class _NesterovTodd(Scaling):
     def __init__(self, cone: MatrixInequality, iterate: Iterate) -> None:
         slack_root, dual_root = jnp.linalg.cholesky(jnp.stack([cone.square(iterate.slack), cone.square(iterate.dual)]))
         # LAPACK's SVD may hang on NaN. A NaN stays in the Cholesky factors, so the failure still shows in the step.
-        left, values, right = jnp.linalg.svd(jnp.nan_to_num(dual_root.T @ slack_root, posinf=0, neginf=0))
+        left, values, right = where_finite(jnp.linalg.svd, dual_root.T @ slack_root)
         self.cone, self.values = cone, values
         self.forward = slack_root @ right.T * lax.rsqrt(values)[None, :]
         self.backward = lax.rsqrt(values)[:, None] * (dual_root @ left).T
@@ -151,4 +151,5 @@ class _NesterovTodd(Scaling):
 
     def least_relative_rate(self, direction: Iterate) -> Array:
         steps = jnp.stack([self.scaled_slack(direction.slack), self.scaled_dual(direction.dual)])
-        return jnp.linalg.eigvalsh(steps * lax.rsqrt(jnp.outer(self.values, self.values))[None]).min(initial=0.0)
+        relative = steps * lax.rsqrt(jnp.outer(self.values, self.values))[None]
+        return where_finite(jnp.linalg.eigvalsh, relative).min(initial=0.0)

@@ -19,7 +19,9 @@ from jaxsketch.tracing.equations import (
     needed_for,
     plain_jaxpr,
     programs_in,
+    reevaluated,
 )
+from jaxsketch.tracing.meshes import as_vmap
 
 
 class Flat(NamedTuple):
@@ -65,6 +67,8 @@ def _opened(custom_rules: bool, equation: Any, operands: list[Any], apply: Apply
         return interpreted(programs_in(equation)[0], operands, partial(_opened, custom_rules))
     if name in ("copy", "name", "shardingconstraint"):
         return operands
+    if name == "shardmap":
+        return reevaluated(partial(as_vmap, equation, operands), partial(_opened, custom_rules))
     if name == "cond" and _may_run_unasked(equation):
         return _all_branches(equation.params["branches"], *operands)
     return _split_scan(equation, operands) if name == "scan" and _may_run_unasked(equation) else apply(operands)

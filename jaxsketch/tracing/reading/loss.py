@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import Layout, PyTree, abstract, ravel, real_parts
+from jaxsketch.base import Layout, PyTree, Shards, abstract, ravel, real_parts, shards_of
 from jaxsketch.tracing.computation import Computation
 from jaxsketch.tracing.equations import needed_for
 from jaxsketch.tracing.functions import Function, Traced
@@ -20,6 +20,8 @@ from jaxsketch.tracing.reading.graph import Dependence, Graph
 from jaxsketch.tracing.reading.heads import Form, form_of, outputs_for
 from jaxsketch.tracing.reading.shortening import Need, Short, shortened
 from jaxsketch.tracing.reading.sums import Summand, summands, weights
+from jaxsketch.tracing.retyping import Retyping
+from jaxsketch.tracing.varying import marked, varying_axes
 
 
 class Sum(NamedTuple):
@@ -30,6 +32,8 @@ class Sum(NamedTuple):
     for_one: Traced | None
     """The same for one example, or None if the examples cannot be run alone."""
     inputs: list[Array]
+    shards: Shards | None
+    """How the examples are split across devices."""
     head: Traced | None
     """From one example's outputs and targets to its loss, and for a cross-entropy its odds. None stands for squares."""
     targets: Any
@@ -82,7 +86,10 @@ class Reading:
 
     def __init__(self, computation: Computation, shapes: tuple[Any, ...], twos: frozenset[int]) -> None:
         """`twos` are the positions of the constants that equal 2."""
-        self._flat = flat = Flat.of_program(computation.jaxpr)
+        program = computation.jaxpr
+        if varying_axes([variable.aval for variable in program.invars]):
+            program = Retyping(jax.sharding.get_abstract_mesh()).traced(program)
+        self._flat = flat = Flat.of_program(program)
         self._constants, self._params = flat.jaxpr.invars[: -len(shapes)], flat.jaxpr.invars[-len(shapes) :]
         kinds = [Dependence.CONSTANT] * len(self._constants) + [Dependence.OWN] * len(shapes)
         self._graph = graph = Graph(flat.jaxpr, kinds)
@@ -102,7 +109,7 @@ class Reading:
 
     def parts(self, constants: Sequence[Any], params: PyTree) -> Parts:
         """The parts at `params`, for these values of the function's `constants`. All data is computed here, once."""
-        constants = [*self._flat.constants, *constants]
+        constants = [*self._flat.constants, *marked(constants, frozenset())]
         values, found = self._values(constants, params)
         given = constants, dict(zip(self._read, values, strict=True)), dict(zip(self._found, found, strict=True))
         others = (build and build(*given) for build in (self._penalty, self._remainder))
@@ -179,7 +186,9 @@ class Reading:
         def build(constants: list[Any], values: dict[Any, Any], weights: dict[Summand, Array]) -> Sum:
             inputs = [need.taken(values[need.atom]) for need in rows] or [jnp.zeros(count, dtype)]
             bound = for_one and _bound(for_one, [values[need.atom] for need in shared])
-            return Sum(_bound(model, constants), bound, inputs, *loss(constants, values, weights))
+            # Data is split along its first axis, if at all, and that need not be the examples'.
+            shards = shards_of(inputs[0]) if rows and not any(need.place.axis for need in rows) else None  # type: ignore[union-attr]
+            return Sum(_bound(model, constants), bound, inputs, shards, *loss(constants, values, weights))
 
         return build
 

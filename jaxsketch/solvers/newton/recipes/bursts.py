@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsketch.base import divide, half_the_digits, select, when, zeros_like_result
+from jaxsketch.base import divide, half_the_digits, platform, select, when, zeros_like_result
 from jaxsketch.linalg import Curvature
 from jaxsketch.sketching.training import damped_plan, sketch_cost
 from jaxsketch.solvers.common.method import Method
@@ -24,8 +24,7 @@ from jaxsketch.solvers.newton.recipes.sketched_marquardt import SketchedMarquard
 from jaxsketch.solvers.state import Pace, step_key
 from jaxsketch.tracing import with_fast_convolutions
 
-# With more parameters, Levenberg-Marquardt's sketch sees too little to repay its workspace of a hundred vectors.
-_MOST_TO_HAND_OVER = 2**18
+_ROWS_TO_HAND_OVER = 128  # If the device has room for fewer rows, Levenberg-Marquardt's sketch would see too little.
 # With more sketched rows for each parameter, Levenberg-Marquardt goes first. It starts about as fast there, and its
 # short steps leave smaller weights, from which the last digits come several times sooner.
 _WIDE_SKETCH = 0.25
@@ -71,7 +70,7 @@ class Bursts(SketchedMarquardt):
         continues = (ratio > 1 / _NEW_SCALE) & (ratio < _NEW_SCALE)
         first_record = _MOST_RECORD if sum(self.plan.sizes) > _WIDE_SKETCH * point.x.size else jnp.inf
         pace = select(continues, pace, Pace(one, first_record * one, self.hope * one, one, pace.credit))
-        hands_over = self.certified or point.x.size <= _MOST_TO_HAND_OVER
+        hands_over = self.certified or _ROWS_TO_HAND_OVER * point.x.size <= platform.tuning().sketch_entries
         is_better = pace.burst_gain > jnp.maximum(pace.marquardt_gain, half_the_digits(one))
         is_tried = may_move & (is_better | (not hands_over))
         here = point.x, point.value

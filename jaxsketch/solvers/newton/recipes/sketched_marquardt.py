@@ -13,7 +13,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import by_precision, divide, epsilon, select
+from jaxsketch.base import by_precision, divide, epsilon, repeat, select
 from jaxsketch.linalg import MEMORY, Root, SecantPairs, Woodbury, factorize
 from jaxsketch.sketches.signs import SparseSigns
 from jaxsketch.sketching.approximate import sketch_of, sketch_outputs
@@ -28,7 +28,7 @@ from jaxsketch.solvers.newton.records import Direction, Move, Progress, Quadrati
 from jaxsketch.solvers.state import step_key
 
 _AIM = 0.3  # The step size at which the damping is right. A search first tries twice this, which tells if it may fall.
-_residualsPONSE = 1.5  # The damping changes by this power of the aim over the best step. More would oscillate.
+_RESPONSE = 1.5  # The damping changes by this power of the aim over the best step. More would oscillate.
 # `Marquardt.guard` in float64 and in float32. A strong guard damps all parameters alike and lets the damping fall
 # further, which float32's rounding does not allow.
 _GUARD = (10.0, 0.1)
@@ -139,7 +139,7 @@ def _change(move: Move) -> Array:
     """The factor by which this move multiplies the damping, so that steps settle at `_AIM`."""
     assert move.ideal_step is not None
     shortfall = jnp.where(move.step_size > 0, _AIM / move.ideal_step, MOST_RISE**2)
-    return jnp.clip(shortfall**_residualsPONSE, 1 / MOST_CHANGE, jnp.maximum(MOST_CHANGE, jnp.sqrt(shortfall)))
+    return jnp.clip(shortfall**_RESPONSE, 1 / MOST_CHANGE, jnp.maximum(MOST_CHANGE, jnp.sqrt(shortfall)))
 
 
 def _noise(point: Point) -> Array:
@@ -199,7 +199,7 @@ def _corrected(quadratic: Quadratic, factor: Any, residuals: _Residuals, directi
 
         straight, unknown = direction.reach(point.x, step), jnp.full_like(step, jnp.inf)
         start = _Correction(straight, straight, unknown, jnp.int32(0), jnp.array(False))
-        end = lax.while_loop(lambda last: ~last.done, correct, start)
+        end = repeat(lambda last: ~last.done, correct, start, _MOST_CORRECTIONS + 1, most=True)
         return end.x, end.value
 
     return path

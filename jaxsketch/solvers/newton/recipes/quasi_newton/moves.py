@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import divide, record, select, when
+from jaxsketch.base import divide, record, repeat, select, when
 from jaxsketch.linalg import SecantPairs
 from jaxsketch.solvers.common.problem import Problem
 from jaxsketch.solvers.newton.line_search import LINEAR, SUFFICIENT_DECREASE, Line
@@ -31,7 +31,8 @@ class Metric:
     def solve(self, vector: Array) -> Array:
         if (whitener := self.whitener) is None:
             return self.diagonal * vector
-        return when(self.gain > 0, lambda: whitener @ (self.gain * vector @ whitener), self.diagonal * vector)
+        plain = self.diagonal * vector
+        return when(self.gain > 0, lambda: whitener @ (self.gain * vector @ whitener), plain, is_cheap=True)
 
     def after(self, move: Array, change: Array) -> "Metric":
         """The metric that fits a new secant pair, if that shows positive curvature."""
@@ -39,7 +40,7 @@ class Metric:
         shares = inverse * move**2
         fitted = own / ((self.diagonal @ change**2) * inverse * (1 - shares / shares.sum()) + change**2)
         if (whitener := self.whitener) is not None:
-            gain = when(gain > 0, lambda: own / jnp.sum((change @ whitener) ** 2), gain)
+            gain = when(gain > 0, lambda: own / jnp.sum((change @ whitener) ** 2), gain, is_cheap=True)
         diagonal, gain = (
             jnp.where((new > 0) & (new < jnp.inf), new, old)
             for new, old in [(fitted, self.diagonal), (gain, self.gain)]
@@ -160,5 +161,5 @@ def _searched(problem: Problem, start: Site, vector: Array, noise: Array, leaps:
 
     first_slope, one = slope_at(start), jnp.ones_like(start.value)
     first = _Bracket(one, start, 0 * one, first_slope, jnp.inf * one, jnp.int32(0), ~(first_slope < 0) & ~leaps)
-    end = lax.while_loop(lambda bracket: ~bracket.done & (bracket.trials < _MOST_TRIALS), attempt, first)
+    end = repeat(lambda bracket: ~bracket.done & (bracket.trials < _MOST_TRIALS), attempt, first, usual=1)
     return end.best, end.low, first_slope

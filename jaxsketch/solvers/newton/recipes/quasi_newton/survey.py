@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsketch.base import clear_of_rounding, divide, epsilon, half_the_digits
+from jaxsketch.base import clear_of_rounding, divide, epsilon, half_the_digits, scattered
 from jaxsketch.linalg import MOST_ITERATIONS, Operator, conjugate_gradients
 from jaxsketch.objectives.function_terms import hessian_matrix, product_rounding
 from jaxsketch.solvers.newton.recipes.quasi_newton.moves import Metric
@@ -37,11 +37,6 @@ class Survey(NamedTuple):
     """The Hessian-vector products that were needed."""
 
 
-def _scattered(like: Array) -> Array:
-    """Numbers with no pattern that a function would share. A generator of random ones is slow to compile."""
-    return jnp.sin(jnp.arange(1, len(like) + 1, dtype=like.dtype) ** 2)
-
-
 def by_matrix(times: Operator, is_exact: bool, site: Site, free: Array, metric: Metric) -> Survey:
     """From the eigenvectors of the whole matrix. `is_exact` says that `times` takes no differences."""
     hessian, identity = hessian_matrix(times, is_exact, site.x), jnp.eye(len(free), dtype=site.x.dtype)
@@ -68,7 +63,7 @@ def by_matrix(times: Operator, is_exact: bool, site: Site, free: Array, metric: 
     assumed = jnp.where(is_weak, jnp.maximum(sizes, divide(jnp.abs(slopes), reach, 1.0)), sizes)
     whitener = inverse[:, None] * vectors * lax.rsqrt(assumed)[None, :]
     is_negative = values < -clear_of_rounding(unit) / epsilon(unit) * rounding
-    mixture = divide(slopes, jnp.abs(jnp.where(is_weak, slopes, 0.0)).max(), _scattered(site.x))
+    mixture = divide(slopes, jnp.abs(jnp.where(is_weak, slopes, 0.0)).max(), scattered(site.x))
     flat = inverse * (vectors @ jnp.where(jnp.where(is_negative.any(), is_negative, is_weak), mixture, 0.0))
     learned = Metric(inverse**2, whitener, is_finite.astype(gap.dtype))
     newton = -whitener @ (gradient @ whitener)
@@ -82,7 +77,7 @@ def by_products(times: Operator, site: Site, free: Array, metric: Metric, wanted
 
     `wanted` maps the total influence to the gap below which no closer bound is needed.
     """
-    influence = jnp.abs(site.x * times((signs := jnp.sign(_scattered(site.x))) * site.x))
+    influence = jnp.abs(site.x * times((signs := jnp.sign(scattered(site.x))) * site.x))
     gradient, threshold = jnp.where(free, site.gradient, 0.0), 2 * wanted(influence.sum())
 
     def solve(limit: Array, task: tuple[Array, Array]) -> tuple[Array, tuple[Array, ...]]:
