@@ -1,14 +1,15 @@
 # Each target but `gpu` makes the virtual environment that it needs, under .venv.
 PYTHON ?= python3
 VERSION := $(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info[:2])")
-ENV := .venv/$(VERSION)
+# JAX=0.11 tests with that version of jax, in an environment of its own.
+ENV := .venv/$(VERSION)$(if $(JAX),-jax$(JAX))
 
 .PHONY: demo test sweep lint bench gpu notebooks reference
 .PRECIOUS: $(ENV)/%.installed
 
 $(ENV)/%.installed: pyproject.toml
 	test -d $(ENV) || $(PYTHON) -m venv $(ENV)
-	$(ENV)/bin/python -m pip install --quiet --no-compile --editable ".[$*]"
+	$(ENV)/bin/python -m pip install --quiet --no-compile --editable ".[$*]" $(if $(JAX),"jax==$(JAX).*")
 	touch $@
 
 demo: $(ENV)/demo.installed

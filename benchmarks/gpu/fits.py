@@ -1,5 +1,6 @@
 """Tall fits in float32, against their peers in JAX, on data that is made on the device."""
 
+import math
 from functools import partial
 
 import jax
@@ -76,6 +77,7 @@ FITS = {"Logistic": (logistic, 512), "Very tall logistic": (logistic, 64), "Leas
 def race(title, entries):
     """A row of the table, for data of about this many entries."""
     build, columns = FITS[title]
+    columns = min(columns, math.isqrt(entries // 128))
     results = measure(build(rows := entries // columns, columns))["contenders"]
 
     def seconds(name):

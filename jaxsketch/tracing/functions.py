@@ -72,7 +72,8 @@ class Function:
                 return jax.make_jaxpr(call, return_shape=True)(*arguments)
 
         closed, results = trace(None)
-        program, axes, shared = Opened.of(closed), varying_axes(closed.out_avals), ()
+        program, axes = Opened.of(closed), varying_axes(closed.out_avals)
+        shared: tuple[str, ...] = ()
         if gathers and (mixed := collective_axes(program.jaxpr)):
             program, is_shared = on_gathered_constants(program, mixed)
             shared = mixed if is_shared else ()

@@ -1,5 +1,6 @@
 """Turn a program that was written for a mesh into one that the solvers can run as they run any other."""
 
+import contextlib
 import math
 from collections.abc import Sequence
 from functools import partial
@@ -72,10 +73,12 @@ def on_gathered_constants(program: Opened, axes: tuple[str, ...]) -> tuple[Opene
         closed = jax.make_jaxpr(run)(*map(plain_type, [jax.typeof(index), *types]))
         return Opened.of(closed, (0 if is_shared else marked(index, frozenset()), *constants)), is_shared
 
-    try:
-        return traced(is_shared=True)
-    except ValueError:
-        return traced(is_shared=False)
+    for is_shared in (True, False):
+        with contextlib.suppress(ValueError):
+            return traced(is_shared)
+    if is_tracked and not varying_axes([atom.aval for atom in jaxpr.outvars]):
+        return program, False  # JAX has shown that all devices get one value, so their loops keep in step.
+    raise ValueError(f"Along {axes}, `objective` may use only `psum`, `pmean`, `pmax`, `pmin` and `all_gather`.")
 
 
 def as_vmap(equation: Any, operands: Sequence[Any]) -> list[Any]:

@@ -13,7 +13,6 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jax.sharding import AbstractMesh, NamedSharding
@@ -31,7 +30,7 @@ from jaxsketch.tracing.equations import (
 from jaxsketch.tracing.varying import retyped
 
 _ONLY_RETYPE = ("reshard", "meshcast", "shardingconstraint", "pvary", "jaxsketchmark")
-_REDUCTIONS = {"psum": jnp.sum, "psuminvariant": jnp.sum, "pmax": jnp.max, "pmin": jnp.min}
+_REDUCTIONS: dict[str, Any] = {"psum": jnp.sum, "psuminvariant": jnp.sum, "pmax": jnp.max, "pmin": jnp.min}
 _DEVICES = "jaxsketch_devices"  # The name of a `vmap` that stands for the devices.
 
 
@@ -53,9 +52,9 @@ def plain_type(kind: Any) -> jax.ShapeDtypeStruct:
 def _plain_value(value: Any) -> Any:
     """A constant of the program without the type that it was traced with. Any other value is plain already."""
     kind = jax.typeof(value)
-    if isinstance(value, jax.Array):
+    if isinstance(value, jax.Array) or kind.ndim:
         return retyped(value) if is_explicit(kind) else value
-    return np.asarray(value, kind.dtype) if hasattr(kind, "sharding") and not kind.sharding.mesh.empty else value
+    return value if kind.sharding.mesh.empty else kind.dtype.type(value)
 
 
 def named_axes(equation: Any) -> set[str]:
@@ -100,7 +99,7 @@ class Retyping:
         name, params = name_of(equation), equation.params
         operands = list(map(_plain_value, operands))
         if name == "shardingconstraint" and not (self.axes or self.mesh.manual_axes or self.mesh.explicit_axes):
-            return [lax.with_sharding_constraint(*operands, params["sharding"])]  # The compiler may need this hint.
+            return [lax.with_sharding_constraint(operands[0], params["sharding"])]  # The compiler may need this hint.
         if name in _ONLY_RETYPE:
             return operands
         if named_axes(equation).intersection(self.axes):

@@ -249,7 +249,7 @@ def _step(request: _Request) -> tuple[Problem, Array, Step, _State]:
     invalid = any_flaw(merge_flaws(problem.flaws(x), non_negative(damping=None if damping is None else before.damping)))
     recipe = choose(problem, x, settings)
     # A minibatch's own noise dwarfs any rounding.
-    meant = partial(as_meant, *given, 0.0 if settings.minibatch else caller_rounding(params, x.dtype))
+    meant = partial(as_meant, given[0], given[1], 0.0 if settings.minibatch else caller_rounding(params, x.dtype))
     steered = replace(problem, steer=(lambda *_: given[0]) if settings.direction_only else meant)
     after, _, step = recipe.advance(steered.with_row_sizes(), before, recipe.init(problem, start, before), ~invalid)
     invalid |= any_flaw(problem.flaws_if_not_finite(step.finite))
