@@ -180,3 +180,19 @@ def test_a_million_unknowns_need_some_dozens_of_vectors():
 
     compiled = jax.jit(lambda x: js.minimize(chain, x).x).lower(jax.ShapeDtypeStruct((10**6,), float)).compile()
     assert compiled.memory_analysis().temp_size_in_bytes < 60 * 8 * 10**6
+
+
+@pytest.mark.parametrize("power", [4, 2])
+@pytest.mark.sampled
+def test_a_minimum_of_zero_at_the_origin_is_reached(power):
+    def bowl(x):
+        return jnp.sum(jnp.cumsum(x) ** power) + jnp.sum(jnp.sin(x) ** 6)
+
+    solution = js.minimize(bowl, np.random.default_rng(power).uniform(-0.5, 0.5, 5))
+    assert solution.converged and np.abs(solution.x).max() < 1e-20
+
+
+@pytest.mark.slow
+def test_a_minimum_that_far_bounds_decide_is_no_plateau():
+    solution = js.minimize(lambda x: (x[1] - 0.5) ** 2 - 10 * x[0] ** 2, jnp.ones(2), over=js.sets.box(-1e7, 1e7))
+    assert solution.converged and solution.x[0] == 1e7

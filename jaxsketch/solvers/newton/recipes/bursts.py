@@ -33,7 +33,8 @@ _NEW_SCALE = 1e4  # A loss that differs by this factor from the state's is taken
 _MOST_RECORD = 0.7  # The most that a burst is expected to gain. A larger gain comes once, at the start.
 _SEARCH_COST = 5  # The work of a Levenberg-Marquardt step beside its sketch, in gradients.
 _GOOD_GAIN = 0.2  # A burst that gains less makes the next one more timid, and one that gains more makes it bolder.
-_MOST_SHRINK, _MOST_GROWTH = 0.3, 1.4  # The limits on the factor by which the boldness changes.
+_MOST_SHRINK, _MOST_GROWTH = 0.3, 1.2  # The limits on the factor by which the boldness changes.
+_AFTER_FIRST = 0.5  # The most boldness after the first burst. A second as bold can undo all that it has learned.
 _LEAST_BOLDNESS = 0.03  # A more timid burst would not move, and so could never show that it should be bolder.
 
 
@@ -99,7 +100,8 @@ def _gain(decrease: Array, reducible: Array) -> Array:
 
 def _after_burst(pace: Pace, gain: Array) -> Pace:
     """A poor burst may only have been too bold, so it does not wipe out the record of those before it."""
-    change = jnp.clip(jnp.sqrt(gain / _GOOD_GAIN), _MOST_SHRINK, _MOST_GROWTH)
+    most = jnp.where(jnp.isinf(pace.burst_gain), jnp.full_like(gain, _AFTER_FIRST), _MOST_GROWTH)
+    change = jnp.clip(jnp.sqrt(gain / _GOOD_GAIN), _MOST_SHRINK, most)
     record = jnp.clip(gain, _MOST_SHRINK * jnp.minimum(pace.burst_gain, _MOST_RECORD), _MOST_RECORD)
     return pace._replace(boldness=jnp.clip(change * pace.boldness, _LEAST_BOLDNESS, 1.0), burst_gain=record)
 

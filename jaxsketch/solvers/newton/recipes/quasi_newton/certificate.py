@@ -67,9 +67,10 @@ def examined(
         jnp.maximum(acceptable, accuracy.aim(site.magnitude, size, False).noise),
         gap + aim.floor <= acceptable,
     )
-    is_near &= ~has_underflowed(site.magnitude, survey.newton, site.x)
+    is_lost = has_underflowed(site.magnitude, survey.newton, site.x)
+    is_near &= ~is_lost
     nothing = Surroundings(jnp.zeros_like(site.x), no, no, no, no)
-    around = when(is_near | is_stuck, lambda: probed(problem, site, survey, visible), nothing)
+    around = when(is_near | is_stuck, lambda: probed(problem, site, survey, visible, is_lost), nothing)
 
     is_dead_end = ((around.is_plateau & is_near) | around.fades) & ~around.is_lower
     verdict = Verdict(gap + aim.floor, ~no, is_near & ~around.is_lower & ~is_dead_end, no, around.is_unbounded)

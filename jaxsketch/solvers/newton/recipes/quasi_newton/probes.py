@@ -45,8 +45,12 @@ class Surroundings(NamedTuple):
     is_unbounded: Array
 
 
-def probed(problem: Problem, site: Site, survey: Survey, visible: Array) -> Surroundings:
-    """The surroundings of `site`. A change in the value counts if it exceeds `visible`."""
+def probed(problem: Problem, site: Site, survey: Survey, visible: Array, is_lost: Array) -> Surroundings:
+    """The surroundings of `site`. A change in the value counts if it exceeds `visible`.
+
+    If the value `is_lost` to underflow, the origin counts as lower unless it is higher. Steps towards a minimum of zero
+    there never meet a relative tolerance, since it shrinks with them.
+    """
     x, size = site.x, jnp.abs(site.x).max()
     idle = jnp.where(site.free(problem) & ~(survey.influence > visible), x, 0.0)
     even = jnp.where(jnp.cumsum(idle != 0, dtype=jnp.int32) % 2 == 0, idle, 0.0)
@@ -88,10 +92,13 @@ def probed(problem: Problem, site: Site, survey: Survey, visible: Array) -> Surr
     # If nothing has any influence, a minimum must be at zero, or so flat that only values show it.
     is_at_zero = survey.is_curved & (jnp.max(idle**2) < half_the_digits(x))
     is_enclosed = ~is_level[_Line.IDLE_OUTWARD] | ~(is_level[_Line.FLAT] | is_level[_Line.FLAT_REVERSED])
-    is_plateau |= ~((survey.influence > visible).any() | is_at_zero | is_enclosed)
+    influence = jnp.where(site.free(problem), survey.influence, jnp.abs(site.gradient * x))
+    is_plateau |= ~((influence > visible).any() | is_at_zero | is_enclosed)
     is_plateau &= site.free(problem).all() | idle.any()
     # A fall that levels out on the way to infinity is an asymptote too, and is not followed.
     fades = ((whole < -visible) & (further <= whole) & (further == furthest))[_Line.OUTWARD]
     fades &= jnp.any(inside(problem, far * x) != inside(problem, far**2 * x))
     is_lower = (near.min() < -visible) & ~fades
-    return Surroundings(step_to(near.argmin().astype(jnp.int32)), is_lower, is_plateau, fades, falls.any())
+    vanishes, origin = is_lost & (whole[_Line.INWARD] <= 0) & x.any(), places.index((_Line.INWARD, _NEAR - 1))
+    step = step_to(jnp.where(vanishes, origin, near.argmin().astype(jnp.int32)))
+    return Surroundings(step, is_lower | vanishes, is_plateau, fades, falls.any())
