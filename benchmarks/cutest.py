@@ -131,14 +131,16 @@ def time_to_best(result, results):
 def table(races):
     def row(title, chosen):
         pairs = [(found.results[OURS], found.results[SCIPY]) for found in chosen]
-        behind = [ours for ours, theirs in pairs if is_above(ours.value, theirs.value) or ours.seconds > SECONDS]
-        counts = len(pairs), sum(ours.converged for ours, _ in pairs), sum(is_above(b.value, a.value) for a, b in pairs)
-        counts += sum(ours.converged for ours in behind), sum(not ours.converged for ours in behind)
+        in_time = [(ours, theirs) for ours, theirs in pairs if ours.seconds <= SECONDS]
+        above = [ours.converged for ours, theirs in in_time if is_above(ours.value, theirs.value)]
+        counts = len(pairs), sum(ours.converged for ours, _ in in_time)
+        counts += sum(is_above(theirs.value, ours.value) for ours, theirs in in_time), sum(above)
+        counts += (above.count(False) + len(pairs) - len(in_time),)
         first_call = np.median([ours.first_call for ours, _ in pairs])
         return [title, *map(str, counts), str(sum(found.is_false for found in chosen)), f"{first_call:.1f}"]
 
     heads = ["Problems", "Count", "`CONVERGED`", "Below L-BFGS-B", "Above it, at another minimum"]
-    heads += ["Above it or out of time, and unconverged", "False claims", "Median first call, s"]
+    heads += ["Above it and unconverged, or out of time", "False claims", "Median first call, s"]
     groups = {"Unbounded": [], "Bounded": []}
     for found in races.values():
         groups["Unbounded" if OPTIMISTIX in found.results else "Bounded"].append(found)
