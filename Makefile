@@ -4,6 +4,9 @@ VERSION := $(shell $(PYTHON) -c "import sys; print('%d.%d' % sys.version_info[:2
 # JAX=0.11 tests with that version of jax, in an environment of its own.
 ENV := .venv/$(VERSION)$(if $(JAX),-jax$(JAX))
 
+# Packages are installed without bytecode, since few of their modules are used. Those few are compiled once, on import.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test sweep lint bench gpu notebooks reference
 .PRECIOUS: $(ENV)/%.installed
 

@@ -1,3 +1,4 @@
+import gc
 import os
 
 # Compiling is nearly all of the suite's time, and XLA's optimizations are most of that.
@@ -7,6 +8,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 import jax
 import pytest
 
+gc.set_threshold(100_000)  # Tracing makes many objects, and frequent collections find few to free.
 jax.config.update("jax_num_cpu_devices", 4)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
@@ -41,6 +43,16 @@ def lenient():
     """JAX's default promotion rules, which other libraries rely on."""
     with jax.numpy_rank_promotion("allow"), jax.numpy_dtype_promotion("standard"):
         yield
+
+
+@pytest.fixture
+def optimized():
+    """XLA's optimizations, which a long computation repays. JAX's caches ignore the flag, so they are cleared."""
+    disabled = jax.config.values["jax_disable_most_optimizations"]
+    jax.config.update("jax_disable_most_optimizations", False)
+    jax.clear_caches()
+    yield
+    jax.config.update("jax_disable_most_optimizations", disabled)
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -1,4 +1,4 @@
-"""One solve of each kind with XLA's optimizations on, as users have them. All other tests compile without them."""
+"""One solve of each kind with XLA's optimizations on, as users have them. Most other tests compile without them."""
 
 import jax
 import jax.numpy as jnp
@@ -9,18 +9,8 @@ from helpers import assert_close, logistic_data, logistic_minimizer, train
 
 import jaxsketch as js
 
-pytestmark = pytest.mark.usefixtures("float32")
+pytestmark = pytest.mark.usefixtures("float32", "optimized")
 A, y = logistic_data()
-
-
-@pytest.fixture(autouse=True, scope="module")
-def _optimized():
-    """The flag is not part of the key of JAX's caches, so they are cleared."""
-    disabled = jax.config.values["jax_disable_most_optimizations"]
-    jax.config.update("jax_disable_most_optimizations", False)
-    jax.clear_caches()
-    yield
-    jax.config.update("jax_disable_most_optimizations", disabled)
 
 
 def test_a_sketched_fit():

@@ -18,7 +18,7 @@ def contraction(solution, best):
 
 
 @pytest.mark.slow
-def test_l1_ball_with_a_sketch_smaller_than_d():
+def test_l1_ball_with_a_sketch_smaller_than_d(optimized):
     rng = np.random.default_rng(0)
     A, x = rng.standard_normal((4096, 1000)), np.r_[rng.choice([-1.0, 1.0], 10), np.zeros(990)]
     y = A @ x + rng.standard_normal(4096)

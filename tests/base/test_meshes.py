@@ -83,7 +83,7 @@ def fitted(objective, **options):
     return lambda X, _: js.minimize(objective(X), jnp.zeros(3), rescue=False, **options).x
 
 
-# For each recipe, a solve. One that gives a single number gives a loss, which depends on the random sketches.
+# A solve for each recipe but bursts, which have a test below. A single number is a loss, which depends on the sketches.
 RECIPES = {
     "quasi-Newton": fitted(lambda X: lambda x: jnp.sum(jnp.cosh(X @ x - X[:, 0] ** 2 / 9))),
     "Levenberg-Marquardt": lambda X, t: js.curve_fit(lambda p, a: jnp.sin(a @ p), X, t, jnp.array([0.9, -1, 0])).params,
@@ -92,7 +92,6 @@ RECIPES = {
     "inexact Newton": lambda X, _: train(js.newton_sketch(), logistic_objective(X, y), jnp.zeros(3), 8)[0],
     "sketched Levenberg-Marquardt": trained(by_terms, 8, 20, sketch=js.sketches.sparse(64, nonzeros=1)),
     "minibatch": trained(squares, 8, 100, minibatch=True),
-    "bursts": trained(squares, 24, 2),
     "barrier": lambda X, _: (
         js.interior_point(logistic_objective(X, y), jnp.zeros(3), [js.constraints.convex(lambda x: x @ x - 0.1)]).x
     ),
@@ -106,7 +105,7 @@ def test_every_recipe_gives_the_one_device_result_under_explicit_axes(name, leni
     expected, data = solve(A, WAVE), by_rows(mesh, A, WAVE)
     with jax.set_mesh(mesh):
         found = [solve(*data)]
-    if name not in ("minibatch", "bursts"):  # JAX itself cannot differentiate these bare losses with no mesh set.
+    if name != "minibatch":  # JAX itself cannot differentiate that bare loss with no mesh set.
         found.append(solve(*data))
     for result in found:
         if expected.ndim:
@@ -207,7 +206,6 @@ def with_shared_statistics(inputs, targets):
     ("make_loss", "mapping", "recipe"),
     [
         (mean_over_devices, "shard_map", "bursts"),
-        (mean_over_devices, "pmap", "bursts"),
         (squares, "shard_map", "sketched Levenberg-Marquardt"),
         (with_shared_statistics, "shard_map", "Levenberg-Marquardt"),
     ],

@@ -24,8 +24,10 @@ def conditioned():
 @pytest.mark.parametrize("accelerate", [True, False])
 @pytest.mark.parametrize("name", [*reversed(SKETCHES), "identity"])
 @pytest.mark.sampled
-def test_reaches_scikit_learns_answer_whatever_the_conditioning(name, accelerate, problem, conditioned):
+def test_reaches_scikit_learns_answer_whatever_the_conditioning(name, accelerate, problem, conditioned, request):
     A, y, expected = problem
+    if name in ("gaussian", "rademacher"):
+        request.getfixturevalue("optimized")
     sketch = js.sketches.identity() if name == "identity" else getattr(js.sketches, name)(600)
 
     def solve(A, y, l2, **options):

@@ -179,7 +179,9 @@ def test_geodesic_steps_follow_a_curved_valley(monkeypatch):
     [("_MOST_MOVES", 0, "float32", 80), ("_MOST_CORRECTIONS", 0, "float64", 40)],
 )
 @pytest.mark.slow
-def test_quasi_newton_moves_and_corrections_gain_more_from_each_sketch(monkeypatch, part, plainer, dtype, steps):
+def test_quasi_newton_moves_and_corrections_gain_more_from_each_sketch(
+    monkeypatch, part, plainer, dtype, steps, optimized
+):
     if part != "_MOST_MOVES":
         monkeypatch.setattr(sketched_marquardt, "_MOST_MOVES", 0)
     rng = np.random.default_rng(0)

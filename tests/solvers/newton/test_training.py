@@ -85,7 +85,7 @@ def in_units(unit, layers, x):
 
 
 @pytest.mark.slow
-def test_a_step_on_a_million_parameters_holds_some_dozens_of_vectors(float32):
+def test_a_step_on_a_million_parameters_holds_some_dozens_of_vectors(float32, optimized):
     loss, params = networks.surface(512, width=1000)
     state = DEFAULT.init(params)
     compiled = default_step.lower(loss, params, state).compile()
