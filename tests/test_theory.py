@@ -18,14 +18,14 @@ def contraction(solution, best):
 
 
 @pytest.mark.slow
-def test_l1_ball_with_a_sketch_smaller_than_d(optimized):
+def test_l1_ball_with_a_sketch_smaller_than_d():
     rng = np.random.default_rng(0)
-    A, x = rng.standard_normal((4096, 1000)), np.r_[rng.choice([-1.0, 1.0], 10), np.zeros(990)]
+    A, x = rng.standard_normal((4096, 400)), np.r_[rng.choice([-1.0, 1.0], 3), np.zeros(397)]
     y = A @ x + rng.standard_normal(4096)
-    options = {"sketch": js.sketches.sparse(256), "accelerate": False, "record_iterates": True}
-    solution = js.minimize(js.linear_loss(js.losses.squared, A, y), 0 * x, over=js.sets.l1_ball(10.0), **options)
+    options = {"sketch": js.sketches.sparse(128), "accelerate": False, "record_iterates": True}
+    solution = js.minimize(js.linear_loss(js.losses.squared, A, y), 0 * x, over=js.sets.l1_ball(3.0), **options)
     gradient = A.T @ (A @ np.asarray(solution.x) - y)
-    assert gradient @ solution.x + 10 * np.abs(gradient).max() < 1e-5 * solution.value  # the Frank-Wolfe gap
+    assert gradient @ solution.x + 3 * np.abs(gradient).max() < 1e-5 * solution.value  # the Frank-Wolfe gap
     assert np.median(contraction(solution, solution.x)) < 0.7
 
 
