@@ -3,6 +3,9 @@ import os
 
 # Compiling is nearly all of the suite's time, and XLA's optimizations are most of that.
 os.environ.setdefault("JAX_DISABLE_MOST_OPTIMIZATIONS", "1")
+# Writing a Python traceback into each lowered operation is a good part of the rest.
+os.environ.setdefault("JAX_TRACEBACK_IN_LOCATIONS_LIMIT", "0")
+os.environ.setdefault("JAX_INCLUDE_FULL_TRACEBACKS_IN_LOCATIONS", "0")
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import jax

@@ -73,6 +73,7 @@ def test_the_report_names_what_it_skips_and_what_fails(tmp_path):
     )
 
 
+@pytest.mark.slow
 def test_it_imports_only_what_the_package_needs():
     program = "import sys, benchmarks.gpu.__main__; print(*{name.partition('.')[0] for name in sys.modules})"
     imported = subprocess.check_output(

@@ -18,6 +18,7 @@ def test_a_sketched_fit():
     assert_close(fit.coef, logistic_minimizer(A, y), 1e-3)
 
 
+@pytest.mark.slow
 def test_a_fit_from_a_subsample_with_large_column_means():
     """Its centring relies on sums that an optimizing compiler must not reorder."""
     A, y = logistic_data(140_003)

@@ -126,6 +126,7 @@ def test_a_reduction_over_the_batch_that_changes_nothing_is_allowed():
     assert_close(loss(W), cross_entropy(features[:, 0] @ W, labels[:, 0]).sum(), 1e-12)
 
 
+@pytest.mark.slow
 def test_complex_residuals_and_predictions():
     assert_close(js.minimize(js.residual_loss(lambda p: p[0] + 1j * p[1] - (1 + 2j)), np.zeros(2)).x, [1, 2], 1e-10)
     frequencies = np.geomspace(0.1, 10, 20)

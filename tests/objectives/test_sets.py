@@ -101,6 +101,7 @@ def test_elastic_net_has_exact_zeros(x64, tolerance):
         np.testing.assert_array_equal(np.asarray(fit.coef) == 0, np.abs(x.value) < 1e-6)
 
 
+@pytest.mark.slow
 def test_fit_glm_over_a_set_leaves_the_intercept_free():
     x, intercept = cp.Variable(12), cp.Variable()
     fit = js.fit_glm(A + 20, y, "logistic", over=js.sets.l1_ball(0.3))

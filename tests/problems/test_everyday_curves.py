@@ -120,6 +120,7 @@ def test_a_curve_gets_integers_as_floats(model, lenient):
     assert_close(fit.predict(np.array([1000])), [23], 1e-5)
 
 
+@pytest.mark.slow
 def test_integers_that_index_stay_integers_and_must_not_wrap(lenient):
     kelvin = np.arange(300, 900, 10)
     group = kelvin // 10 % 2
@@ -142,6 +143,7 @@ def test_a_model_that_hashes_its_input_is_the_users_function(lenient):
 
 
 @pytest.mark.filterwarnings("ignore::jaxsketch.ConvergenceWarning")
+@pytest.mark.slow
 def test_a_wild_start_does_not_widen_the_tolerance():
     t = np.linspace(1, 5, 40)
     for rate in (20.0, 40.0, 60.0):

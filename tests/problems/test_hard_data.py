@@ -25,6 +25,7 @@ def with_last(column):
 
 @each_sketch
 @pytest.mark.sampled
+@pytest.mark.slow
 def test_poisson_with_a_large_column(sketch):
     scaled = X * [5000, 1, 1, 1, 1]
     fit = js.fit_glm(scaled, counts, "poisson", sketch=sketch)

@@ -50,6 +50,7 @@ def test_columns_whose_squares_are_out_of_range(scale, float32):
     assert_close(js.lstsq(scale * X[:50, :3], X[:50, :3] @ [1, 2, 3]).x, np.array([1, 2, 3]) / scale, 1e-5)
 
 
+@pytest.mark.slow
 def test_a_huge_group_does_not_drown_a_small_one(float32):
     rng = np.random.default_rng(1)
     groups, means = np.arange(2000) % 3, np.array([1e8, 20, 2])
@@ -126,6 +127,7 @@ def test_odd_containers_give_the_same_fit():
     assert js.sets.box([0, 0], [None, 700]).project(np.full(2, 1e3)).tolist() == [1e3, 700]
 
 
+@pytest.mark.slow
 def test_a_healthy_solve_passes_under_debug_nans():
     with jax.debug_nans(True):
         fit, program = js.fit_glm(X, y, "logistic"), js.linprog([-1.0, -2.0], [[1.0, 1]], [4.0], bounds=(0, None))

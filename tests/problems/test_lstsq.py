@@ -43,6 +43,7 @@ def test_dependent_columns_give_the_least_norm(sketch):
     assert_close(js.lstsq(A, y, sketch=sketch).x, np.linalg.lstsq(A, y, rcond=1e-10)[0], 1e-9)
 
 
+@pytest.mark.slow
 def test_sparse_and_the_papers_iteration():
     rng = np.random.default_rng(1)
     A, y = scipy.sparse.random(3000, 25, 0.05, random_state=0), rng.standard_normal(3000)

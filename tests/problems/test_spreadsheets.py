@@ -119,6 +119,7 @@ def test_an_arrow_dictionary_is_categorical(levels):
     ]
 
 
+@pytest.mark.slow
 def test_a_negative_binomial_with_huge_means(float32):
     rng = np.random.default_rng(1)
     X = rng.standard_normal((2000, 5))

@@ -124,6 +124,7 @@ def test_families_and_precision_weights_match_statsmodels(name):
         )
 
 
+@pytest.mark.slow
 def test_a_path_starts_at_zero_and_matches_single_fits():
     X, y = logistic_data(500, 8, correlation=0.8)
     path = js.glm_path(X + 3, y, "logistic", l1="auto")
@@ -159,6 +160,7 @@ def test_a_ridge_path_and_its_derivative():
     assert_gradient_matches_differences(lambda s: coefficients(s).sum(), strengths, step=1e-2, tolerance=1e-3)
 
 
+@pytest.mark.slow
 def test_leave_one_out_is_near_true_refits_and_differentiable():
     X, y = logistic_data(300, 30)
 

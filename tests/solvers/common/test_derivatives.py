@@ -15,6 +15,7 @@ def outcome(solution):
     return probe @ solution.x.ravel()[:6] + solution.value / 100
 
 
+@pytest.mark.slow
 def test_in_data_weights_strengths_and_closed_over_values():
     rng = np.random.default_rng(1)
 

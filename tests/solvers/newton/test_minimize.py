@@ -107,11 +107,13 @@ def test_objective_that_is_zero_at_the_start():
     assert failing(flat, zeros).status == js.Status.UNBOUNDED
 
 
+@pytest.mark.slow
 def test_a_constant_does_not_hide_a_slope_without_curvature(float32):
     tilted = js.quadratic_cost(np.ones((2, 2))) + js.linear_cost(np.array([-1.001, -0.999]))
     assert failing(tilted + js.smooth(lambda x: 1e8 + 0 * x[0]), np.zeros(2)).status == js.Status.UNBOUNDED
 
 
+@pytest.mark.slow
 def test_tolerance_is_honest_and_may_be_out_of_reach():
     for seed in range(10):
         A, y = logistic_data(seed=seed, correlation=0.99)

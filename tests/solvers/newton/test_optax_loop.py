@@ -67,6 +67,7 @@ def complex_system(seed):
     )
 
 
+@pytest.mark.slow
 def test_complex_parameters_in_a_loop():
     (function, truth), start = complex_system(0), {"z": jnp.zeros(3, complex), "shift": jnp.zeros(())}
     params, state = until_flat(js.newton_sketch(), function, start, 1e-8)

@@ -89,6 +89,7 @@ def test_with_optaxs_line_searches(search, value_fn):
     assert_close(params, best, 1e-6)
 
 
+@pytest.mark.slow
 def test_minibatches_and_extra_arguments():
     optimizer = js.newton_sketch(lambda count: 1 / (1 + count))
 
@@ -138,6 +139,7 @@ def test_optimistix():
     assert_close(optimistix.minimise(lambda x, _: bare(x), solver, jnp.zeros(4)).value, best, 1e-6)
 
 
+@pytest.mark.slow
 def test_flax_nnx(float32):
     model = nnx.Sequential(nnx.Linear(4, 8, rngs=nnx.Rngs(0)), jnp.tanh, nnx.Linear(8, 1, rngs=nnx.Rngs(1)))
     optimizer, graph = nnx.Optimizer(model, js.newton_sketch(), wrt=nnx.Param), nnx.graphdef(model)

@@ -166,6 +166,7 @@ def without(monkeypatch, recipe, part, replacement, solve):
     return with_part, without_part
 
 
+@pytest.mark.slow
 def test_geodesic_steps_follow_a_curved_valley(monkeypatch):
     valley = js.residual_loss(lambda p: jnp.array([1000 * (p[1] - p[0] ** 2), 1 - p[0]]))
     bent, straight = without(monkeypatch, exact_marquardt, "_MOST_BEND", 0.0, lambda: js.minimize(valley, [-1.2, 1.0]))

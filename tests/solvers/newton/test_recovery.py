@@ -130,6 +130,7 @@ def test_replicas_with_an_averaged_gradient_and_their_own_batches_stay_equal(map
 
 
 @pytest.mark.parametrize("kind", ["opposite labels", "ridges"])
+@pytest.mark.slow
 def test_devices_with_problems_of_their_own_get_what_vmap_gives(kind):
     """From a zero start the gradients have equal sizes, or with other ridges, are equal."""
     (A, y), optimizer = logistic_data(100, 3), js.newton_sketch()
