@@ -16,6 +16,8 @@ from jaxsketch.base import Layout, ravel
 from jaxsketch.linalg import Kronecker, Tiling
 from jaxsketch.objectives.batches import batch_of
 from jaxsketch.objectives.frozen import free_entries
+from jaxsketch.solvers.newton.recipes import bursts
+from jaxsketch.solvers.state import Pace
 from jaxsketch.tracing import with_fast_convolutions
 from jaxsketch.tracing.equations import all_equations
 
@@ -158,3 +160,9 @@ def test_no_device_gathers_sharded_examples():
     update = updater(optimizer).lower(sharded, start, optimizer.init(start)).compile()
     assert not re.search(r"\[(4096|4,1024)\b.* all-(gather|to-all)", update.as_text())
     assert loss(update(sharded, start, optimizer.init(start))[0]) < 1e-4 * loss(start)
+
+
+def test_the_second_burst_is_half_as_bold_however_much_the_first_gained():
+    one = jnp.ones(())
+    first = bursts._after_burst(Pace(one, jnp.inf * one, one, one, one), 3 * one)
+    assert first.boldness == 0.5 < bursts._after_burst(first, 3 * one).boldness < 1
